@@ -1,0 +1,65 @@
+/** Everything that can go wrong with a request, and the status that a client then sees. */
+const STATUS = {
+  malformed: 400,
+  refused: 403,
+  'not-found': 404,
+  'headers-too-slow': 408,
+  'headers-too-large': 431,
+
+  unreachable: 502,
+  tls: 502,
+  broken: 502,
+  silent: 502,
+  unavailable: 502,
+  'wrong-scheme': 502,
+  'not-anka': 502,
+  'no-tap': 502,
+  'key-command': 502,
+  'unknown-id': 502,
+  'wrong-key': 502,
+  'shake-refused': 502,
+  'credential-refused': 502,
+  'not-resumable': 502,
+  internal: 502,
+
+  overloaded: 503,
+  draining: 503,
+  idle: 504,
+} as const;
+
+export type FailureCode = keyof typeof STATUS;
+
+const OUTAGES: readonly FailureCode[] = ['unreachable', 'tls', 'broken', 'silent', 'unavailable'];
+
+/** An error in words that are safe to show to anyone: what happened, and what to do about it. */
+export class Failure extends Error {
+  constructor(
+    readonly code: FailureCode,
+    readonly problem: string,
+    readonly remedy = '',
+    options?: ErrorOptions,
+  ) {
+    super(remedy ? `${problem}; ${remedy}` : problem, options);
+  }
+
+  static from(error: unknown): Failure {
+    return error instanceof Failure ? error : new Failure('internal', messageOf(error), '', { cause: error });
+  }
+
+  get status(): number {
+    return STATUS[this.code];
+  }
+
+  /** The server could not be talked to, as opposed to having said no. */
+  get isOutage(): boolean {
+    return OUTAGES.includes(this.code);
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function codeOf(error: unknown): string {
+  return error instanceof Error && 'code' in error ? String(error.code) : '';
+}

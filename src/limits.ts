@@ -1,0 +1,20 @@
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+
+/** Bounds on what clients, servers and files can make the proxy hold or wait for. See docs/reliability.md. */
+export const LIMITS = {
+  headerBytes: 64 * KiB,
+  headerMs: 30_000,
+  connectionsPerListener: 2048,
+  replayBodyBytes: MiB,
+  replayTotalBytes: 64 * MiB,
+  connectMs: 5000,
+  tlsMs: 5000,
+  resumeMs: 60_000,
+  smallReplyBytes: 64 * KiB,
+  fileBytes: MiB,
+  keyCommandMs: 30_000,
+  keyCommandBytes: 64 * KiB,
+};
+
+export type Limits = typeof LIMITS;
