@@ -1,0 +1,60 @@
+import type { KeyObject } from 'node:crypto';
+import { Failure } from '../failure.ts';
+import type { Endpoint } from '../net/endpoint.ts';
+import { parseEnvelope } from '../net/envelope.ts';
+import { Login, rootAuthorization, type Service } from './login.ts';
+import { publicDer } from './private-key.ts';
+
+const KEYS_PATH: Record<Service, string> = { registry: '/v1/apikey', controller: '/api/v1/apikey' };
+
+export interface Application {
+  id: string;
+  key: KeyObject;
+  ttlMs: number;
+  groups: string[];
+  rootToken: string;
+}
+
+export type Enrollment =
+  | { state: 'works' }
+  | { state: 'not registered' | 'possibly registered' | 'registered, but does not work'; why: string };
+
+/** Registers a key's public half with one server, and proves it by a handshake. Harmless to repeat. */
+export async function enroll(
+  service: Service,
+  endpoint: Endpoint,
+  { id, key, ttlMs, groups, rootToken }: Application,
+): Promise<Enrollment> {
+  const login = new Login(service, endpoint, { kind: 'key', id, key: async () => key });
+  const prove = () =>
+    login.open().then(
+      ({ method }) => (method === 'key' ? undefined : 'authentication is off on this server'),
+      (error: unknown) => Failure.from(error).message,
+    );
+  // Servers may share their keys, and an earlier attempt may have got this far.
+  if (!(await prove())) return { state: 'works' };
+
+  try {
+    const json = { id, ttl: Math.round(ttlMs / 1000), groups, publicKey: publicDer(key).toString('base64') };
+    const { status, text } = await endpoint.call({
+      path: KEYS_PATH[service],
+      json,
+      authorization: rootAuthorization(rootToken),
+    });
+    const envelope = parseEnvelope(text);
+    if (status === 401 || status === 403)
+      return { state: 'not registered', why: 'it refused the root token; correct ANKA_ROOT_TOKEN' };
+    if (status >= 300 || envelope?.status !== 'OK') {
+      const said = envelope?.message.replaceAll(rootToken, '...');
+      return {
+        state: status >= 500 ? 'possibly registered' : 'not registered',
+        why: `HTTP ${status}${said ? `: ${said}` : ''}`,
+      };
+    }
+  } catch (error) {
+    const { code, message } = Failure.from(error);
+    return { state: code === 'unreachable' || code === 'tls' ? 'not registered' : 'possibly registered', why: message };
+  }
+  const why = await prove();
+  return why ? { state: 'registered, but does not work', why } : { state: 'works' };
+}
