@@ -1,0 +1,141 @@
+import { hostname, networkInterfaces } from 'node:os';
+import type { Credential, Service } from '../auth/login.ts';
+import { hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
+import { addressOf, type TlsSettings } from '../net/connect.ts';
+import { credentialReader, warnIfSecretsExposed } from './credentials.ts';
+import type { Parsed, Values } from './definitions.ts';
+import { SettingsReader, type Sources } from './sources.ts';
+import { readTls } from './tls.ts';
+import type { Address, Network } from './values.ts';
+
+export type ListenerName = 'registry' | 'queue' | 'ops';
+
+export const LISTEN_SETTING = {
+  registry: 'ANKA_PROXY_REGISTRY_LISTEN',
+  queue: 'ANKA_PROXY_QUEUE_LISTEN',
+  ops: 'ANKA_PROXY_OPS_LISTEN',
+} as const;
+
+export const URL_SETTING = { registry: 'ANKA_PROXY_REGISTRY_URL', controller: 'ANKA_PROXY_CONTROLLER_URL' } as const;
+
+export interface ServiceSettings {
+  service: Service;
+  urls: URL[];
+  credential: Credential;
+}
+
+export interface Settings {
+  readonly services: ServiceSettings[];
+  /** Only the listeners that are on. */
+  readonly listen: { registry?: Address; queue?: Address; ops: Address };
+  readonly tls: TlsSettings;
+  readonly registryAccess: Parsed<'ANKA_PROXY_REGISTRY_ACCESS'>;
+  readonly queueExtras: Parsed<'ANKA_PROXY_QUEUE_EXTRAS'>;
+  readonly allowClients: Network[];
+  readonly allowHosts: string[];
+  readonly sessionTtlMs: number;
+  readonly idleMs: number;
+  readonly stallMs: number;
+  readonly drainMs: number;
+  readonly logLevel: Parsed<'ANKA_PROXY_LOG_LEVEL'>;
+  readonly logFile?: string;
+  /** As they were written, for storing and comparing. Holds secrets. */
+  readonly values: Values;
+  readonly warnings: string[];
+}
+
+/** Throws a SettingsError that lists every problem. */
+export async function loadSettings(sources: Sources): Promise<Settings> {
+  const reader = new SettingsReader(sources);
+  const servers = readServers(reader);
+  const credentialOf = credentialReader(reader, sources.env);
+  const listen = {
+    ...(reader.values[URL_SETTING.registry] && { registry: reader.get(LISTEN_SETTING.registry) }),
+    ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
+    ops: reader.get(LISTEN_SETTING.ops),
+  };
+  const settings: Omit<Settings, 'warnings'> = {
+    services: servers.flatMap(({ service, urls }) => {
+      const credential = credentialOf(service);
+      return credential ? { service, urls, credential } : [];
+    }),
+    listen,
+    tls: await readTls(reader),
+    registryAccess: reader.get('ANKA_PROXY_REGISTRY_ACCESS'),
+    queueExtras: reader.get('ANKA_PROXY_QUEUE_EXTRAS'),
+    allowClients: reader.get('ANKA_PROXY_ALLOW_CLIENTS') ?? [],
+    allowHosts: reader.get('ANKA_PROXY_ALLOW_HOSTS') ?? [],
+    sessionTtlMs: reader.get('ANKA_API_KEYS_SESSION_TTL'),
+    idleMs: reader.get('ANKA_PROXY_IDLE_TIMEOUT'),
+    stallMs: reader.get('ANKA_PROXY_STALL_TIMEOUT'),
+    drainMs: reader.get('ANKA_PROXY_DRAIN_TIMEOUT'),
+    logLevel: reader.get('ANKA_PROXY_LOG_LEVEL'),
+    logFile: reader.get('ANKA_PROXY_LOG_FILE'),
+    values: reader.values,
+  };
+  // Report the key's problems together with the missing URL.
+  if (servers.length === 0) credentialOf('registry');
+  checkListeners(reader, listen, servers);
+  warnIfSecretsExposed(reader, sources.file, sources.env);
+  reader.throwProblems();
+  return Object.freeze({ ...settings, warnings: [...reader.warnings] });
+}
+
+export function readServers(reader: SettingsReader): Omit<ServiceSettings, 'credential'>[] {
+  const services = (['registry', 'controller'] as const).filter((service) => reader.values[URL_SETTING[service]]);
+  if (services.length === 0) {
+    reader.problems.add(
+      `${URL_SETTING.registry} is not set; set it or --registry, or ${URL_SETTING.controller} or --controller`,
+    );
+  }
+  return services.map((service) => {
+    const urls = reader.get(URL_SETTING[service]) ?? [];
+    for (const { origin } of urls.filter((url) => url.protocol === 'http:' && !isLoopback(url.hostname))) {
+      reader.warnings.add(
+        `${URL_SETTING[service]}: ${origin} is plain HTTP, so the network can read the credential; use https://`,
+      );
+    }
+    return { service, urls };
+  });
+}
+
+export function listenersOf({ listen }: Pick<Settings, 'listen'>): [ListenerName, Address][] {
+  return Object.entries(listen) as [ListenerName, Address][];
+}
+
+function checkListeners(
+  reader: SettingsReader,
+  listen: Settings['listen'],
+  servers: ReturnType<typeof readServers>,
+): void {
+  const taken = new Map<string, string>();
+  for (const [listener, address] of listenersOf({ listen })) {
+    const setting = LISTEN_SETTING[listener];
+    if (!isLoopback(address.host) && !reader.get('ANKA_PROXY_ALLOW_CLIENTS')?.length) {
+      reader.problems.add(
+        `${setting} is not on loopback; set ANKA_PROXY_ALLOW_CLIENTS to the networks that may use this key`,
+      );
+    }
+    const rival = address.port !== 0 && taken.get(hostAndPort(address));
+    if (rival) reader.problems.add(`${setting} is the same as ${rival}; give each listener its own port`);
+    taken.set(hostAndPort(address), setting);
+
+    for (const { service, urls } of servers) {
+      if (urls.some((url) => leadsTo(addressOf(url), address))) {
+        reader.problems.add(
+          `${URL_SETTING[service]} is the proxy's own listener (${setting}); set it to the real ${service}`,
+        );
+      }
+    }
+  }
+}
+
+function leadsTo({ host, port }: Address, listener: Address): boolean {
+  if (port !== listener.port) return false;
+  if (!isWildcard(listener.host)) {
+    const isLocalhost = host === 'localhost' || host === '::1' || isWildcard(host);
+    return host === listener.host || (isLocalhost && isLoopback(listener.host));
+  }
+  const own = Object.values(networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []);
+  return isLoopback(host) || isWildcard(host) || host === hostname().toLowerCase() || own.includes(host);
+}

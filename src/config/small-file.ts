@@ -1,0 +1,31 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { codeOf } from '../failure.ts';
+import { LIMITS, MiB } from '../limits.ts';
+
+const READ_PROBLEMS: Record<string, string> = {
+  ENOENT: 'does not exist; check the path',
+  ENOTDIR: 'does not exist; check the path',
+  EACCES: 'cannot be read by this account; use sudo, or change its owner',
+  EISDIR: 'is a folder; name a file',
+};
+
+/** Reads a file of settings or keys. Errors never hold its contents. */
+export function readSmallFile(path: string): Buffer {
+  const buffer = Buffer.allocUnsafeSlow(LIMITS.fileBytes + 1);
+  let size = 0;
+  try {
+    // Read up to the limit instead of asking for the size, which pipes and devices do not have.
+    const fd = openSync(path, 'r');
+    try {
+      for (let read = -1; read !== 0 && size < buffer.length; size += read) {
+        read = readSync(fd, buffer, size, buffer.length - size, null);
+      }
+    } finally {
+      closeSync(fd);
+    }
+  } catch (error) {
+    throw new Error(`${path} ${READ_PROBLEMS[codeOf(error)] ?? `cannot be read (${codeOf(error)})`}`);
+  }
+  if (size > LIMITS.fileBytes) throw new Error(`${path} is larger than ${LIMITS.fileBytes / MiB} MiB; check the path`);
+  return Buffer.from(buffer.subarray(0, size));
+}

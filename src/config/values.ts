@@ -1,0 +1,99 @@
+// Parsers for settings' values. Their errors complete a sentence that starts with the setting's name.
+import { isIP } from 'node:net';
+import envVar from 'env-var';
+import { parseDuration } from '../units.ts';
+
+export interface Address {
+  host: string;
+  port: number;
+}
+
+export interface Network {
+  address: string;
+  prefix: number;
+  family: 'ipv4' | 'ipv6';
+}
+
+const { asArray, asBool, asEnum } = envVar.accessors;
+
+/** Node's timers overflow at 24.8 days. */
+const LONGEST_MS = 24 * 24 * 3_600_000;
+
+export const text = (value: string): string => value;
+
+export const flag = (value: string): boolean => asBool(value);
+
+export function oneOf<const T extends string>(...choices: T[]): (value: string) => T {
+  return (value) => asEnum(value.toLowerCase(), choices) as T;
+}
+
+export function listOf<T>(parse: (item: string) => T): (value: string) => T[] {
+  return (value) =>
+    asArray(value)
+      .map((item) => item.trim())
+      .filter(Boolean)
+      .map(parse);
+}
+
+export function duration(leastMs: number): (value: string) => number {
+  return (value) => {
+    const ms = parseDuration(value);
+    if (ms < leastMs || ms > LONGEST_MS) throw new Error(`should be between ${leastMs}ms and 576h`);
+    return ms;
+  };
+}
+
+export function serverUrls(value: string): URL[] {
+  const urls = listOf(serverUrl)(value);
+  if (urls.length === 0) throw new Error('should hold at least one URL');
+  if (new Set(urls.map(({ href }) => href.replace(/\/+$/, ''))).size < urls.length)
+    throw new Error('names a server twice');
+  return urls;
+}
+
+function serverUrl(value: string): URL {
+  if (!/^https?:\/\/\S+$/i.test(value) || !URL.canParse(value)) {
+    throw new Error(
+      'should be an http:// or https:// URL, such as https://anka.example.com:8089; separate several by commas',
+    );
+  }
+  const url = new URL(value);
+  if (url.username || url.password) throw new Error('should hold no user name or password; use the key settings');
+  if (url.search || url.hash) throw new Error('should hold no query or fragment');
+  return url;
+}
+
+/** `:port` and a bare port mean loopback, never every interface. */
+export function listenAddress(value: string): Address {
+  const [, name, port] = /^(?:(\[[^\]]+\]|[^:]*):)?(\d{1,5})$/.exec(value) ?? [];
+  const host = !name || name.toLowerCase() === 'localhost' ? '127.0.0.1' : name.replace(/^\[|\]$/g, '');
+  if (!port || Number(port) > 65_535 || !isIP(host)) {
+    throw new Error('should be an IP address and a port, such as 127.0.0.1:18089');
+  }
+  return { host, port: Number(port) };
+}
+
+export function network(value: string): Network {
+  const [, address = '', prefix] = /^([^/]+)(?:\/(\d+))?$/.exec(value) ?? [];
+  const bits = isIP(address) === 4 ? 32 : 128;
+  if (!isIP(address) || Number(prefix ?? 0) > bits)
+    throw new Error('should list addresses or CIDRs, such as 10.0.4.0/24');
+  return { address, prefix: Number(prefix ?? bits), family: bits === 32 ? 'ipv4' : 'ipv6' };
+}
+
+export function hostName(value: string): string {
+  const name = /^([\w.-]+|\[[\da-f:.]+\])(:\d+)?$/i.exec(value)?.[1];
+  if (!name) throw new Error('should list host names, such as mac-01.example.com');
+  return name.toLowerCase().replace(/\.$/, '');
+}
+
+export function keyId(value: string): string {
+  if (/\p{Cc}/u.test(value) || value.length > 255) throw new Error("should be the key's id, not the key");
+  return value;
+}
+
+export function rootToken(value: string): string {
+  if (value.length < 10)
+    throw new Error("is shorter than the 10 characters that Anka requires; copy the server's root token");
+  return value;
+}
