@@ -1,0 +1,96 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { Exchange } from '../proxy/exchange.ts';
+import { type Health, isServing } from './health.ts';
+
+const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']);
+const SECONDS = [0.005, 0.025, 0.1, 0.5, 2.5, 15, 60, 300, 1200, 3600];
+
+/** No label takes its value from a client's text, so the number of series is bounded. */
+export class Metrics {
+  readonly #registry = new Registry();
+  readonly contentType = this.#registry.contentType;
+
+  readonly handshakes = this.#counter('handshakes_total', 'Attempts to get a session', 'service', 'outcome');
+  readonly refusals = this.#counter('refusals_total', 'Requests that were not admitted', 'listener', 'reason');
+  readonly resumes = this.#counter('resumes_total', 'Downloads continued after a break', 'listener');
+  readonly #requests = this.#counter('requests_total', 'Finished requests', 'listener', 'method', 'status', 'outcome');
+  readonly #bytes = this.#counter('bytes_total', 'Body bytes from (in) and to (out) clients', 'listener', 'direction');
+  readonly #replays = this.#counter('replays_total', 'Requests sent again after a 401', 'listener');
+  readonly #droppedLines = this.#counter('log_dropped_lines_total', 'Log lines that could not be written');
+  readonly #duration = new Histogram({
+    ...this.#define('request_duration_seconds', 'Time to the last byte', ['listener']),
+    buckets: SECONDS,
+  });
+
+  readonly #info = this.#gauge('info', 'Always 1', 'version');
+  readonly #ready = this.#gauge('ready', 'Whether /readyz answers 200');
+  readonly #reloadPending = this.#gauge('reload_pending', 'Whether a reload has failed to take effect');
+  readonly #active = this.#gauge('active_transfers', 'Requests in progress', 'listener');
+  readonly #upstreamReady = this.#gauge(
+    'upstream_ready',
+    'Whether the server is in use or usable',
+    'service',
+    'upstream',
+  );
+  readonly #sessionAge = this.#gauge('session_age_seconds', 'Age of the session in use', 'service', 'upstream');
+
+  /** What each running transfer has already added to the byte counters. */
+  readonly #counted = new WeakMap<Exchange, { bytesIn: number; bytesOut: number }>();
+
+  finished(exchange: Exchange, status: number | undefined, seconds: number): void {
+    const { listener, method, outcome, replays } = exchange;
+    this.#requests.inc({ listener, method: METHODS.has(method) ? method : 'other', status: status ?? 'none', outcome });
+    this.#duration.observe({ listener }, seconds);
+    if (replays) this.#replays.inc({ listener }, replays);
+    this.#countBytes(exchange);
+  }
+
+  render(health: Health, running: Iterable<Exchange>, droppedLogLines: number): Promise<string> {
+    this.#info.set({ version: health.version }, 1);
+    this.#ready.set(Number(health.ready));
+    this.#reloadPending.set(
+      Number(Boolean(health.reloadError) || health.upstreams.some((upstream) => upstream.pendingCredentials)),
+    );
+    this.#droppedLines.reset();
+    this.#droppedLines.inc(droppedLogLines);
+
+    this.#sessionAge.reset();
+    for (const upstream of health.upstreams) {
+      const labels = { service: upstream.service, upstream: upstream.url };
+      this.#upstreamReady.set(labels, Number(isServing(upstream)));
+      if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
+    }
+    // A series that appears only with its first event hides that event from rate().
+    for (const listener of Object.keys(health.listeners).filter((name) => name !== 'ops')) {
+      this.#active.set({ listener }, 0);
+      for (const counter of [this.#replays, this.resumes]) counter.inc({ listener }, 0);
+      this.refusals.inc({ listener, reason: 'refused' }, 0);
+      for (const direction of ['in', 'out']) this.#bytes.inc({ listener, direction }, 0);
+    }
+    for (const exchange of running) {
+      this.#active.inc({ listener: exchange.listener });
+      this.#countBytes(exchange);
+      this.#counted.set(exchange, { bytesIn: exchange.bytesIn, bytesOut: exchange.bytesOut });
+    }
+    return this.#registry.metrics();
+  }
+
+  #countBytes(exchange: Exchange): void {
+    const { listener, bytesIn, bytesOut } = exchange;
+    const counted = this.#counted.get(exchange);
+    if (bytesIn) this.#bytes.inc({ listener, direction: 'in' }, bytesIn - (counted?.bytesIn ?? 0));
+    if (bytesOut) this.#bytes.inc({ listener, direction: 'out' }, bytesOut - (counted?.bytesOut ?? 0));
+  }
+
+  #define(name: string, help: string, labelNames: string[]) {
+    return { name: `anka_proxy_${name}`, help, labelNames, registers: [this.#registry] };
+  }
+
+  #counter(name: string, help: string, ...labels: string[]): Counter {
+    return new Counter(this.#define(name, help, labels));
+  }
+
+  #gauge(name: string, help: string, ...labels: string[]): Gauge {
+    return new Gauge(this.#define(name, help, labels));
+  }
+}

@@ -1,0 +1,117 @@
+import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { SessionKeeper } from '../auth/session-keeper.ts';
+import type { Clock } from '../clock.ts';
+import type { ListenerName } from '../config/settings.ts';
+import type { Failure } from '../failure.ts';
+import { type Exchange, pathOf } from '../proxy/exchange.ts';
+import type { Observer } from '../proxy/forwarder.ts';
+import { formatDuration } from '../units.ts';
+import type { Logger } from './log.ts';
+import { Metrics } from './metrics.ts';
+import { RepeatLog } from './repeats.ts';
+
+const MAX_LOGGED_PATH = 500;
+
+const OPENED = {
+  first: 'session opened',
+  renewed: 'session renewed',
+  recovered: 'session restored',
+  rotated: 'new credentials took over',
+};
+
+/** Turns what happens into log lines and metrics, and knows what is running. */
+export class Recorder implements Observer {
+  readonly metrics = new Metrics();
+  readonly running = new Set<Exchange>();
+  readonly repeats: RepeatLog;
+  readonly #log: Logger;
+
+  constructor(log: Logger, clock: Clock) {
+    this.#log = log;
+    this.repeats = new RepeatLog(log, clock);
+  }
+
+  began(exchange: Exchange): void {
+    this.running.add(exchange);
+    void exchange.closed.then(() => this.#ended(exchange));
+  }
+
+  resumed({ id, listener, path, bytesOut }: Exchange, cause: Failure): void {
+    this.metrics.resumes.inc({ listener });
+    this.#log.info(
+      { id, path: path.slice(0, MAX_LOGGED_PATH), at: bytesOut, cause: cause.problem },
+      'download resumed',
+    );
+  }
+
+  forbidden({ id, upstream }: Exchange, likelyPermission: string): void {
+    this.repeats.warn({ id }, `${upstream} answered 403; the key's groups probably lack ${likelyPermission}`);
+  }
+
+  refused(listener: ListenerName, failure: Failure, socket: Socket, request?: IncomingMessage): void {
+    this.metrics.refusals.inc({ listener, reason: failure.code });
+    const what = request && {
+      method: request.method,
+      // An absolute target may hold a password.
+      path: request.url?.startsWith('/') ? pathOf(request).slice(0, MAX_LOGGED_PATH) : undefined,
+      host: request.headers.host?.slice(0, MAX_LOGGED_PATH),
+    };
+    this.repeats.warn({ listener, client: socket.remoteAddress, ...what }, `refused: ${failure.message}`);
+  }
+
+  watch(keeper: SessionKeeper): void {
+    const { service, endpoint } = keeper.login;
+    const where = { service, upstream: endpoint.name };
+    let method: string | undefined;
+    keeper.on('opened', (session, why) => {
+      this.metrics.handshakes.inc({ service, outcome: 'ok' });
+      const isNews = session.method !== method;
+      method = session.method;
+      this.#log[why === 'renewed' && !isNews ? 'debug' : 'info']({ ...where, credential: method }, OPENED[why]);
+      if (isNews && method === 'none')
+        this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
+    });
+    keeper.on('failed', (failure, what) => {
+      if (what !== 'request') this.metrics.handshakes.inc({ service, outcome: failure.code });
+      this.repeats.warn(
+        where,
+        what === 'candidate' ? `keeping the old credentials: ${failure.message}` : failure.message,
+      );
+    });
+    keeper.on('shortened', (ms) => {
+      const message = 'sessions end sooner than ANKA_API_KEYS_SESSION_TTL says; renewing more often';
+      this.repeats.warn({ ...where, lifetime: formatDuration(ms) }, message);
+    });
+  }
+
+  #ended(exchange: Exchange): void {
+    this.running.delete(exchange);
+    const { id, listener, method, path, response, bytesIn, bytesOut, replays, resumes, upstream, outcome, failure } =
+      exchange;
+    const status = response.headersSent ? response.statusCode : undefined;
+    const ms = performance.now() - exchange.startedAt;
+    this.metrics.finished(exchange, status, ms / 1000);
+
+    if (failure) this.repeats.warn({ id }, failure.message);
+    // An agent polls and reports every few seconds, for ever.
+    const isRoutine = listener === 'queue' && !failure && (status ?? 0) < 400;
+    const durationMs = Math.round(ms * 10) / 10;
+    const entry = {
+      id,
+      listener,
+      method,
+      path: path.slice(0, MAX_LOGGED_PATH),
+      status,
+      bytesIn,
+      bytesOut,
+      durationMs,
+      replays,
+      resumes,
+      upstream,
+      outcome,
+      error: failure?.code,
+    };
+    this.#log[isRoutine ? 'debug' : 'info'](entry, 'request');
+  }
+}

@@ -1,0 +1,47 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Failure } from '../failure.ts';
+import { pathOf } from '../proxy/exchange.ts';
+import type { Health } from './health.ts';
+
+export interface OpsSource {
+  health(): Health;
+  metrics(): Promise<{ type: string; text: string }>;
+}
+
+/** The ops listener. Nothing here touches an upstream, so it answers whatever state they are in. */
+export function serveOps(source: OpsSource, request: IncomingMessage, response: ServerResponse): Failure | undefined {
+  const send = (status: number, type: string, text: string) =>
+    response
+      .writeHead(status, {
+        'Content-Type': type,
+        'Content-Length': Buffer.byteLength(text),
+        'Cache-Control': 'no-store',
+      })
+      .end(text);
+  const json = (status: number, value: object) => send(status, 'application/json', `${JSON.stringify(value)}\n`);
+
+  if (request.method !== 'GET' && request.method !== 'HEAD')
+    return new Failure('refused', 'this listener answers only GET and HEAD');
+  switch (pathOf(request)) {
+    case '/livez':
+      json(200, { status: 'OK', message: '' });
+      break;
+    case '/readyz': {
+      const { reason } = source.health();
+      json(
+        reason ? 503 : 200,
+        reason ? { status: 'FAIL', message: `anka-auth-proxy: ${reason}` } : { status: 'OK', message: '' },
+      );
+      break;
+    }
+    case '/health':
+      json(200, source.health());
+      break;
+    case '/metrics':
+      void source.metrics().then(({ type, text }) => send(200, type, text));
+      break;
+    default:
+      return new Failure('not-found', 'no such route', 'try /livez, /readyz, /health or /metrics');
+  }
+  return undefined;
+}

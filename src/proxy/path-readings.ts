@@ -1,0 +1,47 @@
+import { unescape as percentDecode } from 'node:querystring';
+
+/** What servers and the gateways before them do to a path. Any of these may happen, in any order, repeatedly. */
+const TRANSFORMS: ((path: string) => string)[] = [
+  (path) => percentDecode(path),
+  (path) => path.replace(/;[^/]*/g, ''),
+  (path) => path.replace(/[?#].*/s, ''),
+  (path) => path.normalize('NFKC'),
+  (path) => path.toLowerCase(),
+];
+
+/** Each of these is resolved differently by different servers, and no Anka route needs it. */
+const AMBIGUITIES: [pattern: RegExp, what: string][] = [
+  [/\/\s*\.\.?[.\s]*(\/|$)/, 'a dot segment'],
+  [/\/\//, 'a doubled slash'],
+  [/\\/, 'a backslash'],
+  [/\p{Cc}/u, 'a control character'],
+  [/%25(25)+[\da-f]{2}|%u[\da-f]{4}/, 'an unusual encoding'],
+];
+
+const MAX_READINGS = 32;
+
+/** Every way in which a server might read the path, in lower case, or what makes it too ambiguous to judge. */
+export function readingsOf(path: string): { readings: string[] } | { ambiguity: string } {
+  const all = new Set([path]);
+  // Nearly every path is plain, and has nothing to transform but its case.
+  if (!/^[\w/.-]*$/.test(path)) {
+    if (path.includes('#') || !isWellEncoded(path)) return { ambiguity: 'a malformed encoding' };
+    // A Set's iterator also visits what is added on the way.
+    for (const reading of all) {
+      for (const transform of TRANSFORMS) all.add(transform(reading));
+      if (all.size > MAX_READINGS) return { ambiguity: 'too many layers of encoding' };
+    }
+  }
+  const readings = [...all].map((reading) => reading.toLowerCase());
+  const found = AMBIGUITIES.find(([pattern]) => readings.some((reading) => pattern.test(reading)));
+  return found ? { ambiguity: found[1] } : { readings };
+}
+
+function isWellEncoded(path: string): boolean {
+  try {
+    decodeURIComponent(path);
+    return true;
+  } catch {
+    return false;
+  }
+}
