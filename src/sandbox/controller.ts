@@ -1,0 +1,64 @@
+import { randomUUID } from 'node:crypto';
+import type { ServerResponse } from 'node:http';
+import { type Route, readJson } from './http.ts';
+import { SandboxServer } from './server.ts';
+
+export interface Task {
+  id: string;
+}
+
+/** A simulated controller. The queue's routes are Anka's; the shape of a task is invented. */
+export class SandboxController extends SandboxServer {
+  pollMs = 10_000;
+  readonly waitingTasks: Task[] = [];
+  /** Every hand-out and every report, so that a duplicate shows. */
+  readonly reserved: Task[] = [];
+  readonly reports: Record<string, unknown>[] = [];
+  readonly polls = new Set<(task?: Task) => void>();
+
+  protected readonly routes: Route[] = [
+    ...this.auth.routes('/api/v1/apikey'),
+    {
+      pattern: /^GET \/api\/v1\/status$/,
+      needs: 'any',
+      handle: () => ({ status: 'Running', version: 'sandbox', registry_address: 'http://127.0.0.1:18089' }),
+    },
+    { pattern: /^GET \/api\/v1\/vm$/, needs: 'list_vms', handle: () => this.reserved },
+    { pattern: /^POST \/api\/v1\/vm$/, needs: 'start_vm', handle: () => [this.enqueue().id] },
+    { pattern: /^GET \/queue\/v1\/cmd\/task$/, needs: 'any', handle: ({ response }) => this.#poll(response) },
+    {
+      pattern: /^POST \/queue\/v1\/controller\/task$/,
+      needs: 'any',
+      handle: async ({ request }) => void this.reports.push(await readJson(request)),
+    },
+    {
+      pattern: /^(?:GET|HEAD) \/pkg\/(AnkaAgent(?:Arm)?\.pkg)$/,
+      needs: 'any',
+      handle: ({ response, name }) => response.end(`a stand-in for ${name}\n`),
+    },
+  ];
+
+  enqueue(): Task {
+    const task = { id: randomUUID() };
+    const [oldestPoll] = this.polls;
+    if (oldestPoll) oldestPoll(task);
+    else this.waitingTasks.push(task);
+    return task;
+  }
+
+  /** Reserves a task, whether or not the agent is still there to receive it. */
+  #poll(response: ServerResponse): Promise<Task | null> {
+    return new Promise((resolve) => {
+      const finish = (task?: Task) => {
+        clearTimeout(timer);
+        this.polls.delete(finish);
+        if (task) this.reserved.push(task);
+        resolve(task ?? null);
+      };
+      const timer = setTimeout(finish, this.pollMs);
+      response.once('close', () => finish());
+      this.polls.add(finish);
+      if (this.waitingTasks.length > 0) finish(this.waitingTasks.shift());
+    });
+  }
+}

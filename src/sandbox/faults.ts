@@ -1,0 +1,34 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+
+/** Deals with a request in the server's place, or returns `continue` to let the server have it. */
+export type Fault = (request: IncomingMessage, response: ServerResponse) => unknown;
+
+export const hang: Fault = () => {};
+
+export const reset: Fault = ({ socket }) => socket.destroy();
+
+export function answer(status: number, body = '', headers: Record<string, string> = {}): Fault {
+  return (_request, response) =>
+    response.writeHead(status, { 'Content-Length': Buffer.byteLength(body), ...headers }).end(body);
+}
+
+/** Lets `bytes` of a streamed body out, then goes silent and calls `then`. */
+export function stallAfter(bytes: number, then?: (response: ServerResponse) => unknown): Fault {
+  return (_request, response) => {
+    const write = response.write.bind(response);
+    let left = bytes;
+    response.write = (chunk: Buffer) => {
+      left -= chunk.length;
+      if (left > 0) return write(chunk);
+      response.write = () => false;
+      response.end = () => response;
+      write(chunk.subarray(0, chunk.length + left), () => then?.(response));
+      return false;
+    };
+    return 'continue';
+  };
+}
+
+export function cutAfter(bytes: number): Fault {
+  return stallAfter(bytes, (response) => response.destroy());
+}

@@ -1,0 +1,103 @@
+import { once } from 'node:events';
+import http from 'node:http';
+import https from 'node:https';
+import type { AddressInfo, Socket } from 'node:net';
+import { messageOf } from '../failure.ts';
+import { Authority } from './authority.ts';
+import type { Fault } from './faults.ts';
+import { Refusal, type Route, sendJson } from './http.ts';
+
+const REMEMBERED_REQUESTS = 10_000;
+
+/** What the simulated registry and controller have in common. Listens on loopback only. */
+export abstract class SandboxServer {
+  readonly auth = new Authority();
+  /** The latest requests, oldest first. */
+  readonly requests: Pick<http.IncomingMessage, 'method' | 'url' | 'headers' | 'rawHeaders' | 'socket'>[] = [];
+  readonly #faults = new Set<{ pattern: RegExp; fault: Fault; times: number }>();
+  readonly #sockets = new Set<Socket>();
+  readonly #tls?: https.ServerOptions;
+  #server?: http.Server;
+  #port = 0;
+
+  constructor(tls?: https.ServerOptions) {
+    this.#tls = tls;
+  }
+
+  protected abstract readonly routes: Route[];
+
+  get url(): string {
+    return `${this.#tls ? 'https' : 'http'}://127.0.0.1:${this.#port}`;
+  }
+
+  /** On a free port the first time, and on the same one after that. */
+  async start(): Promise<this> {
+    const server = this.#tls ? https.createServer(this.#tls) : http.createServer();
+    server.requestTimeout = 0;
+    server.on('connection', (socket: Socket) =>
+      this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket))),
+    );
+    server.on('request', (request, response) => void this.#serve(request, response));
+    server.on('checkContinue', (request, response) => void this.#serve(request, response));
+    await once(server.listen({ host: '127.0.0.1', port: this.#port, backlog: 4096 }), 'listening');
+    this.#port = (server.address() as AddressInfo).port;
+    this.#server = server;
+    return this;
+  }
+
+  /** Like a crash: connections are cut and sessions are lost. Keys and templates stay. */
+  async stop(): Promise<void> {
+    const server = this.#server;
+    this.#server = undefined;
+    const closed = server && once(server.close(), 'close');
+    for (const socket of this.#sockets) socket.destroy();
+    this.auth.forgetSessions();
+    await closed;
+  }
+
+  async restart(): Promise<void> {
+    await this.stop();
+    await this.start();
+  }
+
+  /** Lets `fault` see the next `times` requests whose `METHOD /target` matches. Returns a function that ends it. */
+  inject(pattern: RegExp, fault: Fault, times = Number.POSITIVE_INFINITY): () => void {
+    const entry = { pattern, fault, times };
+    this.#faults.add(entry);
+    return () => this.#faults.delete(entry);
+  }
+
+  async #serve(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
+    const { method, url = '', headers, rawHeaders, socket } = request;
+    if (this.requests.push({ method, url, headers, rawHeaders, socket }) > REMEMBERED_REQUESTS) this.requests.shift();
+    try {
+      for (const entry of this.#faults) {
+        if (!entry.pattern.test(`${method} ${url}`)) continue;
+        if (--entry.times <= 0) this.#faults.delete(entry);
+        if ((await entry.fault(request, response)) !== 'continue') return;
+      }
+      await this.#route(request, response);
+    } catch (error) {
+      if (response.headersSent) response.destroy();
+      else
+        sendJson(response, error instanceof Refusal ? error.status : 500, {
+          status: 'FAIL',
+          message: messageOf(error),
+        });
+    }
+  }
+
+  async #route(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
+    const [path, query] = (request.url ?? '').split('?');
+    const line = `${request.method} ${path}`;
+    if (/^GET \/(livez|readyz)$/.test(line)) return sendJson(response, 200, { status: 'OK', message: '' });
+    const route = this.routes.find(({ pattern }) => pattern.test(line));
+    if (!route) throw new Refusal(404, 'Not Found');
+    this.auth.authorize(request, route.needs);
+    // Like Go's server, ask for the body only once it is wanted.
+    if (request.headers.expect) response.writeContinue();
+    const name = decodeURIComponent(route.pattern.exec(line)?.[1] ?? '');
+    const body = await route.handle({ request, response, query: new URLSearchParams(query), name });
+    if (!response.headersSent) sendJson(response, 200, { status: 'OK', message: '', body });
+  }
+}
