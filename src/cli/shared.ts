@@ -1,0 +1,60 @@
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { resolve } from 'node:path';
+import { styleText } from 'node:util';
+import { environment, wantsColor } from '../config/environment.ts';
+import { canRead, findInstallation, type Layout, layoutOf } from '../config/layout.ts';
+import type { Sources } from '../config/sources.ts';
+import { printable } from '../text.ts';
+
+export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
+
+export class UsageError extends Error {}
+
+export interface SettingsFlags {
+  config?: string;
+  registry?: string;
+  controller?: string;
+  keyId?: string;
+  keyFile?: string;
+}
+
+export const installation = (): Layout | undefined => findInstallation(homedir());
+
+export const layoutFor = (user?: boolean): Layout => (user ? layoutOf('agent', homedir()) : layoutOf('daemon', '/'));
+
+/** The installed settings are the default, for an account that may read them. */
+export function sourcesOf(flags: SettingsFlags, installed = installation()): Sources {
+  const isReadable = installed && canRead(installed.settings);
+  return {
+    env: environment,
+    file: flags.config ? resolve(flags.config) : isReadable ? installed.settings : undefined,
+    isFileHidden:
+      !flags.config && installed && !isReadable && existsSync(installed.secrets) && !canRead(installed.secrets),
+    flags: {
+      ANKA_PROXY_REGISTRY_URL: flags.registry,
+      ANKA_PROXY_CONTROLLER_URL: flags.controller,
+      ANKA_API_KEY_ID: flags.keyId,
+      ANKA_API_KEY_FILE: flags.keyFile,
+    },
+  };
+}
+
+export function print(line = ''): void {
+  process.stdout.write(`${line}\n`);
+}
+
+export function complain(text: string, kind = ''): void {
+  process.stderr.write(`anka-auth-proxy: ${kind}${printable(text)}\n`);
+}
+
+export const warn = (text: string): void => complain(text, 'warning: ');
+
+export function paint(color: 'green' | 'yellow' | 'red' | 'dim' | 'bold', text: string): string {
+  return wantsColor(process.stdout) ? styleText(color, text) : text;
+}
+
+/** One word for a POSIX shell. */
+export function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
+}

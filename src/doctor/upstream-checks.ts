@@ -1,0 +1,138 @@
+import type { TLSSocket } from 'node:tls';
+import { type Credential, Login, type Pass, rootAuthorization, type Service, STATUS_PATH } from '../auth/login.ts';
+import { decrypt, hand, shake } from '../auth/tap.ts';
+import { type ServiceSettings, URL_SETTING } from '../config/settings.ts';
+import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
+import { addressOf, connect, type TlsSettings } from '../net/connect.ts';
+import { Endpoint } from '../net/endpoint.ts';
+import { parseEnvelope } from '../net/envelope.ts';
+import { type Finding, type Step, walk } from './findings.ts';
+
+/** Walks from a TCP connection to an authorised request, with the same code that `serve` uses. */
+export async function checkUpstream(
+  { service, credential }: ServiceSettings,
+  url: URL,
+  tls: TlsSettings,
+): Promise<Finding[]> {
+  const login = new Login(service, new Endpoint(url, tls), credential);
+  const { name } = login.endpoint;
+  const pass = initialPass(credential);
+  const steps: Step[] = [
+    ['connection', () => checkConnection(url)],
+    ['tls', () => (url.protocol === 'https:' ? checkTls(url, tls) : checkPlain(login.endpoint))],
+    ...(credential.kind === 'key' ? tapSteps(login, credential, pass) : []),
+    ['authenticated call', () => checkStatus(login, pass)],
+  ];
+  if (service === 'registry') steps.push(['permission to list', () => checkListing(login.endpoint, pass)]);
+  const findings = await walk(steps, `${service} ${name}`);
+  login.endpoint.pool.destroy();
+  return findings;
+}
+
+function initialPass(credential: Credential): Pass {
+  return {
+    method: credential.kind,
+    authorization: credential.kind === 'root-token' ? rootAuthorization(credential.token) : undefined,
+  };
+}
+
+function withScheme(url: URL, scheme: string): URL {
+  return new URL(`${scheme}://${url.hostname}:${addressOf(url).port}`);
+}
+
+async function checkConnection(url: URL): Promise<string> {
+  const socket = await connect(withScheme(url, 'http'), {}, LIMITS);
+  const peer = `${socket.remoteAddress} port ${socket.remotePort}`;
+  socket.destroy();
+  return `connected to ${peer}`;
+}
+
+async function checkTls(url: URL, tls: TlsSettings): Promise<string> {
+  const socket = (await connect(url, tls, LIMITS)) as TLSSocket;
+  const seen = `${socket.getProtocol()}, certificate valid until ${socket.getPeerCertificate().valid_to}`;
+  socket.destroy();
+  return tls.rejectUnauthorized ? seen : `${seen}, NOT VERIFIED`;
+}
+
+/** Some HTTPS servers answer plain HTTP by hanging up, which looks like a crash until TLS is tried. */
+async function checkPlain(endpoint: Endpoint): Promise<string> {
+  const reply = await endpoint.call({ path: '/livez' }).catch(() => undefined);
+  if (reply && reply.status !== 400) return 'not used';
+  const socket = await connect(withScheme(endpoint.url, 'https'), { rejectUnauthorized: false }, LIMITS).catch(
+    () => undefined,
+  );
+  socket?.destroy();
+  if (socket) throw new Failure('wrong-scheme', `${endpoint.name} is an HTTPS port`, 'begin its URL with https://');
+  return 'not used';
+}
+
+/** Fills in `pass` as it goes. */
+function tapSteps(login: Login, { id, key }: Extract<Credential, { kind: 'key' }>, pass: Pass): Step[] {
+  let challenge: Buffer = Buffer.alloc(0);
+  let secret = '';
+  const unlessOpen = (run: () => Promise<string>) => async () => (pass.method === 'none' ? 'not needed' : run());
+  return [
+    [
+      'hand',
+      async () => {
+        try {
+          challenge = await hand(login.endpoint, id);
+          return `got a challenge for id ${id}`;
+        } catch (error) {
+          if (!(await login.isOpenToAll(error))) throw (await mixUp(login, pass)) ?? error;
+          pass.method = 'none';
+          return 'authentication is off on this server';
+        }
+      },
+    ],
+    [
+      'decrypt',
+      unlessOpen(async () => {
+        secret = decrypt(challenge, id, await key());
+        return 'the key matches the id';
+      }),
+    ],
+    [
+      'shake',
+      unlessOpen(async () => {
+        pass.authorization = await shake(login.endpoint, id, secret);
+        return 'got a session';
+      }),
+    ],
+  ];
+}
+
+async function checkStatus(login: Login, pass: Pass): Promise<string> {
+  const { service, endpoint } = login;
+  const { status, text } = await login.status(pass);
+  if (status === 401) throw login.refusal();
+  if (status === 403 || parseEnvelope(text)?.status === 'OK') return `${STATUS_PATH[service]} accepted the credential`;
+  const problem = `${endpoint.name} answered ${STATUS_PATH[service]} with HTTP ${status}, and not as an Anka ${service} does`;
+  throw (await mixUp(login, pass)) ?? new Failure('not-anka', problem, `check ${URL_SETTING[service]} and its path`);
+}
+
+/** Registry and controller both speak TAP, so only their status routes tell them apart. */
+async function mixUp({ service, endpoint }: Login, { authorization }: Pass): Promise<Failure | undefined> {
+  const other: Service = service === 'registry' ? 'controller' : 'registry';
+  const serves = async (kind: Service) => {
+    const reply = await endpoint
+      .call({ path: STATUS_PATH[kind], authorization, timeoutMs: 3000 })
+      .catch(() => undefined);
+    return reply && reply.status !== 404 && parseEnvelope(reply.text) !== undefined;
+  };
+  if ((await serves(service)) || !(await serves(other))) return undefined;
+  return new Failure(
+    'not-anka',
+    `${endpoint.name} is a ${other}, not a ${service}`,
+    `set ${URL_SETTING[service]} to the ${service}'s URL`,
+  );
+}
+
+async function checkListing(endpoint: Endpoint, { authorization }: Pass): Promise<string> {
+  const { status } = await endpoint.call({ path: '/registry/vm', authorization });
+  if (status === 200) return 'templates can be listed';
+  if (status === 403)
+    throw new Failure('refused', 'the key may not list templates', 'give one of its groups the list_vms permission');
+  throw new Failure('not-anka', `listing templates gave HTTP ${status}`, "see the registry's log");
+}
