@@ -43,6 +43,8 @@ interface Job {
 
 /** While a server fails, clients can bring a retry forward, but only to this long after the last one. */
 const RETRY_GAP_MS = 1000;
+/** Timers may stand still while the machine sleeps, so none is trusted for longer than this. */
+const LONGEST_TIMER_MS = 3000;
 const WAIT_MS = 5000;
 const WAIT_WHILE_FAILING_MS = 1000;
 
@@ -96,8 +98,6 @@ export class SessionKeeper extends EventEmitter<Events> {
   /** A session for one request. Waits only when there is none. */
   async acquire(): Promise<Session> {
     const usable = this.#usable();
-    // Timers are late after the machine has slept.
-    if (usable && this.#clock.now() >= this.#current.dueAt) this.#advance();
     if (usable) return usable;
 
     await this.#renewSoon(this.#current.streak ? WAIT_WHILE_FAILING_MS : WAIT_MS);
@@ -210,7 +210,7 @@ export class SessionKeeper extends EventEmitter<Events> {
     const job = this.#candidate && this.#candidate.dueAt < this.#current.dueAt ? this.#candidate : this.#current;
     const now = this.#clock.now();
     if (job.dueAt > now) {
-      this.#cancelTimer = this.#clock.after(job.dueAt - now, () => this.#advance());
+      this.#cancelTimer = this.#clock.after(Math.min(job.dueAt - now, LONGEST_TIMER_MS), () => this.#advance());
       return;
     }
     this.#running = job;

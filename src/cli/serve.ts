@@ -83,5 +83,5 @@ async function logFailedStart(sources: Sources, error: unknown): Promise<void> {
   const file = new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE;
   const output = file ? await openLog(file, 'fatal').catch(() => undefined) : undefined;
   for (const problem of messageOf(error).split('\n')) output?.log.fatal(`cannot start: ${problem}`);
-  await output?.sink.flush();
+  await output?.sink.close();
 }

@@ -36,6 +36,11 @@ export class LogSink {
     await Promise.race([this.#lastWrite, sleep(FLUSH_MS, undefined, { ref: false })]);
   }
 
+  async close(): Promise<void> {
+    await this.flush();
+    this.#stream?.destroy();
+  }
+
   #send(): void {
     const lines = this.#lines.splice(0);
     if (lines.length === 0) return;

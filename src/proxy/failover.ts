@@ -16,23 +16,27 @@ export interface Answer {
 /** Tries the servers in turn, for as long as the request may be sent again. */
 export async function firstAnswer(sender: Sender, candidates: () => SessionKeeper[]): Promise<Answer> {
   let deadline: number | undefined;
+  const isWorthWaiting = () => {
+    deadline ??= performance.now() + GRACE_MS;
+    return performance.now() < deadline && candidates().some((server) => server.failingForMs < GRACE_MS);
+  };
+
   for (;;) {
     const servers = candidates();
-    let firstError: unknown;
     for (const server of servers) {
+      const isLast = server === servers.at(-1);
+      const canGoOn = () => sender.maySendAgain && (!isLast || isWorthWaiting());
       try {
         const reply = await sender.send(server);
-        if (!isGatewayError(reply.statusCode) || server === servers.at(-1) || !sender.maySendAgain)
-          return { server, reply };
+        // An error in JSON is Anka's own word; any other comes from a load balancer that could not reach it.
+        const isFinal =
+          !isGatewayError(reply.statusCode) || (isLast && reply.headers['content-type']?.includes('json'));
+        if (isFinal || !canGoOn()) return { server, reply };
         sender.abandon(reply);
       } catch (error) {
-        if (!sender.maySendAgain) throw error;
-        firstError ??= error;
+        if (!canGoOn()) throw error;
       }
     }
-    deadline ??= performance.now() + GRACE_MS;
-    if (performance.now() > deadline || candidates().every((server) => server.failingForMs > GRACE_MS))
-      throw firstError;
     await sleep(RETRY_MS);
   }
 }

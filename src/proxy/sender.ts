@@ -98,7 +98,9 @@ export class Sender {
 
     // A slow answer is waited for, but only from a server that shows other signs of life.
     const checkPulse = () =>
-      login.status(session ?? { method: 'none' }).catch((error: Error) => reply ?? request.destroy(error));
+      login
+        .status(session ?? { method: 'none' }, Math.max(stallMs, 3000))
+        .catch((error: Error) => reply ?? request.destroy(error));
     const pulse = this.#permit.repeatable ? setInterval(checkPulse, stallMs) : undefined;
     let reply: IncomingMessage | undefined;
 

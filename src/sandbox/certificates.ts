@@ -11,7 +11,7 @@ export interface Identity {
   cert: string;
 }
 
-/** A certificate for `names`, signed by `issuer`; without one, a certificate authority. */
+/** A certificate for `names`, signed by `issuer`; without one, self-signed and fit to be an issuer. */
 export function issueCertificate(names: [string, ...string[]], issuer?: Identity, validDays = 1): Identity {
   const pair = generateKeyPairSync('rsa', { modulusLength: 2048 });
   const key = pair.privateKey.export({ type: 'pkcs8', format: 'pem' }).toString();
@@ -25,7 +25,10 @@ export function issueCertificate(names: [string, ...string[]], issuer?: Identity
   cert.validity.notAfter = new Date(Date.now() + validDays * DAY_MS);
   cert.setSubject(subject);
   cert.setIssuer(issuer ? pki.certificateFromPem(issuer.cert).subject.attributes : subject);
-  cert.setExtensions([issuer ? { name: 'subjectAltName', altNames } : { name: 'basicConstraints', cA: true }]);
+  cert.setExtensions([
+    { name: 'subjectAltName', altNames },
+    { name: 'basicConstraints', cA: !issuer },
+  ]);
   cert.sign(pki.privateKeyFromPem(issuer?.key ?? key), md.sha256.create());
   return { key, cert: pki.certificateToPem(cert) };
 }
