@@ -1,0 +1,53 @@
+# Prometheus alert rules for anka-auth-proxy. They assume a scrape job of that name.
+groups:
+  - name: anka-auth-proxy
+    rules:
+      - alert: AnkaProxyDown
+        expr: up{job="anka-auth-proxy"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The proxy on {{ $labels.instance }} does not answer. Run `sudo anka-auth-proxy doctor` there."
+
+      - alert: AnkaProxyNotReady
+        expr: anka_proxy_ready == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot authenticate. `anka-auth-proxy status` gives the reason."
+
+      - alert: AnkaProxyUpstreamDown
+        expr: anka_proxy_upstream_ready == 0 and on (instance) anka_proxy_ready == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use {{ $labels.upstream }}, and relies on another server."
+
+      - alert: AnkaProxyHandshakesFailing
+        expr: sum by (instance, service, outcome) (rate(anka_proxy_handshakes_total{outcome!="ok"}[5m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Handshakes of {{ $labels.instance }} with the {{ $labels.service }} end in {{ $labels.outcome }}."
+
+      - alert: AnkaProxyRequestsFailing
+        expr: |
+          sum by (instance, listener) (rate(anka_proxy_requests_total{outcome="failed"}[10m]))
+            / sum by (instance, listener) (rate(anka_proxy_requests_total[10m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 5% of {{ $labels.listener }} requests on {{ $labels.instance }} fail."
+
+      - alert: AnkaProxyReloadPending
+        expr: anka_proxy_reload_pending == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "New settings or credentials on {{ $labels.instance }} do not work; the old ones are still in use."
+
+      - alert: AnkaProxyLogDropping
+        expr: rate(anka_proxy_log_dropped_lines_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its log. The disk may be full."

@@ -1,0 +1,299 @@
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { describe, expect, test } from 'vitest';
+import { MiB } from '../src/limits.ts';
+import { answer, hang, reset } from '../src/sandbox/faults.ts';
+import { cli, fixedPorts, launch, serve } from './support/command.js';
+import { gate, listenRaw, open, push, raw, seedLayer, send, sha256, statusOf } from './support/http.js';
+import {
+  forwardedTo,
+  ID,
+  KEY,
+  KEY_ENV,
+  newKey,
+  pem,
+  startController,
+  startRegistry,
+  tempFile,
+  tempFolder,
+  until,
+} from './support/world.js';
+
+async function serveRegistry(settings, options) {
+  const registry = await startRegistry();
+  const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url, ...settings }, options);
+  return { registry, proxy, list: () => statusOf(`${proxy.registry}/registry/vm`) };
+}
+
+describe('starting', () => {
+  test.each([[['nonsense']], [['serve', '--nonsense']], [[]], [['status', '--wait', '30']]])(
+    '%j is bad usage',
+    async (args) => {
+      expect((await cli(args)).code).toBe(64);
+    },
+  );
+
+  test('bad settings exit 78, each named', async () => {
+    const { code, stderr } = await cli(['serve', '--key-file', '/no/key'], { ANKA_PROXY_LOG_LEVL: 'x' });
+    expect(code).toBe(78);
+    for (const name of ['ANKA_PROXY_REGISTRY_URL', 'ANKA_API_KEY_ID', 'ANKA_API_KEY_FILE', 'mean ANKA_PROXY_LOG_LEVEL'])
+      expect(stderr).toContain(name);
+  });
+
+  test('a port in use is named', async () => {
+    const [port, { env }] = [await listenRaw(), await fixedPorts()];
+    const result = await cli(['serve', '--registry', 'http://127.0.0.1:1'], {
+      ...KEY_ENV,
+      ...env,
+      ANKA_PROXY_OPS_LISTEN: `:${port}`,
+    });
+    expect(result).toMatchObject({
+      code: 78,
+      stderr: expect.stringContaining(`ANKA_PROXY_OPS_LISTEN: 127.0.0.1:${port} is already in use`),
+    });
+  });
+
+  test('a log file that cannot be written is named', async () => {
+    const result = await cli(['serve', '--registry', 'http://127.0.0.1:1'], {
+      ...KEY_ENV,
+      ANKA_PROXY_LOG_FILE: tempFolder(),
+    });
+    expect(result).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_PROXY_LOG_FILE') });
+  });
+
+  test('serve loads no sandbox, launchd or keystore code', async () => {
+    const trace = tempFile('');
+    const hook = `import { appendFileSync } from 'node:fs'; export const load = (url, context, next) => (appendFileSync('${trace}', url + '\\n'), next(url, context));`;
+    const asUrl = (source) => `data:text/javascript,${encodeURIComponent(source)}`;
+    const register = `import { register } from 'node:module'; register(${JSON.stringify(asUrl(hook))});`;
+    await serveRegistry({}, { nodeArgs: ['--import', asUrl(register)] });
+    const files = readFileSync(trace, 'utf8').match(/^file:.*/gm);
+    // The bundler heads each module's code with its path.
+    const modules = files.flatMap(
+      (url) => readFileSync(fileURLToPath(url), 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? [],
+    );
+    expect(modules).toContain('// src/sidecar.ts');
+    expect(modules.filter((path) => /sandbox|launchd|doctor|keystore|forge|plist|pretty/.test(path))).toEqual([]);
+  });
+});
+
+describe('stopping', () => {
+  test.each(['SIGTERM', 'SIGINT'])(
+    '%s refuses new work, lets transfers and polls finish, and exits 0',
+    async (signal) => {
+      const controller = await startController();
+      const { registry, proxy, list } = await serveRegistry({ ANKA_PROXY_CONTROLLER_URL: controller.url });
+      const { path, hash } = await seedLayer(registry, 40 * MiB);
+      const pull = await open(proxy.registry + path);
+      const poll = send(`${proxy.queue}/queue/v1/cmd/task`);
+      await until(() => controller.polls.size === 1);
+
+      proxy.child.kill(signal);
+      await expect.poll(() => statusOf(`${proxy.ops}/readyz`)).toBe(503);
+      expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([503, 200, 1]);
+      const task = controller.enqueue();
+      expect([(await poll).json.body, await sha256(pull)]).toEqual([task, hash]);
+      expect(await proxy.ended).toMatchObject({
+        code: 0,
+        stdout: expect.stringMatching(/"bytesOut":41943040.*"msg":"stopped"}\n$/s),
+      });
+    },
+  );
+
+  test.each([
+    ['the drain timeout', '200ms', 1],
+    ['a second signal', '1h', 2],
+  ])('%s cuts what still runs', async (_, ANKA_PROXY_DRAIN_TIMEOUT, signals) => {
+    const { registry, proxy } = await serveRegistry({ ANKA_PROXY_DRAIN_TIMEOUT });
+    registry.inject(/odd/, (_, response) => response.write('half'));
+    const outcome = sha256(await open(`${proxy.registry}/odd`)).catch((error) => error.message);
+    proxy.child.kill();
+    await until(() => proxy.stdout.includes('draining'));
+    if (signals === 2) proxy.child.kill();
+    expect([(await proxy.ended).code, await outcome]).toEqual([0, 'aborted']);
+  });
+});
+
+describe('reloading', () => {
+  const health = async (proxy) => (await send(`${proxy.ops}/health`)).json;
+
+  test('SIGHUP rotates the key with no failed request, and names what needs a restart', async () => {
+    const config = tempFile(`ANKA_API_KEY_ID=${ID}\nANKA_API_KEY_FILE=${tempFile(pem(KEY))}`);
+    const { registry, proxy, list } = await serveRegistry({}, { key: {}, args: ['--config', config] });
+    const { fault, release, held } = gate();
+    registry.inject(/^PUT/, fault);
+    const running = push(proxy.registry, 4 * MiB);
+    await until(() => held.length === 1);
+
+    const next = newKey();
+    writeFileSync(
+      config,
+      `ANKA_API_KEY_ID=next\nANKA_API_KEY_FILE=${tempFile(pem(next))}\nANKA_PROXY_LOG_LEVEL=warn\nANKA_PROXY_IDLE_TIMEOUT=1h`,
+    );
+    proxy.child.kill('SIGHUP');
+    const statuses = new Set();
+    const upstreamUnderLoad = async () => statuses.add(await list()) && (await health(proxy)).upstreams[0];
+    await expect
+      .poll(upstreamUnderLoad)
+      .toMatchObject({ keyId: ID, state: 'ready', pendingCredentials: expect.stringContaining('refused id next') });
+
+    registry.auth.addKey('next', next);
+    await expect.poll(upstreamUnderLoad).toMatchObject({ keyId: 'next', pendingCredentials: null });
+    release();
+    expect((await running).status).toBe(200);
+    registry.auth.keys.delete(ID);
+    expect(statuses.add(await list())).toEqual(new Set([200]));
+    expect(proxy.stdout).toContain('these changes need a restart: ANKA_PROXY_IDLE_TIMEOUT"');
+    expect(proxy.stdout).not.toContain('"msg":"request"');
+  });
+
+  test('a changed key file is picked up by itself, and a broken one changes nothing', async () => {
+    const file = tempFile(pem(KEY));
+    const { registry, proxy, list } = await serveRegistry({ ANKA_API_KEY_FILE: file });
+    const next = newKey();
+    writeFileSync(file, pem(next).slice(0, 500));
+    await expect
+      .poll(() => health(proxy))
+      .toMatchObject({ ready: true, reloadError: expect.stringContaining('truncated') });
+    registry.auth.forgetSessions();
+    expect(await list()).toBe(200);
+
+    registry.auth.addKey(ID, next);
+    renameSync(tempFile(pem(next)), file);
+    await until(() => proxy.stdout.includes('new credentials took over'));
+    registry.auth.forgetSessions();
+    expect([await list(), (await health(proxy)).reloadError]).toEqual([200, null]);
+  });
+});
+
+describe('the log', () => {
+  test('and every other output is free of the key, the secrets and the tokens, at the most verbose level', async () => {
+    const secrets = new Set(pem(KEY).split('\n').slice(1, -3));
+    const registry = await startRegistry();
+    registry.inject(/./, ({ headers }) => {
+      for (const secret of [
+        ...registry.auth.secrets.keys(),
+        ...registry.auth.sessions.keys(),
+        headers.authorization?.slice(7),
+      ])
+        secrets.add(secret);
+      return 'continue';
+    });
+    // A server that repeats what it was sent, in replies that the proxy reports as errors.
+    registry.inject(/shake/, (request, response) => request.pipe(response.writeHead(400)), 1);
+    registry.inject(/status/, ({ headers, socket }) => socket.end(`NONSENSE ${headers.authorization}\r\n\r\n`), 2);
+    const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url, ANKA_PROXY_LOG_LEVEL: 'trace' });
+
+    const replies = [await push(proxy.registry, 2 * MiB)];
+    for (const fault of [
+      answer(403),
+      reset,
+      ({ headers, socket }) => socket.end(`NONSENSE ${headers.authorization}`),
+    ]) {
+      registry.auth.forgetSessions();
+      registry.inject(/odd/, fault, 1);
+      replies.push(await send(`${proxy.registry}/odd`, { method: 'POST' }), await send(`${proxy.ops}/health`));
+    }
+    replies.push(await send(`${proxy.ops}/metrics`), await raw(proxy.registry, 'TRACE / HTTP/1.1'));
+    const commands = await Promise.all(
+      [['doctor'], ['doctor', '--json'], ['status'], ['install', '--user', '--dry-run']].map((args) =>
+        cli(args, proxy.env),
+      ),
+    );
+    proxy.child.kill('SIGHUP');
+    await until(() => proxy.stdout.includes('took over'));
+    proxy.child.kill();
+
+    const everything = JSON.stringify([
+      replies.map(({ text, headers }) => [text, headers]),
+      commands,
+      await proxy.ended,
+    ]);
+    secrets.delete(undefined);
+    expect(secrets.size).toBeGreaterThan(30);
+    expect([...secrets].filter((secret) => everything.includes(secret))).toEqual([]);
+  });
+
+  test('going to a closed pipe does not stop traffic', async () => {
+    const { proxy, list } = await serveRegistry();
+    proxy.child.stdout.destroy();
+    await expect
+      .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
+      .toMatch(/^200 .*dropped_lines_total [1-9]/s);
+    expect(await list()).toBe(200);
+  });
+
+  test('going to a pipe that nobody reads stops neither traffic nor the exit', async () => {
+    const { proxy } = await serveRegistry();
+    proxy.child.stdout.pause();
+    for (let index = 0; index < 1000; index++) await send(`${proxy.registry}/${'x'.repeat(500)}`);
+    proxy.child.kill();
+    await expect.poll(() => proxy.child.exitCode).toBe(0);
+  });
+
+  test.runIf(existsSync('/dev/full'))('going to a full disk does not stop traffic', async () => {
+    const full = openSync('/dev/full', 'w');
+    const { proxy, list } = await serveRegistry({}, { stdio: ['ignore', full, full] });
+    closeSync(full);
+    await expect
+      .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
+      .toMatch(/^200 .*dropped_lines_total [1-9]/s);
+  });
+});
+
+describe('status', () => {
+  test('shows sessions and the progress of transfers on one screen', async () => {
+    const { registry, proxy } = await serveRegistry();
+    registry.inject(/odd/, (_, response) =>
+      response.writeHead(200, { 'Content-Length': 4096 }).write(Buffer.alloc(1024)),
+    );
+    registry.inject(/wait/, hang);
+    for (const path of ['/odd', ...Array(30).fill('/wait')]) send(proxy.registry + path).catch(() => {});
+    await until(
+      async () => (await send(`${proxy.ops}/health`)).json.transfers[0]?.bytes && forwardedTo(registry).length === 31,
+    );
+    const { code, stdout } = await cli(['status'], proxy.env);
+    expect([code, stdout]).toEqual([
+      0,
+      expect.stringMatching(/^ready.*session of node-1.*31 running transfers.*\/odd +25% of 4 KiB +[\d.]+ K?i?B\/s/s),
+    ]);
+    expect(stdout.split('\n').length).toBeLessThan(24);
+  });
+
+  test('fails when nothing runs or it is not ready, and can wait', async () => {
+    const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+    expect(await cli(['status'], env)).toMatchObject({ code: 1, stdout: expect.stringMatching(/^not running/) });
+    const waiting = cli(['status', '--json', '--wait', '20s'], env);
+    const mend = registry.inject(/hand/, answer(200));
+    launch(['serve', '--registry', registry.url], { ...KEY_ENV, ...env });
+    await expect
+      .poll(() => cli(['status'], env))
+      .toMatchObject({ code: 1, stdout: expect.stringMatching(/^not ready.*empty reply/s) });
+    mend();
+    const { code, stdout } = await waiting;
+    expect([code, JSON.parse(stdout).ready]).toEqual([0, true]);
+  });
+});
+
+describe('demo', () => {
+  test('passes, and with --keep leaves a proxy to try until it is interrupted', async () => {
+    const TMPDIR = tempFolder();
+    const demo = launch(['demo', '--keep'], { TMPDIR });
+    await until(() => demo.stdout.includes('/health'), 50_000);
+    expect(demo.stdout).toMatch(/401.*256 MiB.*resumed.*equal.*reserved once.*403.*Every step passed/s);
+    const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
+    expect(await Promise.all(urls.map((url) => statusOf(url)))).toEqual([401, 200]);
+    demo.child.kill('SIGINT');
+    expect([(await demo.ended).code, readdirSync(TMPDIR)]).toEqual([0, []]);
+  }, 60_000);
+
+  test('exits 1 when a step fails', async () => {
+    const TMPDIR = tempFolder();
+    const demo = launch(['demo'], { TMPDIR });
+    await until(() => demo.stdout.includes('Let the session expire'), 25_000);
+    const folder = join(TMPDIR, readdirSync(TMPDIR)[0]);
+    writeFileSync(join(folder, readdirSync(folder)[0]), 'rot', { flag: 'r+' });
+    expect(await demo.ended).toMatchObject({ code: 1, stdout: expect.stringMatching(/hashes\n +FAILED/) });
+  });
+});

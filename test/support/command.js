@@ -1,0 +1,49 @@
+// Runs the built command.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { onTestFinished } from 'vitest';
+import { freePort } from '../../scripts/lib/ports.js';
+import { BIN } from '../../scripts/lib/programs.js';
+import { statusOf } from './http.js';
+import { KEY_ENV, tempFolder, until } from './world.js';
+
+export { BIN };
+
+export function launch(args, env = {}, { node = process.execPath, nodeArgs = [], bin = BIN, ...options } = {}) {
+  const base = { PATH: '/usr/bin:/bin', HOME: env.HOME ?? tempFolder() };
+  const child = spawn(node, [...nodeArgs, bin, ...args], { env: { ...base, ...env }, ...options });
+  onTestFinished(() => child.kill('SIGKILL'));
+  const run = { child, stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name]?.setEncoding('utf8').on('data', (text) => {
+      run[name] += text;
+    });
+  }
+  run.ended = once(child, 'close').then(([code]) => ({ code, stdout: run.stdout, stderr: run.stderr }));
+  return run;
+}
+
+export const cli = (args, env, options) => launch(args, env, options).ended;
+
+export async function fixedPorts() {
+  const [registry, queue, ops] = [await freePort(), await freePort(), await freePort()].map(
+    (port) => `127.0.0.1:${port}`,
+  );
+  return {
+    env: { ANKA_PROXY_REGISTRY_LISTEN: registry, ANKA_PROXY_QUEUE_LISTEN: queue, ANKA_PROXY_OPS_LISTEN: ops },
+    registry: `http://${registry}`,
+    queue: `http://${queue}`,
+    ops: `http://${ops}`,
+  };
+}
+
+export const isReady = async ({ ops }) => (await statusOf(`${ops}/readyz`).catch(() => 0)) === 200;
+
+/** `serve`, ready. */
+export async function serve(settings, { args = [], key = KEY_ENV, ...options } = {}) {
+  const ports = await fixedPorts();
+  const env = { ...key, ...ports.env, ...settings };
+  const run = launch(['serve', ...args], env, options);
+  await until(() => isReady(ports));
+  return Object.assign(run, ports, { env });
+}

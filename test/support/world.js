@@ -1,0 +1,81 @@
+// Each test gets its own servers on free loopback ports, and they are stopped when it ends.
+import { generateKeyPairSync } from 'node:crypto';
+import { mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { onTestFinished, vi } from 'vitest';
+import { loadSettings } from '../../src/config/settings.ts';
+import { LIMITS } from '../../src/limits.ts';
+import { createLogger } from '../../src/ops/log.ts';
+import { SandboxController } from '../../src/sandbox/controller.ts';
+import { SandboxRegistry } from '../../src/sandbox/registry.ts';
+import { Sidecar } from '../../src/sidecar.ts';
+
+export const newKey = () => generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey;
+export const pem = (key) => key.export({ type: 'pkcs1', format: 'pem' });
+
+export const KEY = newKey();
+export const ID = 'node-1';
+export const KEY_ENV = { ANKA_API_KEY_ID: ID, ANKA_API_KEY_STRING: pem(KEY) };
+export const ANY_PORTS = { ANKA_PROXY_REGISTRY_LISTEN: '0', ANKA_PROXY_QUEUE_LISTEN: '0', ANKA_PROXY_OPS_LISTEN: '0' };
+
+export function until(condition, timeout = 10_000) {
+  return vi.waitUntil(condition, { timeout, interval: 10 });
+}
+
+export function tempFolder(prefix = 'anka-test-') {
+  const folder = realpathSync(mkdtempSync(join(tmpdir(), prefix)));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export function tempFile(contents, mode = 0o600) {
+  const path = join(tempFolder(), 'file');
+  writeFileSync(path, contents, { mode });
+  return path;
+}
+
+export async function startRegistry({ tls, ...auth } = {}) {
+  const registry = await new SandboxRegistry(tls).start();
+  onTestFinished(() => registry.dispose());
+  Object.assign(registry.auth, auth).addKey(ID, KEY);
+  return registry;
+}
+
+export async function startController(auth = {}) {
+  const controller = await new SandboxController().start();
+  onTestFinished(() => controller.stop());
+  Object.assign(controller.auth, auth).addKey(ID, KEY);
+  return controller;
+}
+
+/** The real proxy, in this process. */
+export async function startProxy(settings, { ready = true, limits, ...dependencies } = {}) {
+  const env = { ...KEY_ENV, ...ANY_PORTS, ...settings };
+  const lines = [];
+  const log = createLogger(env.ANKA_PROXY_LOG_LEVEL ?? 'info', (line) => lines.push(JSON.parse(line)));
+  const sidecar = new Sidecar(await loadSettings({ env }), { log, limits: { ...LIMITS, ...limits }, ...dependencies });
+  await sidecar.start();
+  onTestFinished(() => sidecar.stop());
+  if (ready) await until(() => sidecar.health().ready);
+  return {
+    sidecar,
+    ...sidecar.urls,
+    lines,
+    logged: (pattern) => lines.filter(({ msg }) => pattern.test(msg)),
+    upstream: (index = 0) => sidecar.health().upstreams[index],
+    reload: (changes) => sidecar.reload(() => loadSettings({ env: { ...env, ...changes } })),
+  };
+}
+
+/** A registry, and a ready proxy in front of it. */
+export async function startPair(settings = {}, { auth, ...options } = {}) {
+  const registry = await startRegistry(auth);
+  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url, ...settings }, options);
+  return { registry, proxy, url: proxy.registry };
+}
+
+/** What a server got from clients, without the proxy's own handshakes and probes. */
+export function forwardedTo(server) {
+  return server.requests.filter(({ headers }) => !headers['user-agent']?.startsWith('anka-auth-proxy/'));
+}
