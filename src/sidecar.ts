@@ -124,10 +124,10 @@ export class Sidecar {
   async drain(): Promise<void> {
     const { running } = this.#recorder;
     this.#draining = new Failure('draining', 'the proxy is shutting down', 'try again shortly');
-    this.#with.log.info({ activeTransfers: running.size }, 'draining');
+    this.#with.log.info({ activeTransfers: running.length }, 'draining');
     await new Promise<void>((resolve) => {
       const cancel = this.#with.clock.after(this.#settings.drainMs, resolve);
-      void Promise.all([...running].map(({ closed }) => closed))
+      void Promise.all(running.map(({ closed }) => closed))
         .then(cancel)
         .then(resolve);
     });
@@ -159,7 +159,7 @@ export class Sidecar {
       reloadError: this.#reloadError,
       listeners: this.urls,
       upstreams,
-      activeTransfers: running.size,
+      activeTransfers: running.length,
       transfers: transferHealth(running),
     };
   }

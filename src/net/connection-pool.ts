@@ -13,12 +13,17 @@ export class ConnectionPool extends http.Agent {
   readonly #connect: () => Promise<Socket>;
 
   constructor(connect: () => Promise<Socket>) {
-    super({ keepAlive: true, keepAliveMsecs: 30_000 });
+    // TLS is the connector's business. Without a name here, the agent works one out for every request.
+    super({ keepAlive: true, servername: '' } as http.AgentOptions);
     this.#connect = connect;
   }
 
   override createConnection(_options: unknown, done: (error: Error | null, socket: Duplex) => void): undefined {
     this.#connect().then((socket) => done(null, socket), done as (error: Error) => void);
+  }
+
+  override getName(): string {
+    return 'server';
   }
 
   override keepSocketAlive(socket: Socket): boolean {

@@ -78,8 +78,8 @@ export function whyNotReady(upstreams: UpstreamHealth[]): string | null {
   return reasons.join(' | ') || null;
 }
 
-export function transferHealth(exchanges: Iterable<Exchange>): TransferHealth[] {
-  return [...exchanges]
+export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
+  return exchanges
     .map(({ id, listener, method, path, bytesIn, bytesOut, expectedBytes, startedAt, resumes }) => {
       const bytes = Math.max(bytesIn, bytesOut);
       const ms = performance.now() - startedAt;

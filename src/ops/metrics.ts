@@ -1,4 +1,7 @@
-import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import Counter from 'prom-client/lib/counter.js';
+import Gauge from 'prom-client/lib/gauge.js';
+import Histogram from 'prom-client/lib/histogram.js';
+import Registry from 'prom-client/lib/registry.js';
 import type { Exchange } from '../proxy/exchange.ts';
 import { type Health, isServing } from './health.ts';
 
@@ -45,7 +48,7 @@ export class Metrics {
     this.#countBytes(exchange);
   }
 
-  render(health: Health, running: Iterable<Exchange>, droppedLogLines: number): Promise<string> {
+  render(health: Health, running: Exchange[], droppedLogLines: number): Promise<string> {
     this.#info.set({ version: health.version }, 1);
     this.#ready.set(Number(health.ready));
     this.#reloadPending.set(

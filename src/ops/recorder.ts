@@ -23,7 +23,8 @@ const OPENED = {
 /** Turns what happens into log lines and metrics, and knows what is running. */
 export class Recorder implements Observer {
   readonly metrics = new Metrics();
-  readonly running = new Set<Exchange>();
+  /** Not a Set: under churn, a Set's discarded tables keep finished requests alive until a full collection. */
+  readonly running: Exchange[] = [];
   readonly repeats: RepeatLog;
   readonly #log: Logger;
 
@@ -33,7 +34,7 @@ export class Recorder implements Observer {
   }
 
   began(exchange: Exchange): void {
-    this.running.add(exchange);
+    this.running.push(exchange);
     void exchange.closed.then(() => this.#ended(exchange));
   }
 
@@ -86,7 +87,7 @@ export class Recorder implements Observer {
   }
 
   #ended(exchange: Exchange): void {
-    this.running.delete(exchange);
+    this.running.splice(this.running.indexOf(exchange), 1);
     const { id, listener, method, path, response, bytesIn, bytesOut, replays, resumes, upstream, outcome, failure } =
       exchange;
     const status = response.headersSent ? response.statusCode : undefined;
