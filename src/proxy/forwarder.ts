@@ -6,6 +6,7 @@ import { Download } from './download.ts';
 import { Exchange, type ForwardingListener, pathOf } from './exchange.ts';
 import { firstAnswer } from './failover.ts';
 import { replyHeaders } from './headers.ts';
+import { nextTurn } from './next-turn.ts';
 import type { Permit, Policy } from './policy.ts';
 import { discardUpload } from './reply.ts';
 import { extentOf } from './resume-point.ts';
@@ -54,7 +55,10 @@ async function carry(route: Route, exchange: Exchange, permit: Permit): Promise<
   });
 
   try {
+    // This also lets a pooled connection's close be seen before the request is put on it.
+    await nextTurn();
     const answer = await firstAnswer(sender, () => upstreams.candidates(permit.partOfPush));
+    await nextTurn();
     const { reply, server } = answer;
     const status = reply.statusCode ?? 502;
     upload.forget();
