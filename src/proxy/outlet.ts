@@ -2,8 +2,8 @@ import type { OutgoingMessage } from 'node:http';
 import { KiB } from '../limits.ts';
 import type { Sink } from '../net/direct-read.ts';
 
-const BATCH_BYTES = 256 * KiB;
-const PAUSE_BYTES = 512 * KiB;
+const BATCH_BYTES = 512 * KiB;
+const PAUSE_BYTES = 1024 * KiB;
 
 /**
  * Writes a body, with backpressure. Chunks that arrive within one turn of the event loop leave in one system call;

@@ -4,6 +4,7 @@ import type { Limits } from '../limits.ts';
 import { formatBytes } from '../units.ts';
 import type { Exchange } from './exchange.ts';
 import { Outlet } from './outlet.ts';
+import { release } from './release.ts';
 
 /** The memory that all copies of request bodies may take together. */
 export class ReplayMemory {
@@ -67,11 +68,15 @@ export class Upload {
     }
     const exchange = this.#exchange;
     const { request } = exchange;
-    const outlet = new Outlet(target, () => exchange.touch());
+    const written: Buffer[] = [];
+    const outlet = new Outlet(target, () => {
+      exchange.touch();
+      release(written.splice(0));
+    });
     const onData = (chunk: Buffer) => {
       if (this.#copy && chunk.copy(this.#copy, exchange.bytesIn) < chunk.length) this.forget();
       exchange.bytesIn += chunk.length;
-      if (outlet.write(chunk)) return;
+      if (outlet.write(chunk, this.isLarge ? () => written.push(chunk) : undefined)) return;
       request.pause();
       outlet.onceDrained(() => request.resume());
     };
