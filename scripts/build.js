@@ -1,34 +1,50 @@
 // Builds dist/: the whole program with its libraries, split so that each command loads only what it runs.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { build } from 'esbuild';
 
 const root = join(import.meta.dirname, '..');
 const dist = join(root, 'dist');
 
-rmSync(dist, { recursive: true, force: true });
-const { metafile } = await build({
-  absWorkingDir: root,
-  entryPoints: { 'anka-auth-proxy': 'src/cli/main.ts' },
-  outdir: dist,
-  bundle: true,
-  splitting: true,
-  format: 'esm',
-  platform: 'node',
-  target: 'node20.18',
-  metafile: true,
-  // The CommonJS libraries call require() for Node's own modules.
-  banner: {
-    js: "import { createRequire as _createRequire } from 'node:module'; const require = _createRequire(import.meta.url);",
+const inputs = new Set();
+
+/** Each `import()` of our own source becomes one self-contained file. Shared chunks would be a dozen more to load. */
+const oneFilePerImport = (parts) => ({
+  name: 'one-file-per-import',
+  setup({ onResolve }) {
+    onResolve({ filter: /^\..*\.ts$/ }, ({ kind, path, resolveDir }) => {
+      if (kind !== 'dynamic-import') return undefined;
+      parts.set(basename(path, '.ts'), join(resolveDir, path));
+      return { path: `./${basename(path, '.ts')}.js`, external: true };
+    });
   },
 });
 
-// `install` copies dist/ alone, so it has to say by itself that it is ESM.
-writeFileSync(join(dist, 'package.json'), '{ "type": "module" }\n');
+rmSync(dist, { recursive: true, force: true });
+const parts = new Map([['anka-auth-proxy', 'src/cli/main.ts']]);
+// The loop also visits the parts that are found on the way.
+for (const [name, entry] of parts) {
+  const { metafile } = await build({
+    absWorkingDir: root,
+    entryPoints: { [name]: entry },
+    outdir: dist,
+    bundle: true,
+    // Node's loader for ES modules would add a tenth to the time from start to ready.
+    format: 'cjs',
+    platform: 'node',
+    target: 'node20.18',
+    metafile: true,
+    plugins: [oneFilePerImport(parts)],
+    supported: { 'dynamic-import': false },
+    define: { 'import.meta.dirname': '__dirname' },
+  });
+  for (const file of Object.keys(metafile.inputs)) inputs.add(file);
+}
 
-const libraries = new Set(
-  Object.keys(metafile.inputs).flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []),
-);
+// `install` copies dist/ alone, so it has to say by itself what format it is in.
+writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n');
+
+const libraries = new Set([...inputs].flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []));
 const notices = [...libraries].sort().map((folder) => {
   const read = (file) => readFileSync(join(root, folder, file), 'utf8');
   const { name, version, license } = JSON.parse(read('package.json'));

@@ -1,6 +1,5 @@
 import { closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
 import { answer, hang, reset } from '../src/sandbox/faults.ts';
@@ -63,16 +62,12 @@ describe('starting', () => {
   });
 
   test('serve loads no sandbox, launchd or keystore code', async () => {
-    const trace = tempFile('');
-    const hook = `import { appendFileSync } from 'node:fs'; export const load = (url, context, next) => (appendFileSync('${trace}', url + '\\n'), next(url, context));`;
-    const asUrl = (source) => `data:text/javascript,${encodeURIComponent(source)}`;
-    const register = `import { register } from 'node:module'; register(${JSON.stringify(asUrl(hook))});`;
-    await serveRegistry({}, { nodeArgs: ['--import', asUrl(register)] });
-    const files = readFileSync(trace, 'utf8').match(/^file:.*/gm);
+    const hook = tempFile("process.on('exit', () => console.error(Object.keys(require.cache).join('\\n')));");
+    const { proxy } = await serveRegistry({}, { nodeArgs: ['--require', hook] });
+    proxy.child.kill();
+    const files = (await proxy.ended).stderr.trim().split('\n');
     // The bundler heads each module's code with its path.
-    const modules = files.flatMap(
-      (url) => readFileSync(fileURLToPath(url), 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? [],
-    );
+    const modules = files.flatMap((file) => readFileSync(file, 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? []);
     expect(modules).toContain('// src/sidecar.ts');
     expect(modules.filter((path) => /sandbox|launchd|doctor|keystore|forge|plist|pretty/.test(path))).toEqual([]);
   });

@@ -4,7 +4,7 @@ import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
 import { createWriteStream, truncateSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { parseArgs } from 'node:util';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
@@ -17,7 +17,7 @@ import { Report } from './report.js';
 import { GiB, smallRequests, transfer } from './workloads.js';
 
 const { values: options } = parseArgs({
-  options: { rounds: { type: 'string', default: '5' }, chart: { type: 'string' } },
+  options: { rounds: { type: 'string', default: '7' }, chart: { type: 'string' } },
 });
 const ROUNDS = Number(options.rounds);
 if (!(ROUNDS >= 1)) throw new Error('--rounds should be at least 1');
@@ -83,7 +83,7 @@ async function compete(origin, workloads) {
     for (let round = 0; round <= ROUNDS; round++) {
       for (let turn = 0; turn < started.length; turn++) {
         const contender = started[(round + turn) % started.length];
-        const result = await run(contender);
+        const result = await run(contender, round === 0);
         if (round > 0) results.rounds[workload][contender.name].push(result);
       }
     }
@@ -102,14 +102,20 @@ const startOurs = (origin) =>
     settings,
   );
 
+async function noiseFile(bytes) {
+  const file = workshop.file('');
+  await pipeline(noise('bench', bytes), createWriteStream(file, { flush: true }));
+  return { file, bytes };
+}
+
 /** In a fresh process for each transfer, with a sparse file. */
 async function peakMemory(gib, pullOrigin, pushOrigin) {
   const file = workshop.file('');
   truncateSync(file, gib * GiB);
   const peaks = [];
-  for (const [origin, upload] of [[pullOrigin], [pushOrigin, file]]) {
+  for (const origin of [pullOrigin, pushOrigin]) {
     const proxy = await startOurs(origin);
-    await transfer(proxy, { path: `/${basename(file)}`, bytes: gib * GiB, upload });
+    await transfer(proxy, { file, bytes: gib * GiB, isPush: origin === pushOrigin });
     peaks.push(memoryOf(proxy.child.pid, 'VmHWM'));
     await workshop.stop(proxy.child);
   }
@@ -117,7 +123,7 @@ async function peakMemory(gib, pullOrigin, pushOrigin) {
 }
 
 async function measureStart(origin) {
-  for (let round = 0; round < 21; round++) {
+  for (let round = 0; round < 41; round++) {
     const startedAt = performance.now();
     await once(workshop.spawn(process.execPath, ['-e', '0']), 'exit');
     results.start.bare.push(performance.now() - startedAt);
@@ -128,12 +134,10 @@ async function measureStart(origin) {
 }
 
 try {
-  const file = workshop.file('');
-  await pipeline(noise('bench', 2 * GiB), createWriteStream(file, { flush: true }));
-  const whole = { path: `/${basename(file)}`, bytes: 2 * GiB };
-  const pull = (contender) => transfer(contender, whole);
-  const fourPulls = (contender) => transfer(contender, { ...whole, streams: 4 });
-  const push = (contender) => transfer(contender, { ...whole, upload: file });
+  const [whole, quarter] = [await noiseFile(2 * GiB), await noiseFile(GiB / 2)];
+  const pull = (contender, isWarmUp) => transfer(contender, isWarmUp ? quarter : whole);
+  const fourPulls = (contender) => transfer(contender, { ...quarter, streams: 4 });
+  const push = (contender, isWarmUp) => transfer(contender, { ...(isWarmUp ? quarter : whole), isPush: true });
   const [pullOrigin, pushOrigin] = [await startPullOrigin('http'), await startPushOrigin('http')];
 
   await measureStart(pullOrigin);

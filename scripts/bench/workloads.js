@@ -1,5 +1,6 @@
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import { promisify } from 'node:util';
 
 export const GiB = 2 ** 30;
@@ -14,9 +15,10 @@ function cpuSeconds(child) {
 }
 
 /** Runs `streams` curls at once, and throws unless each moved exactly `bytes`. */
-export async function transfer({ url, child }, { path, bytes, upload, streams = 1 }) {
-  const direction = upload
-    ? ['-T', upload, '-w', '%{http_code} %{size_upload}']
+export async function transfer({ url, child }, { file, bytes, isPush, streams = 1 }) {
+  const path = `/${basename(file)}`;
+  const direction = isPush
+    ? ['-T', file, '-w', '%{http_code} %{size_upload}']
     : ['-w', '%{http_code} %{size_download}'];
   const args = ['-q', '-sSk', '--http1.1', '--noproxy', '*', '-o', '/dev/null', ...direction, url + path];
   const [cpuBefore, startedAt] = [cpuSeconds(child), performance.now()];

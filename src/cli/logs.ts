@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LEVELS } from '../config/definitions.ts';
 import { wantsColor } from '../config/environment.ts';
+import { LEVELS } from '../config/log-levels.ts';
 import { parseObject } from '../net/envelope.ts';
 import { prettifier } from '../ops/pretty.ts';
 import { rotatedLines, Tail } from '../ops/tail.ts';

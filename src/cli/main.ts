@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
-import { LEVELS } from '../config/definitions.ts';
-import { SettingsError } from '../config/sources.ts';
+import { LEVELS } from '../config/log-levels.ts';
+import type { SettingsError } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
-import { complain, EXIT, UsageError, warn } from './shared.ts';
+import { complain, EXIT, warn } from './shared.ts';
 
 const program = new Command('anka-auth-proxy')
   .description('Authenticates the Anka registry and queue traffic of this machine, so that its clients need no key.')
@@ -99,22 +99,22 @@ withServers(
   ])
   .option('--resume', 'finish an enrolment that failed, with the key that is already in --out');
 
-function report(error: unknown): number {
+/** Goes by name: the build gives each command its own copy of the error classes. */
+function report(error: Error): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
-  if (error instanceof SettingsError) {
-    error.warnings.forEach(warn);
-    for (const problem of error.problems) complain(problem);
+  if (error.name === 'SettingsError') {
+    const { warnings, problems } = error as SettingsError;
+    warnings.forEach(warn);
+    for (const problem of problems) complain(problem);
     return EXIT.settings;
   }
-  complain(messageOf(error) + (codeOf(error) === 'EACCES' ? '; use sudo' : ''));
-  return error instanceof UsageError ? EXIT.usage : EXIT.failed;
+  complain(error.message + (codeOf(error) === 'EACCES' ? '; use sudo' : ''));
+  return error.name === 'UsageError' ? EXIT.usage : EXIT.failed;
 }
 
 // A reader that has gone away, as `head` does, is no reason to crash.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
-try {
-  await program.parseAsync();
-} catch (error) {
+program.parseAsync().catch((error: Error) => {
   process.exitCode = report(error);
-}
+});

@@ -9,7 +9,9 @@ import { printable } from '../text.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
 
-export class UsageError extends Error {}
+export class UsageError extends Error {
+  override name = 'UsageError';
+}
 
 export interface SettingsFlags {
   config?: string;

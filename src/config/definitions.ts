@@ -1,3 +1,4 @@
+import { LEVELS } from './log-levels.ts';
 import * as as from './values.ts';
 
 interface Definition {
@@ -8,8 +9,6 @@ interface Definition {
   /** Applied by SIGHUP. The others need a restart. */
   reloads?: true;
 }
-
-export const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const;
 
 const live = { parse: as.text, reloads: true } as const;
 const liveFile = { ...live, isPath: true } as const;

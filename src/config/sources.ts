@@ -16,6 +16,8 @@ export interface Sources {
 }
 
 export class SettingsError extends Error {
+  override name = 'SettingsError';
+
   constructor(
     readonly problems: string[],
     readonly warnings: string[] = [],

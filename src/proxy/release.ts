@@ -4,7 +4,9 @@ let closedPort: InstanceType<typeof MessageChannel>['port1'] | undefined;
 
 /** Frees chunks that nothing will read again; they become empty. One that shares its memory is left alone. */
 export function release(chunks: Buffer[]): void {
-  const owned = chunks.filter((chunk) => chunk.length === chunk.buffer.byteLength).map(({ buffer }) => buffer as ArrayBuffer);
+  const owned = chunks
+    .filter((chunk) => chunk.length === chunk.buffer.byteLength)
+    .map(({ buffer }) => buffer as ArrayBuffer);
   if (owned.length === 0) return;
   if (!closedPort) {
     closedPort = new MessageChannel().port1;

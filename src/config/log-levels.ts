@@ -1,0 +1,1 @@
+export const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const;
