@@ -7,8 +7,21 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
 import { answer, cutAfter, hang, reset, stallAfter } from '../src/sandbox/faults.ts';
-import { connectRaw, gate, LAYERS, noise, open, push, raw, seedLayer, send, sha256, statusOf } from './support/http.js';
-import { forwardedTo, ID, startPair, startProxy, startRegistry, until } from './support/world.js';
+import {
+  connectRaw,
+  gate,
+  inFits,
+  LAYERS,
+  noise,
+  open,
+  push,
+  raw,
+  seedLayer,
+  send,
+  sha256,
+  statusOf,
+} from './support/http.js';
+import { forwardedTo, ID, plateau, startPair, startProxy, startRegistry, until } from './support/world.js';
 
 const echo = async (request, response) => response.end(await buffer(request));
 
@@ -233,13 +246,6 @@ describe('an early answer to a large upload', () => {
 });
 
 describe('backpressure', () => {
-  /** The value of `read` once it has stopped growing. */
-  async function plateau(read) {
-    const seen = [];
-    await until(() => seen.push(read()) > 20 && seen.at(-1) > 0 && seen.at(-1) === seen.at(-20));
-    return seen.at(-1);
-  }
-
   test.each([true, false])('a client that does not read holds the registry up (fixed length: %s)', async (fixed) => {
     const { registry, url } = await startPair();
     registry.inject(/odd/, (_, response) =>
@@ -250,6 +256,14 @@ describe('backpressure', () => {
     const reply = await open(`${url}/odd`);
     expect(await plateau(() => forwardedTo(registry)[0].socket.bytesWritten)).toBeLessThan(100 * MiB);
     reply.destroy();
+  });
+
+  test.each([true, false])('a push arrives whole at a registry that reads in fits (chunked: %s)', async (chunked) => {
+    const { registry, proxy, url } = await startPair();
+    registry.inject(/^PUT/, async (request, response) => {
+      response.end(await sha256(inFits(request, () => proxy.sidecar.health().transfers[0].bytes)));
+    });
+    expect((await push(url, 48 * MiB, { chunked })).text).toBe(await sha256(noise('push', 48 * MiB)));
   });
 
   test('a registry that does not read holds the client up', async () => {

@@ -1,10 +1,9 @@
 import { Readable } from 'node:stream';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
 import { issueCertificate } from '../src/sandbox/certificates.ts';
 import { answer, cutAfter, stallAfter } from '../src/sandbox/faults.ts';
-import { noise, open, seedLayer, send, sha256 } from './support/http.js';
+import { inFits, noise, open, seedLayer, send, sha256 } from './support/http.js';
 import { forwardedTo, startPair, until } from './support/world.js';
 
 const tls = issueCertificate(['127.0.0.1']);
@@ -92,18 +91,11 @@ describe.each([
     await expect(sha256(reply)).rejects.toThrow(/aborted/);
   });
 
-  test('concurrent slow readers each get their own bytes, and no false stall', async () => {
+  test('concurrent slow readers each get their own bytes', async () => {
     const { registry, url } = await setUp();
     const layers = await Promise.all([1, 2, 3, 4].map((index) => seedLayer(registry, size + index, `l${index}`)));
-    async function* slowly(reply, turns) {
-      for await (const chunk of reply) {
-        for (let turn = 0; turn < turns; turn++) await nextTurn();
-        yield chunk;
-      }
-    }
-    const hashes = await Promise.all(
-      layers.map(async ({ path }, index) => sha256(slowly(await open(url + path), index * 20))),
-    );
+    const received = () => forwardedTo(registry).reduce((sum, { socket }) => sum + socket.bytesWritten, 0);
+    const hashes = await Promise.all(layers.map(async ({ path }) => sha256(inFits(await open(url + path), received))));
     expect(hashes).toEqual(layers.map(({ hash }) => hash));
     expect(forwardedTo(registry)).toHaveLength(4);
   });
@@ -114,6 +106,16 @@ test('only a large reply takes the fast path, which costs its connection', async
   for (const size of [MiB, 9 * MiB, MiB]) await pull(url + (await seedLayer(registry, size)).path);
   const [first, second, third] = forwardedTo(registry).map(({ socket }) => socket);
   expect([second === first, third === second]).toEqual([true, false]);
+});
+
+test('a client that stops reading is not taken for a stalled registry', async () => {
+  const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '1s', ANKA_API_KEYS_SESSION_TTL: '1s' });
+  const { path, hash } = await seedLayer(registry, 48 * MiB);
+  const reply = await open(url + path);
+  // Five renewals take at least two stall timeouts.
+  const { shakes } = registry.auth;
+  await until(() => registry.auth.shakes > shakes + 5);
+  expect([await sha256(reply), forwardedTo(registry).length]).toEqual([hash, 1]);
 });
 
 test('progress resets the time that resuming may take', async () => {

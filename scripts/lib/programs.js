@@ -103,7 +103,8 @@ export class Workshop {
         (reply) => reply.resume().statusCode === 200,
         () => false,
       );
-    await waitFor('the proxy to be ready', isReady, 4);
+    // A bare connect first: it takes less CPU from the starting proxy than a failing request does.
+    await waitFor('the proxy to be ready', async () => (await accepts(port(ops))) && isReady(), 4);
     return { child, url, queue, ops, startMs: performance.now() - startedAt };
   }
 

@@ -4,6 +4,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
 import { noise, open, sha256 } from '../../src/sandbox/client.ts';
+import { plateau } from './world.js';
 
 export { noise, open, sha256 };
 export const LAYERS = '/registry/sandbox/layers';
@@ -42,6 +43,19 @@ export async function push(url, size, { chunked, headers, seed = 'push', ...opti
 export async function seedLayer(registry, size, name = 'layer', seed = name) {
   const { sha256: hash } = await registry.layers.put(name, Readable.from(noise(seed, size)));
   return { path: `${LAYERS}/${name}`, hash };
+}
+
+/** Reads a few megabytes at a time, and between them waits until `progress` shows that every buffer is full. */
+export async function* inFits(stream, progress) {
+  let sinceWait = Number.POSITIVE_INFINITY;
+  for await (const chunk of stream) {
+    if (sinceWait > 5e6) {
+      await plateau(progress);
+      sinceWait = 0;
+    }
+    sinceWait += chunk.length;
+    yield chunk;
+  }
 }
 
 /** A connection for requests that no HTTP client would send. */

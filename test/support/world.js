@@ -23,6 +23,13 @@ export function until(condition, timeout = 10_000) {
   return vi.waitUntil(condition, { timeout, interval: 10 });
 }
 
+/** The value of `read` once it has stopped growing. */
+export async function plateau(read) {
+  const seen = [];
+  await until(() => seen.push(read()) > 10 && seen.at(-1) > 0 && seen.at(-1) === seen.at(-10));
+  return seen.at(-1);
+}
+
 export function tempFolder(prefix = 'anka-test-') {
   const folder = realpathSync(mkdtempSync(join(tmpdir(), prefix)));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
