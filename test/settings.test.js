@@ -136,6 +136,7 @@ describe('a settings file', () => {
   test.each([
     ['\nANKA_PROXY_LOG_LEVEL debug', /line 2 is not NAME=value/],
     ['ANKA_PROXY_KEYSTORE_PASSWORD=abc#def', /line 1 has a #/],
+    [Buffer.from('# für\nANKA_API_KEY_ID="büro"', 'latin1'), /line 2 is not UTF-8/],
     ['ANKA_API_KEY_ID="open', /line 1 has unbalanced quotes/],
     [`ANKA_API_KEY_STRING=${pem(KEY)}`, /line 2 is not NAME=value; put a value of several lines in quotes$/],
     ['{\\rtf1\\ansi', /rich text/],

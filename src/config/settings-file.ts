@@ -17,9 +17,10 @@ export function parseSettingsFile(bytes: Buffer): { values: Record<string, strin
 
 /** dotenv skips what it does not understand, and cuts a value at `#`, without a word. */
 function findMisreadLines(text: string): string[] {
-  const withoutQuoted = text.replace(QUOTED_VALUE, (whole, start) => start + whole.replace(/[^\n]/g, ''));
+  const withoutQuoted = text.replace(QUOTED_VALUE, (whole, start) => start + whole.replace(/[^\n\uFFFD]/g, ''));
   const problems = withoutQuoted.split('\n').flatMap((line, index) => {
     if (/^\s*(#|$)/.test(line)) return [];
+    if (line.includes('\uFFFD')) return `line ${index + 1} is not UTF-8 or UTF-16; save the file as UTF-8`;
     const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
     if (!name) return `line ${index + 1} is not NAME=value; put a value of several lines in quotes`;
     if (/^["'`]/.test(value)) return `line ${index + 1} has unbalanced quotes; put one pair around the whole value`;
