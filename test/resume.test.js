@@ -34,8 +34,10 @@ describe.each([
     expect((await proxy.sidecar.metrics()).text).toContain('anka_proxy_resumes_total{listener="registry"} 3');
   });
 
-  test('a stalled download is resumed', async () => {
+  test('a stalled download is resumed, even if the first try hangs too', async () => {
     const { registry, layer, hash } = await setUp({ ANKA_PROXY_STALL_TIMEOUT: '200ms' });
+    let requests = 0;
+    registry.inject(/layers/, () => (++requests === 2 ? 'hang' : 'continue'));
     registry.inject(/layers/, stallAfter(size / 2), 1);
     expect(await pull(layer)).toBe(hash);
   });

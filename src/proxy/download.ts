@@ -68,10 +68,7 @@ export class Download {
     if (extent) {
       this.#stallTimer = setTimeout(() => {
         if (outlet.isBackedUp) this.#stallTimer?.refresh();
-        else
-          reply.destroy(
-            new Failure('silent', `${this.#exchange.upstream} sent nothing for ${formatDuration(stallMs)}`),
-          );
+        else reply.destroy(this.#stall());
       }, stallMs);
     }
     return new Promise<void>((resolve, reject) => {
@@ -90,6 +87,13 @@ export class Download {
     });
   }
 
+  #stall(): Failure {
+    return new Failure(
+      'silent',
+      `${this.#exchange.upstream} sent nothing for ${formatDuration(this.#options.stallMs)}`,
+    );
+  }
+
   /** Always from the same server: a validator means nothing to another. */
   async #requestRest(
     { server }: Answer,
@@ -101,7 +105,9 @@ export class Download {
     const giveUp = (why: string) => new Failure('not-resumable', `${broke.problem}, and ${why}`, 'pull again');
     for (let tries = Number(pauseFirst); performance.now() < deadline && !this.#exchange.isOver; tries++) {
       if (tries > 0) await sleep(Math.min(50 * 2 ** tries, 1000));
+      const watchdog = setInterval(() => this.#exchange.interrupt(this.#stall()), this.#options.stallMs);
       const reply = await this.#sender.send(server, headers).catch(() => undefined);
+      clearInterval(watchdog);
       if (!reply) continue;
       const problem = mismatch(reply, extent, delivered);
       if (!problem) return reply;

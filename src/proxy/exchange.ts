@@ -75,6 +75,11 @@ export class Exchange {
     this.#upstreamRequest = request;
   }
 
+  /** Ends the present upstream request, but not the exchange. */
+  interrupt(failure: Failure): void {
+    this.#upstreamRequest?.destroy(failure);
+  }
+
   /** Tells the client: by a status while that is possible, and otherwise by cutting the connection. */
   fail(failure: Failure): void {
     const { response, request } = this;
