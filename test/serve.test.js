@@ -1,9 +1,8 @@
-import { closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { closeSync, existsSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
-import { answer, hang, reset } from '../src/sandbox/faults.ts';
-import { cli, fixedPorts, launch, serve } from './support/command.js';
+import { answer, reset } from '../src/sandbox/faults.ts';
+import { cli, fixedPorts, serve, serveRegistry } from './support/command.js';
 import { gate, listenRaw, open, push, raw, seedLayer, send, sha256, statusOf } from './support/http.js';
 import {
   forwardedTo,
@@ -18,12 +17,6 @@ import {
   tempFolder,
   until,
 } from './support/world.js';
-
-async function serveRegistry(settings, options) {
-  const registry = await startRegistry();
-  const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url, ...settings }, options);
-  return { registry, proxy, list: () => statusOf(`${proxy.registry}/registry/vm`) };
-}
 
 describe('starting', () => {
   test.each([[['nonsense']], [['serve', '--nonsense']], [[]], [['status', '--wait', '30']]])(
@@ -74,6 +67,21 @@ describe('starting', () => {
 });
 
 describe('stopping', () => {
+  test('a proxy that runs in a terminal ends with it', async () => {
+    const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+    const inTerminal = `import os, pty, sys
+pid, terminal = pty.fork()
+if pid == 0: os.execv(sys.argv[1], sys.argv[1:])
+seen = b''
+while b'session opened' not in seen: seen += os.read(terminal, 4096)
+os.close(terminal)
+os.waitpid(pid, 0)
+print(seen.decode())`;
+    const options = { node: 'python3', nodeArgs: ['-c', inTerminal, process.execPath] };
+    const { stdout } = await cli(['serve', '--registry', registry.url], { ...KEY_ENV, ...env, NO_COLOR: '1' }, options);
+    expect(stdout).toMatch(/^\[.*\] INFO: listening/);
+  });
+
   test.each(['SIGTERM', 'SIGINT'])(
     '%s refuses new work, lets transfers and polls finish, and exits 0',
     async (signal) => {
@@ -234,61 +242,5 @@ describe('the log', () => {
     await expect
       .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
       .toMatch(/^200 .*dropped_lines_total [1-9]/s);
-  });
-});
-
-describe('status', () => {
-  test('shows sessions and the progress of transfers on one screen', async () => {
-    const { registry, proxy } = await serveRegistry();
-    registry.inject(/odd/, (_, response) =>
-      response.writeHead(200, { 'Content-Length': 4096 }).write(Buffer.alloc(1024)),
-    );
-    registry.inject(/wait/, hang);
-    for (const path of ['/odd', ...Array(30).fill('/wait')]) send(proxy.registry + path).catch(() => {});
-    await until(
-      async () => (await send(`${proxy.ops}/health`)).json.transfers[0]?.bytes && forwardedTo(registry).length === 31,
-    );
-    const { code, stdout } = await cli(['status'], proxy.env);
-    expect([code, stdout]).toEqual([
-      0,
-      expect.stringMatching(/^ready.*session of node-1.*31 running transfers.*\/odd +25% of 4 KiB +[\d.]+ K?i?B\/s/s),
-    ]);
-    expect(stdout.split('\n').length).toBeLessThan(24);
-  });
-
-  test('fails when nothing runs or it is not ready, and can wait', async () => {
-    const [registry, { env }] = [await startRegistry(), await fixedPorts()];
-    expect(await cli(['status'], env)).toMatchObject({ code: 1, stdout: expect.stringMatching(/^not running/) });
-    const waiting = cli(['status', '--json', '--wait', '20s'], env);
-    const mend = registry.inject(/hand/, answer(200));
-    launch(['serve', '--registry', registry.url], { ...KEY_ENV, ...env });
-    await expect
-      .poll(() => cli(['status'], env))
-      .toMatchObject({ code: 1, stdout: expect.stringMatching(/^not ready.*empty reply/s) });
-    mend();
-    const { code, stdout } = await waiting;
-    expect([code, JSON.parse(stdout).ready]).toEqual([0, true]);
-  });
-});
-
-describe('demo', () => {
-  test('passes, and with --keep leaves a proxy to try until it is interrupted', async () => {
-    const TMPDIR = tempFolder();
-    const demo = launch(['demo', '--keep'], { TMPDIR });
-    await until(() => demo.stdout.includes('/health'), 50_000);
-    expect(demo.stdout).toMatch(/401.*256 MiB.*resumed.*equal.*reserved once.*403.*Every step passed/s);
-    const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
-    expect(await Promise.all(urls.map((url) => statusOf(url)))).toEqual([401, 200]);
-    demo.child.kill('SIGINT');
-    expect([(await demo.ended).code, readdirSync(TMPDIR)]).toEqual([0, []]);
-  }, 60_000);
-
-  test('exits 1 when a step fails', async () => {
-    const TMPDIR = tempFolder();
-    const demo = launch(['demo'], { TMPDIR });
-    await until(() => demo.stdout.includes('Let the session expire'), 25_000);
-    const folder = join(TMPDIR, readdirSync(TMPDIR)[0]);
-    writeFileSync(join(folder, readdirSync(folder)[0]), 'rot', { flag: 'r+' });
-    expect(await demo.ended).toMatchObject({ code: 1, stdout: expect.stringMatching(/hashes\n +FAILED/) });
   });
 });

@@ -1,3 +1,4 @@
+import { isatty } from 'node:tty';
 import { wantsColor } from '../config/environment.ts';
 import { loadSettings, type Settings } from '../config/settings.ts';
 import { SettingsError, SettingsReader, type Sources } from '../config/sources.ts';
@@ -12,7 +13,9 @@ export async function run(flags: SettingsFlags): Promise<number> {
   const sources = sourcesOf(flags);
   // Listening for signals comes first, so that one that arrives during the start is not fatal.
   let reload = () => {};
-  process.on('SIGHUP', () => reload());
+  const hadTerminal = isatty(1);
+  // SIGHUP also means that the terminal has closed, and a proxy started there should not outlive it.
+  process.on('SIGHUP', () => (hadTerminal && !isatty(1) ? process.kill(process.pid, 'SIGTERM') : reload()));
   const [stopSignal, secondSignal] = stopSignals();
 
   let settings: Settings;

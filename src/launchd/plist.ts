@@ -8,7 +8,7 @@ export interface Job {
   runAs?: string;
 }
 
-export const ENTRY_FILE = 'anka-auth-proxy.js';
+const ENTRY_FILE = 'anka-auth-proxy.js';
 
 /** Holds paths only. There is no StandardErrorPath: launchd never rotates that file, and a crash loop would fill it. */
 export function buildPlist({ layout, node, drainMs, runAs }: Job): string {

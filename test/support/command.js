@@ -5,7 +5,7 @@ import { onTestFinished } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.js';
 import { BIN } from '../../scripts/lib/programs.js';
 import { statusOf } from './http.js';
-import { KEY_ENV, tempFolder, until } from './world.js';
+import { KEY_ENV, startRegistry, tempFolder, until } from './world.js';
 
 export { BIN };
 
@@ -38,6 +38,13 @@ export async function fixedPorts() {
 }
 
 export const isReady = async ({ ops }) => (await statusOf(`${ops}/readyz`).catch(() => 0)) === 200;
+
+/** `serve` in front of a new registry. */
+export async function serveRegistry(settings, options) {
+  const registry = await startRegistry();
+  const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url, ...settings }, options);
+  return { registry, proxy, list: () => statusOf(`${proxy.registry}/registry/vm`) };
+}
 
 /** `serve`, ready. */
 export async function serve(settings, { args = [], key = KEY_ENV, ...options } = {}) {
