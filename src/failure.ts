@@ -10,6 +10,7 @@ const STATUS = {
   tls: 502,
   broken: 502,
   silent: 502,
+  stuck: 502,
   unavailable: 502,
   'wrong-scheme': 502,
   'not-anka': 502,

@@ -349,22 +349,28 @@ describe('time', () => {
     expect((await send(`${url}${LAYERS}/slow`, { method: 'PUT', body: trickle() })).json.body.size).toBe(30);
   });
 
-  test.each(['GET', 'PUT'])(
-    'a slow answer to %s is waited for, past the stall timeout and the session',
-    async (method) => {
-      const { registry, url } = await startPair({
-        ANKA_PROXY_STALL_TIMEOUT: '100ms',
-        ANKA_API_KEYS_SESSION_TTL: '400ms',
-      });
-      const { fault, release } = gate();
-      registry.inject(/odd/, async (request, response) => (await fault(request)) && response.end('done'));
-      const reply = send(`${url}/odd`, { method, body: 'x' });
-      await until(() => registry.auth.shakes > 5);
-      release();
-      expect((await reply).text).toBe('done');
-      expect(forwardedTo(registry)).toHaveLength(1);
-    },
-  );
+  test.each([
+    ['GET', 2],
+    ['PUT', 1],
+  ])('a slow answer to %s is waited for, past the stall timeout and the session', async (method, sends) => {
+    const { registry, url } = await startPair({
+      ANKA_PROXY_STALL_TIMEOUT: '100ms',
+      ANKA_API_KEYS_SESSION_TTL: '400ms',
+    });
+    const { fault, release } = gate();
+    registry.inject(/odd/, async (request, response) => (await fault(request)) && response.end('done'));
+    const reply = send(`${url}/odd`, { method, body: 'x' });
+    await until(() => registry.auth.shakes > 5);
+    release();
+    expect((await reply).text).toBe('done');
+    expect(forwardedTo(registry)).toHaveLength(sends);
+  });
+
+  test('a GET that is stuck at a live registry is sent afresh', async () => {
+    const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '100ms' });
+    registry.inject(/vm/, hang, 1);
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+  });
 
   test('what is not HTTP gets a 400 in the envelope', async () => {
     const { url } = await startPair();

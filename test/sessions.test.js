@@ -80,6 +80,15 @@ test('a very large push starts on a young session', async () => {
   expect(registry.auth.shakes).toBe(2);
 });
 
+test('after an outage, even a small upload is sent on a proven session', async () => {
+  const { registry, url } = await startPair();
+  await registry.stop();
+  expect(await statusOf(`${url}/registry/vm`)).toBe(502);
+  await registry.start();
+  expect((await push(url, 1000)).status).toBe(200);
+  expect(forwardedTo(registry)).toHaveLength(1);
+});
+
 test('a second 401 is passed on', async () => {
   const { registry, url } = await startPair();
   registry.inject(/vm/, answer(401, 'never'));

@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http';
+import type { Login } from '../auth/login.ts';
 import type { Session, SessionKeeper } from '../auth/session-keeper.ts';
 import { isGatewayError } from '../auth/tap.ts';
 import type { Clock } from '../clock.ts';
@@ -12,6 +13,7 @@ import type { Upload } from './upload.ts';
 
 /** A gateway may buffer an upload before it shows the token to Anka, so one this long gets a young session. */
 const LONG_UPLOAD_BYTES = 64 * MiB;
+const PULSE_MS = 3000;
 
 export interface SenderOptions {
   clock: Clock;
@@ -31,6 +33,7 @@ export class Sender {
   /** A server may have acted on the request. */
   #delivered = false;
   #continued = false;
+  #wasStuck = false;
 
   constructor(exchange: Exchange, upload: Upload, permit: Permit, options: SenderOptions) {
     this.#exchange = exchange;
@@ -50,7 +53,9 @@ export class Sender {
   async send(server: SessionKeeper, headers = this.headers): Promise<IncomingMessage> {
     if (!this.#usesOurCredential) return this.#attempt(server, undefined, headers);
 
-    const session = this.#upload.isLarge ? await this.#provenSession(server) : await server.acquire();
+    // After an outage the session is probably dead, and a gateway can turn the 401 to any upload into a 502.
+    const needsProof = this.#upload.isLarge || (this.#upload.length !== 0 && server.describe().failure?.isOutage);
+    const session = needsProof ? await this.#provenSession(server) : await server.acquire();
     const reply = await this.#attempt(server, session, headers);
     if (reply.statusCode !== 401) return reply;
     server.rejected(session);
@@ -84,6 +89,18 @@ export class Sender {
     return server.acquire();
   }
 
+  /** If the server lives, the request may be stuck or merely slow. It is sent afresh once, and then waited for. */
+  async #judgeSilence(login: Login, session: Session | undefined): Promise<Failure | undefined> {
+    try {
+      await login.status(session ?? { method: 'none' }, Math.max(this.#options.stallMs, PULSE_MS));
+    } catch (error) {
+      return Failure.from(error);
+    }
+    if (this.#wasStuck || !this.maySendAgain) return undefined;
+    this.#wasStuck = true;
+    return new Failure('stuck', `${login.endpoint.name} did not answer`);
+  }
+
   #attempt(server: SessionKeeper, session: Session | undefined, headers: string[]): Promise<IncomingMessage> {
     const exchange = this.#exchange;
     if (exchange.isOver) return Promise.reject(new Failure('internal', 'the client has gone'));
@@ -96,12 +113,11 @@ export class Sender {
     exchange.hold(request);
     exchange.upstream = endpoint.name;
 
-    // A slow answer is waited for, but only from a server that shows other signs of life.
-    const checkPulse = () =>
-      login
-        .status(session ?? { method: 'none' }, Math.max(stallMs, 3000))
-        .catch((error: Error) => reply ?? request.destroy(error));
-    const pulse = this.#permit.repeatable ? setInterval(checkPulse, stallMs) : undefined;
+    const onSilence = async () => {
+      const failure = await this.#judgeSilence(login, session);
+      if (failure && !reply) request.destroy(failure);
+    };
+    const pulse = this.#permit.repeatable ? setInterval(onSilence, stallMs) : undefined;
     let reply: IncomingMessage | undefined;
 
     return new Promise((resolve, reject) => {
@@ -133,8 +149,8 @@ export class Sender {
         if (reply) return void (reply.complete || reply.destroy(failure));
         clearInterval(pulse);
         this.#upload.stop();
-        if (request.reusedSocket && failure.code === 'broken') {
-          // Most likely the server closed an idle connection, and so the others are closed too.
+        if (failure.code === 'stuck' || (request.reusedSocket && failure.code === 'broken')) {
+          // The fault is this connection's, not the server's. Idle ones are likely to share it.
           endpoint.pool.closeIdle();
           if (this.maySendAgain) return resolve(this.#attempt(server, session, headers));
         } else if (!exchange.isOver) {
