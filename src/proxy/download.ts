@@ -74,7 +74,7 @@ export class Download {
     return new Promise<void>((resolve, reject) => {
       if (reply.destroyed) return reject(reply.errored);
       reply.on('data', (chunk: Buffer) => {
-        if (reply.destroyed || outlet.write(chunk)) return;
+        if (reply.destroyed || outlet.give(chunk)) return;
         reply.pause();
         outlet.onceDrained(() => reply.resume());
       });

@@ -1,18 +1,21 @@
 import type { OutgoingMessage } from 'node:http';
 import { KiB } from '../limits.ts';
 import type { Sink } from '../net/direct-read.ts';
+import { release } from './release.ts';
 
 const BATCH_BYTES = 512 * KiB;
 const PAUSE_BYTES = 1024 * KiB;
+const WORTH_FREEING_BYTES = 16 * KiB;
 
 /**
  * Writes a body, with backpressure. Chunks that arrive within one turn of the event loop leave in one system call;
- * one call for each costs a push a quarter of its speed.
+ * one call for each would slow a push markedly.
  */
 export class Outlet implements Sink {
   bytes = 0;
   readonly #target: OutgoingMessage;
   readonly #onProgress: (bytes: number) => void;
+  readonly #spent: Buffer[] = [];
   #batch: Buffer[] = [];
   #batchCallbacks: (() => void)[] = [];
   #flushedBytes = 0;
@@ -38,6 +41,11 @@ export class Outlet implements Sink {
     if (this.bytes - this.#flushedBytes >= BATCH_BYTES) this.flush();
     else this.#scheduled ??= setImmediate(() => this.flush());
     return !this.isBackedUp;
+  }
+
+  /** Like `write`, for a chunk that the caller will not touch again. */
+  give(chunk: Buffer): boolean {
+    return this.write(chunk, chunk.length < WORTH_FREEING_BYTES ? undefined : () => this.#spent.push(chunk));
   }
 
   onceDrained(resume: () => void): void {
@@ -70,6 +78,7 @@ export class Outlet implements Sink {
       if (error) return;
       this.#writtenBytes = total;
       for (const written of callbacks) written();
+      if (this.#spent.length > 0) release(this.#spent.splice(0));
       this.#onProgress(total);
       const resume = this.isBackedUp ? undefined : this.#resume;
       if (resume) this.#resume = undefined;

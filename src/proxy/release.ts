@@ -1,4 +1,4 @@
-// `node:http` allocates a buffer for every 64 KiB of an upload. Left to the collector, tens of megabytes of them pile
+// `node:http` allocates a buffer for every 64 KiB of a body. Left to the collector, tens of megabytes of them pile
 // up, and each new one lands on cold memory. Freed as soon as they are written, the same warm pages serve again.
 let closedPort: InstanceType<typeof MessageChannel>['port1'] | undefined;
 

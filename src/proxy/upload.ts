@@ -20,6 +20,7 @@ export class ReplayMemory {
 
   giveBack(buffer: Buffer): void {
     this.#used -= buffer.length;
+    release([buffer]);
   }
 }
 
@@ -68,21 +69,17 @@ export class Upload {
     }
     const exchange = this.#exchange;
     const { request } = exchange;
-    const written: Buffer[] = [];
-    const outlet = new Outlet(target, () => {
-      exchange.touch();
-      release(written.splice(0));
-    });
+    const outlet = new Outlet(target, () => exchange.touch());
     const onData = (chunk: Buffer) => {
       if (this.#copy && chunk.copy(this.#copy, exchange.bytesIn) < chunk.length) this.forget();
       exchange.bytesIn += chunk.length;
-      if (outlet.write(chunk, this.isLarge ? () => written.push(chunk) : undefined)) return;
+      if (outlet.give(chunk)) return;
       request.pause();
       outlet.onceDrained(() => request.resume());
     };
     const onEnd = () => outlet.end();
 
-    if (this.#copy && exchange.bytesIn > 0) outlet.write(this.#copy.subarray(0, exchange.bytesIn));
+    if (this.#copy && exchange.bytesIn > 0) outlet.give(Buffer.from(this.#copy.subarray(0, exchange.bytesIn)));
     // The client may be waiting for the server's 100 Continue.
     else if (this.isLarge || request.headers.expect) target.flushHeaders();
     if (request.readableEnded) onEnd();
