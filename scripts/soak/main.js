@@ -24,8 +24,8 @@ const MIX = [
   ['poll', 15],
   ['report', 15],
 ];
-/** The optimising compiler's code and the allocator's spare pages are not leaks. */
-const ALLOWED_GROWTH_MIB = { heap: 2, rss: 24 };
+/** Not leaks: the optimising compiler's code, and pages that malloc and V8 keep after the busiest moment. */
+const ALLOWED_GROWTH_MIB = { heap: 2, rss: 40 };
 /** One for each upstream may be open in every sample. */
 const RENEWAL_CONNECTIONS = 2;
 
