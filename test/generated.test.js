@@ -1,0 +1,43 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { FOLDER, launchdFiles } from '../scripts/launchd-files.js';
+import { definitionOf, NAMES } from '../src/config/definitions.ts';
+
+test('docs/settings.md lists the settings of the code, with their defaults', () => {
+  const rows = [
+    ...readFileSync('docs/settings.md', 'utf8').matchAll(/^\| `(ANKA_\w+)` \|(?: `(.*?)`)? \| (yes|no) \|/gm),
+  ];
+  expect(rows.map((row) => row.slice(1))).toEqual(
+    NAMES.map((name) => [name, definitionOf(name).default, definitionOf(name).reloads ? 'yes' : 'no']),
+  );
+});
+
+test('launchd/ is what `npm run launchd-files` writes', () => {
+  const committed = Object.fromEntries(
+    readdirSync(FOLDER).map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]),
+  );
+  expect(committed).toEqual(launchdFiles());
+});
+
+test("the manual's links lead somewhere", () => {
+  const pages = [
+    'README.md',
+    ...readdirSync('docs')
+      .filter((name) => name.endsWith('.md'))
+      .map((name) => `docs/${name}`),
+  ];
+  const anchorsOf = (page) =>
+    readFileSync(page, 'utf8')
+      .match(/^#+ .*/gm)
+      .map((heading) => heading.replace(/^#+ /, '').toLowerCase().replaceAll(' ', '-'));
+  const broken = pages.flatMap((page) =>
+    [...readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g)]
+      .filter(([, file, anchor]) => {
+        const target = file ? join(dirname(page), file) : page;
+        return !existsSync(target) || (anchor && !anchorsOf(target).includes(anchor));
+      })
+      .map(([link]) => `${page}: ${link}`),
+  );
+  expect(broken).toEqual([]);
+});
