@@ -8,12 +8,15 @@ const dist = join(root, 'dist');
 
 const inputs = new Set();
 
+/** What the process may do is one fact, so all parts share one copy of the file that knows it. */
+const STATEFUL = /\/rights\.ts$/;
+
 /** Each `import()` of our own source becomes one self-contained file. Shared chunks would be a dozen more to load. */
 const oneFilePerImport = (parts) => ({
   name: 'one-file-per-import',
   setup({ onResolve }) {
     onResolve({ filter: /^\..*\.ts$/ }, ({ kind, path, resolveDir }) => {
-      if (kind !== 'dynamic-import') return undefined;
+      if (kind !== 'dynamic-import' && !STATEFUL.test(path)) return undefined;
       parts.set(basename(path, '.ts'), join(resolveDir, path));
       return { path: `./${basename(path, '.ts')}.js`, external: true };
     });

@@ -12,6 +12,8 @@ const STATUS = {
   silent: 502,
   stuck: 502,
   unavailable: 502,
+  throttled: 502,
+  'server-error': 502,
   'wrong-scheme': 502,
   'not-anka': 502,
   'no-tap': 502,
@@ -24,6 +26,7 @@ const STATUS = {
   internal: 502,
 
   overloaded: 503,
+  local: 503,
   draining: 503,
   idle: 504,
 } as const;
@@ -31,9 +34,13 @@ const STATUS = {
 export type FailureCode = keyof typeof STATUS;
 
 const OUTAGES: readonly FailureCode[] = ['unreachable', 'tls', 'broken', 'silent', 'unavailable'];
+const PASSING: readonly FailureCode[] = [...OUTAGES, 'throttled', 'server-error', 'local'];
 
 /** An error in words that are safe to show to anyone: what happened, and what to do about it. */
 export class Failure extends Error {
+  /** The server asked not to be tried again before this. */
+  retryAfterMs?: number;
+
   constructor(
     readonly code: FailureCode,
     readonly problem: string,
@@ -54,6 +61,11 @@ export class Failure extends Error {
   /** The server could not be talked to, as opposed to having said no. */
   get isOutage(): boolean {
     return OUTAGES.includes(this.code);
+  }
+
+  /** Waiting may cure it. Anything else is a refusal, which needs an operator. */
+  get mayPass(): boolean {
+    return PASSING.includes(this.code);
   }
 }
 

@@ -1,164 +1,149 @@
-import { Login, type Service } from './auth/login.ts';
-import { SessionKeeper } from './auth/session-keeper.ts';
 import { type Clock, createClock } from './clock.ts';
-import { changesNeedingRestart } from './config/definitions.ts';
-import { LISTEN_SETTING, type ListenerName, listenersOf, type Settings } from './config/settings.ts';
-import { SettingsError } from './config/sources.ts';
-import type { Address } from './config/values.ts';
-import { codeOf, Failure, messageOf } from './failure.ts';
+import type { ListenerName, Settings } from './config/settings.ts';
+import { Failure, messageOf } from './failure.ts';
+import { Accounts, checkGrants } from './gate/accounts.ts';
+import { type Admission, createAdmission } from './gate/admission.ts';
+import { createGate } from './gate/gate.ts';
+import type { Arrival, ListenerOptions } from './gate/listener.ts';
+import { Ports } from './gate/ports.ts';
 import { LIMITS, type Limits } from './limits.ts';
-import { hostAndPort, localUrl } from './net/addresses.ts';
-import { Endpoint } from './net/endpoint.ts';
 import { type Health, toSeconds, transferHealth, upstreamHealth, whyNotReady } from './ops/health.ts';
 import type { Logger } from './ops/log.ts';
 import { Recorder } from './ops/recorder.ts';
 import { serveOps } from './ops/routes.ts';
-import { createAdmission } from './proxy/admission.ts';
-import { forward, type Route } from './proxy/forwarder.ts';
-import { Listener, type ListenerOptions } from './proxy/listener.ts';
-import { queuePolicy, registryPolicy } from './proxy/policy.ts';
-import { ReplayMemory } from './proxy/upload.ts';
-import { Upstreams } from './proxy/upstreams.ts';
+import { Activity } from './routing/activity.ts';
+import { PushTie } from './routing/choice.ts';
+import { forward, type Route } from './routing/route.ts';
+import { Upstreams } from './routing/upstreams.ts';
+import { BufferPool } from './transfer/buffer-pool.ts';
+import type { ForwardingListener } from './transfer/exchange.ts';
 import { VERSION } from './version.ts';
 
 export interface Dependencies {
   log: Logger;
   droppedLogLines?: () => number;
+  /** Throws if the file cannot be used. */
+  moveLog?: (file: string | undefined) => void;
   clock?: Clock;
   random?: () => number;
   limits?: Limits;
 }
 
-const BIND_PROBLEMS: Record<string, string> = {
-  EADDRINUSE:
-    'is already in use; stop what listens there (perhaps this proxy: see `anka-auth-proxy status`), or choose another port',
-  EACCES: 'needs root; choose a port above 1023',
-  EADDRNOTAVAIL: 'is not an address of this machine; choose one that is',
-};
+const SHUTTING_DOWN = new Failure('draining', 'the proxy is shutting down', 'try again shortly');
 
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
-  /** Filled in by `start`, with the ports that were bound. */
-  readonly urls: Health['listeners'] = {};
-  readonly #settings: Settings;
+  readonly pool: BufferPool;
   readonly #with: Required<Dependencies>;
   readonly #recorder: Recorder;
-  readonly #memory: ReplayMemory;
-  readonly #keepers: SessionKeeper[];
-  readonly #listeners: Listener[] = [];
+  readonly #ports: Ports;
+  readonly #upstreams: Upstreams;
+  readonly #accounts: Accounts;
+  readonly #activity: Activity;
+  readonly #tie = new PushTie();
   readonly #startedAt = performance.now();
-  #draining?: Failure;
+  #settings: Settings;
+  #admit: Admission;
+  #gates: Partial<Record<ForwardingListener, ListenerOptions['handle']>> = {};
+  /** Requests can arrive at the first port while the last is being opened. */
+  #opening?: Promise<unknown>;
+  #isDraining = false;
+  #reloads = 0;
   #reloadError: string | null = null;
 
   constructor(settings: Settings, dependencies: Dependencies) {
+    const defaults = { clock: createClock(), random: Math.random, limits: LIMITS };
+    this.#with = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
+    const { log, clock, limits } = this.#with;
     this.#settings = settings;
-    this.#with = {
-      clock: createClock(),
-      random: Math.random,
-      limits: LIMITS,
-      droppedLogLines: () => 0,
-      ...dependencies,
-    };
-    const { log, clock, random, limits } = this.#with;
+    this.#admit = createAdmission(settings);
     this.#recorder = new Recorder(log, clock);
-    this.#memory = new ReplayMemory(limits);
-    this.#keepers = settings.services.flatMap(({ service, urls, credential }) =>
-      urls.map((url) => {
-        const login = new Login(service, new Endpoint(url, settings.tls, limits), credential);
-        return new SessionKeeper(login, { ttlMs: settings.sessionTtlMs, clock, random });
-      }),
-    );
+    this.pool = new BufferPool(limits.bufferBytes);
+    this.#accounts = new Accounts(limits.lookUpMs);
+    this.#activity = new Activity(clock, () => this.#recorder.running);
+    this.#upstreams = new Upstreams({ ...this.#with, onNew: (server) => this.#recorder.watch(server) });
+    this.#ports = new Ports((name) => ({
+      limits,
+      handle: (arrival) => this.#admit(arrival.request, arrival.caller.socket) ?? this.#handle(name, arrival),
+      onRefusal: (failure, socket, arrival) => this.#recorder.refused(name, failure, socket, arrival),
+    }));
+  }
+
+  get urls(): Health['listeners'] {
+    return this.#ports.urls;
   }
 
   /** Resolves once the ports are open. Sessions follow in the background. */
   async start(): Promise<void> {
-    const { log } = this.#with;
-    for (const warning of this.#settings.warnings) log.warn(warning);
-    const problems: string[] = [];
-    for (const [name, address] of listenersOf(this.#settings)) {
-      await this.#listen(name, address).catch((error: unknown) => {
-        const problem = BIND_PROBLEMS[codeOf(error)] ?? `cannot be listened on (${messageOf(error)})`;
-        problems.push(`${LISTEN_SETTING[name]}: ${hostAndPort(address)} ${problem}`);
-      });
-    }
-    if (problems.length > 0) {
+    await this.#apply(this.#settings).catch(async (error: unknown) => {
       await this.stop();
-      throw new SettingsError(problems);
-    }
-    log.info({ version: VERSION, pid: process.pid, ...this.urls }, 'listening');
-    for (const keeper of this.#keepers) {
-      this.#recorder.watch(keeper);
-      keeper.start();
-    }
+      throw error;
+    });
+    this.#with.log.info({ version: VERSION, pid: process.pid, ...this.urls }, 'listening');
+    await this.#warn();
   }
 
   /** Never throws: with bad settings everything stays as it is, and health says why. */
   async reload(load: () => Promise<Settings>): Promise<void> {
-    const { log, limits } = this.#with;
-    let next: Settings;
+    const { log, moveLog } = this.#with;
     try {
-      next = await load();
+      const next = await load();
+      moveLog(next.logFile);
+      await this.#apply(next).catch((error: unknown) => {
+        moveLog(this.#settings.logFile);
+        throw error;
+      });
+      this.#reloadError = null;
+      log.level = next.logLevel;
+      log.info('settings reloaded');
+      await this.#warn();
     } catch (error) {
       this.#reloadError = messageOf(error).replaceAll('\n', ' | ');
       log.error(`reload failed, so nothing has changed: ${this.#reloadError}`);
-      return;
     }
-    this.#reloadError = null;
-    log.level = next.logLevel;
-    log.info('settings reloaded');
-    for (const warning of next.warnings) log.warn(warning);
-    const waiting = changesNeedingRestart(this.#settings.values, next.values);
-    if (waiting.length > 0) log.warn(`these changes need a restart: ${waiting.join(', ')}`);
-
-    for (const keeper of this.#keepers) {
-      const { service, endpoint } = keeper.login;
-      // A credential that was written for other servers must not be shown to this one.
-      const updated = next.services.find(
-        (each) => each.service === service && each.urls.some(({ href }) => href === endpoint.url.href),
-      );
-      if (updated) keeper.propose(new Login(service, new Endpoint(endpoint.url, next.tls, limits), updated.credential));
-    }
+    this.#reloads++;
   }
 
-  /** Refuses new work, and gives what is running the drain timeout to finish. Sessions stay alive meanwhile. */
+  /**
+   * Waits until nothing runs, or for the drain timeout. The queue takes no new work. The registry listener serves on
+   * until it has been quiet for a moment, so that a pull's next layer gets in.
+   */
   async drain(): Promise<void> {
+    const { clock, limits, log } = this.#with;
     const { running } = this.#recorder;
-    this.#draining = new Failure('draining', 'the proxy is shutting down', 'try again shortly');
-    this.#with.log.info({ activeTransfers: running.length }, 'draining');
-    await new Promise<void>((resolve) => {
-      const cancel = this.#with.clock.after(this.#settings.drainMs, resolve);
-      void Promise.all(running.map(({ closed }) => closed))
-        .then(cancel)
-        .then(resolve);
-    });
+    const endAt = clock.now() + this.#settings.drainMs;
+    this.#isDraining = true;
+    log.info({ activeTransfers: running.length }, 'draining');
+    while (clock.now() < endAt && (running.length > 0 || this.#activity.quietMs < limits.drainQuietMs))
+      await new Promise<void>((resolve) => clock.after(20, resolve));
   }
 
   async stop(): Promise<void> {
     const running = [...this.#recorder.running];
     for (const exchange of running)
       exchange.fail(new Failure('draining', 'the proxy stopped before the transfer had finished'));
-    for (const listener of this.#listeners) listener.close();
-    for (const keeper of this.#keepers) {
-      keeper.removeAllListeners().stop();
-      keeper.login.endpoint.pool.destroy();
-    }
+    this.#ports.close();
+    this.#upstreams.stop();
     await Promise.all(running.map(({ closed }) => closed));
     this.#recorder.repeats.flush();
   }
 
   health(): Health {
     const { running } = this.#recorder;
-    const upstreams = this.#keepers.map(upstreamHealth);
-    const reason = this.#draining ? `draining: ${this.#draining.problem}` : whyNotReady(upstreams);
+    const upstreams = this.#upstreams.servers.map(upstreamHealth);
+    const reason = this.#isDraining ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
       pid: process.pid,
       uptimeSeconds: toSeconds(performance.now() - this.#startedAt),
       ready: !reason,
       reason,
+      reloads: this.#reloads,
       reloadError: this.#reloadError,
+      pendingRestart: this.#ports.pendingRestart,
       listeners: this.urls,
       upstreams,
+      underWay: this.#activity.isUnderWay,
       activeTransfers: running.length,
       transfers: transferHealth(running),
     };
@@ -166,42 +151,54 @@ export class Sidecar {
 
   async metrics(): Promise<{ type: string; text: string }> {
     const { metrics, running } = this.#recorder;
-    return {
-      type: metrics.contentType,
-      text: await metrics.render(this.health(), running, this.#with.droppedLogLines()),
-    };
+    const text = await metrics.render(this.health(), running, this.#with.droppedLogLines());
+    return { type: metrics.contentType, text };
   }
 
-  async #listen(name: ListenerName, address: Address): Promise<void> {
-    const listener = new Listener({
-      limits: this.#with.limits,
-      admit: createAdmission(this.#settings),
-      handle: this.#handlerFor(name),
-      onRefusal: (failure, socket, request) => this.#recorder.refused(name, failure, socket, request),
+  async #apply(settings: Settings): Promise<void> {
+    const applied = this.#ports.apply(settings).then(() => {
+      this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
+      this.#settings = settings;
+      this.#admit = createAdmission(settings);
+      this.#gates = {
+        registry: settings.listen.registry && this.#gateOf('registry'),
+        queue: settings.listen.queue && this.#gateOf('queue'),
+      };
     });
-    this.#listeners.push(listener);
-    this.urls[name] = localUrl(await listener.listen(address));
+    const opened = () => {
+      this.#opening = undefined;
+    };
+    this.#opening = applied.then(opened, opened);
+    await applied;
   }
 
-  #handlerFor(listener: ListenerName): ListenerOptions['handle'] {
-    if (listener === 'ops') return (request, response) => serveOps(this, request, response);
-    const { registryAccess, queueExtras, idleMs, stallMs } = this.#settings;
-    const { clock, limits } = this.#with;
-    const service: Service = listener === 'queue' ? 'controller' : 'registry';
+  #gateOf(listener: ForwardingListener): ListenerOptions['handle'] {
+    const { idleMs, stallMs, outageMs, graceMs } = this.#settings;
     const route: Route = {
-      listener,
-      policy: listener === 'queue' ? queuePolicy(queueExtras) : registryPolicy(registryAccess),
-      upstreams: new Upstreams(
-        this.#keepers.filter(({ login }) => login.service === service),
-        clock,
-      ),
+      servers: this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry'),
+      tie: this.#tie,
+      activity: listener === 'registry' ? this.#activity : undefined,
+      // A stall has to be noticed before the idle timeout gives up on the request.
+      times: { idleMs, stallMs: Math.min(stallMs, idleMs / 2), outageMs, graceMs },
       observer: this.#recorder,
-      memory: this.#memory,
-      clock,
-      limits,
-      idleMs,
-      stallMs,
+      pool: this.pool,
+      clock: this.#with.clock,
+      limits: this.#with.limits,
     };
-    return (request, response) => this.#draining ?? forward(route, request, response);
+    return createGate(listener, this.#settings, this.#accounts, (admitted, permit) => forward(route, admitted, permit));
+  }
+
+  #handle(listener: ListenerName, arrival: Arrival): ReturnType<ListenerOptions['handle']> {
+    if (this.#opening) return this.#opening.then(() => this.#handle(listener, arrival));
+    if (listener === 'ops') return serveOps(this, arrival);
+    const gate = listener === 'queue' && this.#isDraining ? undefined : this.#gates[listener];
+    return gate ? gate(arrival) : SHUTTING_DOWN;
+  }
+
+  async #warn(): Promise<void> {
+    const { log } = this.#with;
+    const { pendingRestart } = this.#ports;
+    for (const warning of [...this.#settings.warnings, ...(await checkGrants(this.#settings))]) log.warn(warning);
+    if (pendingRestart.length > 0) log.warn(`these changes need a restart: ${pendingRestart.join(', ')}`);
   }
 }

@@ -1,11 +1,22 @@
-const UNIT_MS: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1, us: 1e-3, µs: 1e-3, ns: 1e-6 };
-const PART = /(\d+(?:\.\d*)?|\.\d+)(h|ms|m|s|us|µs|ns)/g;
+export const DAY_MS = 86_400_000;
 
-/** Go's spelling, which Anka uses: `90s`, `5m0s`, `1.5h`. Returns milliseconds. */
+const UNIT_MS: Record<string, number> = {
+  d: DAY_MS,
+  h: 3_600_000,
+  m: 60_000,
+  s: 1000,
+  ms: 1,
+  us: 1e-3,
+  µs: 1e-3,
+  ns: 1e-6,
+};
+const PART = /(\d+(?:\.\d*)?|\.\d+)(d|h|ms|m|s|us|µs|ns)/g;
+
+/** Go's spelling, which Anka uses: `90s`, `5m0s`, `1.5h`; and days, `90d`. Returns milliseconds. */
 export function parseDuration(text: string): number {
   if (text === '0') return 0;
   if (text === '' || text.replace(PART, '') !== '')
-    throw new Error('should be a duration with a unit, such as 90s, 5m or 1h30m');
+    throw new Error('should be a duration with a unit, such as 90s, 1h30m or 90d');
   return [...text.matchAll(PART)].reduce((ms, [, amount, unit = '']) => ms + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
 }
 
@@ -14,6 +25,7 @@ export function formatDuration(ms: number): string {
   if (ms < 59_950) return `${Number((ms / 1000).toFixed(1))}s`;
   const seconds = Math.round(ms / 1000);
   if (seconds < 3600) return `${Math.floor(seconds / 60)}m${seconds % 60}s`;
+  if (ms >= 2 * DAY_MS) return `${Math.round(ms / DAY_MS)}d`;
   return `${Math.floor(seconds / 3600)}h${Math.floor(seconds / 60) % 60}m`;
 }
 

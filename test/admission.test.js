@@ -1,6 +1,6 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { expect, onTestFinished, test } from 'vitest';
-import { createAdmission } from '../src/proxy/admission.ts';
+import { createAdmission } from '../src/gate/admission.ts';
 import { connectRaw, raw } from './support/http.js';
 import { forwardedTo, startController, startPair, until } from './support/world.js';
 
@@ -55,13 +55,12 @@ test.each([
   ];
   const socket = { remoteAddress, localAddress: '::ffff:10.0.4.1' };
   const request = {
-    socket,
     method: 'GET',
     url: '/',
     headers: { host: '10.0.4.1:18089' },
     rawHeaders: ['Host', '10.0.4.1:18089'],
   };
-  const refusal = createAdmission({ allowClients, allowHosts: [] })(request);
+  const refusal = createAdmission({ allowClients, allowHosts: [] })(request, socket);
   expect(refusal?.remedy).toBe(isAdmitted ? undefined : 'add it to ANKA_PROXY_ALLOW_CLIENTS');
 });
 

@@ -162,7 +162,7 @@ describe('our credential', () => {
 
 describe('connections', () => {
   test('are kept alive on both sides', async () => {
-    const { registry, url } = await startPair();
+    const { registry, url } = await startPair({}, { limits: { writeReuseMs: 1000 } });
     const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
     onTestFinished(() => agent.destroy());
     const replies = [
@@ -311,7 +311,7 @@ describe('when one side goes away', () => {
   test('nor does a reply without a length that ends in a reset', async () => {
     const { registry, url } = await startPair();
     registry.inject(/odd/, ({ socket }) => socket.write('HTTP/1.1 200 OK\r\n\r\nhalf'));
-    const reply = await open(`${url}/odd`);
+    const reply = await open(`${url}/odd`, { method: 'POST' });
     forwardedTo(registry)[0].socket.resetAndDestroy();
     await expect(sha256(reply)).rejects.toThrow(/aborted/);
   });

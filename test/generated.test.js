@@ -1,15 +1,15 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { FOLDER, launchdFiles } from '../scripts/launchd-files.js';
+import { FOLDER, launchdFiles } from '../scripts/launchd-files.ts';
 import { definitionOf, NAMES } from '../src/config/definitions.ts';
 
 test('docs/settings.md lists the settings of the code, with their defaults', () => {
   const rows = [
-    ...readFileSync('docs/settings.md', 'utf8').matchAll(/^\| `(ANKA_\w+)` \|(?: `(.*?)`)? \| (yes|no) \|/gm),
+    ...readFileSync('docs/settings.md', 'utf8').matchAll(/^\| `([A-Z_]+)` \|(?: `(.*?)`)? \| (yes|no) \|/gm),
   ];
   expect(rows.map((row) => row.slice(1))).toEqual(
-    NAMES.map((name) => [name, definitionOf(name).default, definitionOf(name).reloads ? 'yes' : 'no']),
+    NAMES.map((name) => [name, definitionOf(name).default, definitionOf(name).needsRestart ? 'no' : 'yes']),
   );
 });
 

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { Workshop, which } from '../scripts/lib/programs.js';
+import { Workshop, which } from '../scripts/lib/programs.ts';
 import { MiB } from '../src/limits.ts';
 import { issueCertificate } from '../src/sandbox/certificates.ts';
 import { stallAfter } from '../src/sandbox/faults.ts';

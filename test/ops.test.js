@@ -10,10 +10,11 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { FakeClock } from '../scripts/lib/fake-clock.js';
+import { FakeClock } from '../scripts/lib/fake-clock.ts';
 import { MiB } from '../src/limits.ts';
 import { createLogger } from '../src/ops/log.ts';
-import { fileSink } from '../src/ops/log-sink.ts';
+import { logFile } from '../src/ops/log-file.ts';
+import { LogSink } from '../src/ops/log-sink.ts';
 import { prettifier } from '../src/ops/pretty.ts';
 import { RepeatLog } from '../src/ops/repeats.ts';
 import { VERSION } from '../src/version.ts';
@@ -122,7 +123,7 @@ test('control characters reach neither the file nor a terminal', () => {
 describe('the log file', () => {
   test('rotates under one name, within a bounded total', async () => {
     const folder = tempFolder();
-    const sink = fileSink(join(folder, 'proxy.log'), { megabytes: 1, oldFiles: 2 });
+    const sink = new LogSink(logFile(join(folder, 'proxy.log'), { megabytes: 1, oldFiles: 2 }));
     for (let index = 0; index < 50; index++) {
       sink.write(`${'x'.repeat(MiB / 8 - 1)}\n`);
       await sink.flush();
@@ -136,7 +137,7 @@ describe('the log file', () => {
 
   test('is taken up again after a time when it could not be written', async () => {
     const path = join(tempFolder(), 'proxy.log');
-    const sink = fileSink(path);
+    const sink = new LogSink(logFile(path));
     rmSync(path);
     mkdirSync(path);
     await until(() => sink.write('lost\n') ?? sink.droppedLines > 0);

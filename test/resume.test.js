@@ -10,10 +10,10 @@ const tls = issueCertificate(['127.0.0.1']);
 const pull = async (url, options) => sha256(await open(url, options));
 
 describe.each([
-  ['the ordinary path', 2 * MiB, undefined],
-  ['the fast path', 24 * MiB, undefined],
-  ['the fast path over TLS', 24 * MiB, tls],
-])('on %s', (_, size, tls) => {
+  ['a small layer', 2 * MiB, undefined],
+  ['a large layer', 24 * MiB, undefined],
+  ['a large layer over TLS', 24 * MiB, tls],
+])('with %s', (_, size, tls) => {
   async function setUp(settings, options) {
     const pair = await startPair(
       { ANKA_PROXY_SKIP_TLS_VERIFICATION: 'true', ...settings },
@@ -72,7 +72,7 @@ describe.each([
   });
 
   test('a registry that stays away ends in a cut connection', async () => {
-    const { registry, layer } = await setUp({}, { limits: { resumeMs: 300 } });
+    const { registry, layer } = await setUp({ ANKA_PROXY_OUTAGE_WAIT: '300ms' });
     registry.inject(
       /layers/,
       stallAfter(size / 2, () => registry.stop()),
@@ -103,11 +103,11 @@ describe.each([
   });
 });
 
-test('only a large reply takes the fast path, which costs its connection', async () => {
+test('a connection outlives a reply of any size', async () => {
   const { registry, url } = await startPair();
-  for (const size of [MiB, 9 * MiB, MiB]) await pull(url + (await seedLayer(registry, size)).path);
-  const [first, second, third] = forwardedTo(registry).map(({ socket }) => socket);
-  expect([second === first, third === second]).toEqual([true, false]);
+  const layers = await Promise.all([100, 9 * MiB, MiB].map((size) => seedLayer(registry, size, `l${size}`)));
+  for (const { path, hash } of layers) expect(await pull(url + path)).toBe(hash);
+  expect(new Set(forwardedTo(registry).map(({ socket }) => socket)).size).toBe(1);
 });
 
 test('a client that stops reading is not taken for a stalled registry', async () => {
@@ -121,13 +121,17 @@ test('a client that stops reading is not taken for a stalled registry', async ()
 });
 
 test('progress resets the time that resuming may take', async () => {
-  const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '100ms' }, { limits: { resumeMs: 300 } });
+  const { registry, url } = await startPair({
+    ANKA_PROXY_STALL_TIMEOUT: '100ms',
+    ANKA_PROXY_OUTAGE_WAIT: '300ms',
+    ANKA_PROXY_OUTAGE_GRACE: '0',
+  });
   const { path, hash } = await seedLayer(registry, 1000);
   registry.inject(/layers/, stallAfter(100), 8);
   expect(await pull(url + path)).toBe(hash);
 });
 
-describe('what is resumed', () => {
+describe('what is resumed by a range', () => {
   const OLD = 'Mon, 01 Jan 2024 00:00:00 GMT';
   const REST = { 'Content-Range': 'bytes 5-9/10' };
 
@@ -168,7 +172,7 @@ describe('what is resumed', () => {
     [{ ETag: 'W/"a"', 'Last-Modified': OLD }],
     [{ 'Last-Modified': OLD, Date: OLD }],
   ])('%j is not', async (validators) => {
-    expect(await pullInTwoParts(validators, 206, REST)).toEqual({ text: 'cut', asked: [] });
+    expect(await pullInTwoParts(validators, 206, REST)).toEqual({ text: 'cut', asked: [[undefined, undefined]] });
   });
 
   test.each([
@@ -176,9 +180,10 @@ describe('what is resumed', () => {
     ['another start', 206, { 'Content-Range': 'bytes 4-8/10' }],
     ['another total', 206, { 'Content-Range': 'bytes 5-9/11' }],
     ['another encoding', 206, { ...REST, 'Content-Encoding': 'gzip' }],
-    ['the whole file', 200, {}],
+    ['another length', 206, REST, 'world and more'],
+    ['a shorter file', 200, {}],
     ['a 404', 404, {}],
-  ])('%s is not taken for the rest', async (_, status, headers) => {
-    expect((await pullInTwoParts({ ETag: '"a"' }, status, headers)).text).toBe('cut');
+  ])('%s is not taken for the rest', async (_, status, headers, rest = 'world') => {
+    expect((await pullInTwoParts({ ETag: '"a"' }, status, headers, rest)).text).toBe('cut');
   });
 });

@@ -83,7 +83,7 @@ print(seen.decode())`;
   });
 
   test.each(['SIGTERM', 'SIGINT'])(
-    '%s refuses new work, lets transfers and polls finish, and exits 0',
+    '%s refuses new polls, serves the next layer, lets transfers and polls finish, and exits 0',
     async (signal) => {
       const controller = await startController();
       const { registry, proxy, list } = await serveRegistry({ ANKA_PROXY_CONTROLLER_URL: controller.url });
@@ -94,7 +94,8 @@ print(seen.decode())`;
 
       proxy.child.kill(signal);
       await expect.poll(() => statusOf(`${proxy.ops}/readyz`)).toBe(503);
-      expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([503, 200, 1]);
+      expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([200, 200, 2]);
+      expect(await statusOf(`${proxy.queue}/queue/v1/cmd/task`)).toBe(503);
       const task = controller.enqueue();
       expect([(await poll).json.body, await sha256(pull)]).toEqual([task, hash]);
       expect(await proxy.ended).toMatchObject({
@@ -121,7 +122,7 @@ print(seen.decode())`;
 describe('reloading', () => {
   const health = async (proxy) => (await send(`${proxy.ops}/health`)).json;
 
-  test('SIGHUP rotates the key with no failed request, and names what needs a restart', async () => {
+  test('SIGHUP rotates the key with no failed request, and applies the log level', async () => {
     const config = tempFile(`ANKA_API_KEY_ID=${ID}\nANKA_API_KEY_FILE=${tempFile(pem(KEY))}`);
     const { registry, proxy, list } = await serveRegistry({}, { key: {}, args: ['--config', config] });
     const { fault, release, held } = gate();
@@ -130,10 +131,7 @@ describe('reloading', () => {
     await until(() => held.length === 1);
 
     const next = newKey();
-    writeFileSync(
-      config,
-      `ANKA_API_KEY_ID=next\nANKA_API_KEY_FILE=${tempFile(pem(next))}\nANKA_PROXY_LOG_LEVEL=warn\nANKA_PROXY_IDLE_TIMEOUT=1h`,
-    );
+    writeFileSync(config, `ANKA_API_KEY_ID=next\nANKA_API_KEY_FILE=${tempFile(pem(next))}\nANKA_PROXY_LOG_LEVEL=warn`);
     proxy.child.kill('SIGHUP');
     const statuses = new Set();
     const upstreamUnderLoad = async () => statuses.add(await list()) && (await health(proxy)).upstreams[0];
@@ -147,7 +145,6 @@ describe('reloading', () => {
     expect((await running).status).toBe(200);
     registry.auth.keys.delete(ID);
     expect(statuses.add(await list())).toEqual(new Set([200]));
-    expect(proxy.stdout).toContain('these changes need a restart: ANKA_PROXY_IDLE_TIMEOUT"');
     expect(proxy.stdout).not.toContain('"msg":"request"');
   });
 

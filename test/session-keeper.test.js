@@ -1,9 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { FakeClock, seededRandom } from '../scripts/lib/fake-clock.js';
-import { FakeServer } from '../scripts/lib/fake-server.js';
-import { simulateFleet } from '../scripts/lib/fleet-simulation.js';
-import { SessionKeeper } from '../src/auth/session-keeper.ts';
+import { FakeClock, seededRandom } from '../scripts/lib/fake-clock.ts';
+import { FakeServer } from '../scripts/lib/fake-server.ts';
+import { simulateFleet } from '../scripts/lib/fleet-simulation.ts';
 import { createClock } from '../src/clock.ts';
 import { Failure } from '../src/failure.ts';
 
@@ -12,7 +11,8 @@ const TTL = 300_000;
 async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
   const clock = new FakeClock();
   const server = Object.assign(new FakeServer(clock, serverTtl), { mode });
-  const keeper = new SessionKeeper(server.login(), { ttlMs: TTL, clock, random: seededRandom(seed) });
+  const seen = server.connect(TTL, seededRandom(seed));
+  const { keeper } = seen;
   const rejected = new Set();
   const violations = [];
   /** Uses a session as the proxy does. */
@@ -23,7 +23,7 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       violations.push('a dead session was handed out');
     if (!session.login.works) violations.push('credentials took over without having worked');
     if (server.mode === 'down') {
-      keeper.unreachable(new Failure('unreachable', 'down'));
+      seen.failed(new Failure('unreachable', 'down'));
       return 'unreachable';
     }
     const [sentAt, isKnown] = [clock.now(), server.knows(session)];
@@ -32,8 +32,7 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       keeper.accepted(session, sentAt);
       return 'ok';
     }
-    rejected.add(session);
-    keeper.rejected(session);
+    if ((await seen.suspectSession(session, '401')) === 'session') rejected.add(session);
     return '401';
   };
   const requestEvery = async (ms, count) => {
@@ -43,7 +42,7 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
   };
   keeper.start();
   await clock.advance(100);
-  return { clock, server, keeper, request, requestEvery, violations };
+  return { clock, server, keeper, isReady: () => seen.state === 'ready', request, requestEvery, violations };
 }
 
 test('renews ahead of expiry, and no request waits for that', async () => {
@@ -60,10 +59,10 @@ test('renews ahead of expiry, and no request waits for that', async () => {
 test('a late 401 for an old session does not discard the new one', async () => {
   const { keeper, clock, server } = await setUp();
   const old = await keeper.acquire();
-  keeper.rejected(old);
+  keeper.drop(old);
   await clock.advance(100);
   const fresh = await keeper.acquire();
-  keeper.rejected(old);
+  keeper.drop(old);
   await clock.advance(100);
   expect(await keeper.acquire()).toBe(fresh);
   expect(server.handshakeTimes).toHaveLength(2);
@@ -93,12 +92,12 @@ test('one restart does not shorten the interval, and several do not for good', a
 
 test.each(['down', 'hung', 'refusing'])('is ready within 5 s of the end of a short outage (%s)', async (mode) => {
   for (const outageMs of [300, 3100, 9000, 21_500, 29_000]) {
-    const { keeper, server, clock } = await setUp({ mode, seed: outageMs });
+    const { isReady, server, clock } = await setUp({ mode, seed: outageMs });
     await clock.advance(outageMs);
-    expect(keeper.isReady).toBe(false);
+    expect(isReady()).toBe(false);
     server.mode = 'up';
     await clock.advance(5000);
-    expect(keeper.isReady).toBe(true);
+    expect(isReady()).toBe(true);
   }
 });
 
@@ -164,7 +163,7 @@ test('in any order of events: one handshake at a time, no dead session, and reco
     }
     world.server.mode = 'up';
     await world.clock.advance(41_000);
-    expect(world.keeper.isReady).toBe(true);
+    expect(world.isReady()).toBe(true);
     // The first may learn of a restart; the second is its replay.
     expect((await world.requestEvery(200, 2))[1]).toBe('ok');
     expect(world.server.mostRunning).toBe(1);

@@ -1,7 +1,7 @@
 import { openSync } from 'node:fs';
 import { join } from 'node:path';
-import { freePort } from '../lib/ports.js';
-import { which } from '../lib/programs.js';
+import { freePort } from '../lib/ports.ts';
+import { which } from '../lib/programs.ts';
 
 export const OURS = 'anka-auth-proxy';
 export const TUNED = 'nginx, tuned';

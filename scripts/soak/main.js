@@ -11,8 +11,8 @@ import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { open } from '../../src/sandbox/client.ts';
 import { SandboxController } from '../../src/sandbox/controller.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
-import { seededRandom } from '../lib/fake-clock.js';
-import { memoryOf, Workshop, waitFor } from '../lib/programs.js';
+import { seededRandom } from '../lib/fake-clock.ts';
+import { memoryOf, Workshop, waitFor } from '../lib/programs.ts';
 import { Operations, pick } from './operations.js';
 
 const CLIENTS = 16;

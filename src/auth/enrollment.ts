@@ -2,10 +2,8 @@ import type { KeyObject } from 'node:crypto';
 import { Failure } from '../failure.ts';
 import type { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
-import { Login, rootAuthorization, type Service } from './login.ts';
+import { KEYS_PATH, Login, rootAuthorization, type Service } from './login.ts';
 import { publicDer } from './private-key.ts';
-
-const KEYS_PATH: Record<Service, string> = { registry: '/v1/apikey', controller: '/api/v1/apikey' };
 
 export interface Application {
   id: string;

@@ -1,6 +1,7 @@
 import type { KeyObject } from 'node:crypto';
 import { codeOf, Failure, messageOf } from '../failure.ts';
 import { LIMITS, type Limits } from '../limits.ts';
+import { spawnConfined } from '../system/rights.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import { parsePrivateKey } from './private-key.ts';
 
@@ -41,7 +42,9 @@ function parseOutput(output: Buffer): KeyObject {
 async function run({ command, env }: KeyCommand, limits: CommandLimits): Promise<Buffer> {
   const { spawn } = await import('node:child_process');
   // A process group of its own, so that a whole pipeline can be stopped.
-  const child = spawn('/bin/sh', ['-c', command], { env, stdio: ['ignore', 'pipe', 'ignore'], detached: true });
+  const child = spawnConfined((identity) =>
+    spawn('/bin/sh', ['-c', command], { env, stdio: ['ignore', 'pipe', 'ignore'], detached: true, ...identity }),
+  );
   const kill = () => {
     try {
       if (child.pid) process.kill(-child.pid, 'SIGKILL');

@@ -28,3 +28,13 @@ export function openLegacyKeystore(bytes: Buffer, password: string): { key: stri
   if (!chain[0]?.checkPrivateKey(key)) throw new Error('holds no certificate for its key; export both together');
   return { key: key.export({ type: 'pkcs8', format: 'pem' }).toString(), cert: chain.join('') };
 }
+
+/** The certificates of a PKCS#7 bundle (.p7b), as DER. */
+export function certificatesInBundle(der: Buffer): Buffer[] {
+  const partsOf = (node?: forge.asn1.Asn1) => (Array.isArray(node?.value) ? node.value : []);
+  const [, content] = partsOf(asn1.fromDer(der.toString('binary'), false));
+  const certificates = partsOf(partsOf(content)[0]).find(
+    ({ tagClass, type }) => tagClass === asn1.Class.CONTEXT_SPECIFIC && type === 0,
+  );
+  return partsOf(certificates).map((node) => Buffer.from(asn1.toDer(node).getBytes(), 'binary'));
+}

@@ -9,15 +9,13 @@ export interface Witness {
 
 /** How long the server lets a session live. It does not say, and the configured value may be too long. */
 export class Lifetime {
-  readonly #configuredMs: number;
   #ms: number;
   #lastDeathAge?: number;
   #witness?: Witness;
   #pause = 1;
   #renewalsToSkip = 0;
 
-  constructor(configuredMs: number) {
-    this.#configuredMs = configuredMs;
+  constructor(readonly configuredMs: number) {
     this.#ms = configuredMs;
   }
 
@@ -34,7 +32,7 @@ export class Lifetime {
 
   sawLife(age: number): void {
     if (age > (this.#lastDeathAge ?? 0)) this.#lastDeathAge = undefined;
-    this.#ms = Math.min(this.#configuredMs, Math.max(this.#ms, age));
+    this.#ms = Math.min(this.configuredMs, Math.max(this.#ms, age));
   }
 
   /**
@@ -42,7 +40,7 @@ export class Lifetime {
    * uploads. So a retired session is tried instead: as long as it keeps working, the estimate grows with its age.
    */
   async review(retired: Witness): Promise<void> {
-    if (this.#ms === this.#configuredMs) {
+    if (this.#ms === this.configuredMs) {
       this.#witness = undefined;
       this.#pause = 1;
       this.#renewalsToSkip = 0;

@@ -1,12 +1,13 @@
 import type { KeyObject } from 'node:crypto';
 import { Failure } from '../failure.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
+import { expiryInListing } from './key-expiry.ts';
 import { assertServing, decrypt, hand, shake } from './tap.ts';
 
 export type Service = 'registry' | 'controller';
 
 export type Credential =
-  | { kind: 'key'; id: string; key: () => Promise<KeyObject> }
+  | { kind: 'key'; id: string; key: () => Promise<KeyObject>; expiresAt?: number }
   | { kind: 'root-token'; token: string }
   | { kind: 'certificate' };
 
@@ -18,41 +19,62 @@ export interface Pass {
 
 export const STATUS_PATH: Record<Service, string> = { registry: '/registry/status', controller: '/api/v1/status' };
 
+export const KEYS_PATH: Record<Service, string> = { registry: '/v1/apikey', controller: '/api/v1/apikey' };
+
 export function rootAuthorization(token: string): string {
   return `Basic ${Buffer.from(`root:${token}`).toString('base64')}`;
 }
 
 /** One credential at one server. */
 export class Login {
+  /** When the key expires, by the server's word or else by the note in its file. */
+  expiresAt?: number;
+  #isStatusOpen?: boolean;
+
   constructor(
     readonly service: Service,
     readonly endpoint: Endpoint,
     readonly credential: Credential,
-  ) {}
+  ) {
+    if (credential.kind === 'key') this.expiresAt = credential.expiresAt;
+  }
 
   /** Returns a pass that the server has just accepted. */
-  async open(timeoutMs?: number): Promise<Pass> {
-    const pass = await this.#obtain(timeoutMs);
-    if (await this.accepts(pass, timeoutMs)) return pass;
+  async open(): Promise<Pass> {
+    const pass = await this.#obtain();
+    if (await this.accepts(pass)) return pass;
     throw this.refusal();
   }
 
   /** A cheap authenticated call. A 403 counts as accepted: the server knew who was asking. */
-  async accepts(pass: Pass, timeoutMs?: number): Promise<boolean> {
-    return (await this.status(pass, timeoutMs)).status !== 401;
+  async accepts(pass: Pass): Promise<boolean> {
+    return (await this.status(pass)).status !== 401;
   }
 
-  async status({ authorization }: Pass, timeoutMs?: number): Promise<SmallReply> {
-    const reply = await this.endpoint.call({ path: STATUS_PATH[this.service], authorization, timeoutMs });
+  async status({ authorization }: Pass): Promise<SmallReply> {
+    const reply = await this.endpoint.call({ path: STATUS_PATH[this.service], authorization });
     assertServing(this.endpoint, reply);
     return reply;
   }
 
+  /** Many servers show keys only to root, so not being told is no error. */
+  async learnExpiry({ method, authorization }: Pass): Promise<void> {
+    const { credential, endpoint, service } = this;
+    if (credential.kind !== 'key' || method !== 'key') return;
+    const path = `${KEYS_PATH[service]}?id=${encodeURIComponent(credential.id)}`;
+    const reply = await endpoint.call({ path, authorization, isAside: true }).catch(() => undefined);
+    this.expiresAt = expiryInListing(reply?.text ?? '', credential.id) ?? this.expiresAt;
+  }
+
+  /** Then a status call says nothing about a session. */
+  async isStatusOpen(): Promise<boolean> {
+    this.#isStatusOpen ??= (await this.status({ method: 'none' })).status === 200;
+    return this.#isStatusOpen;
+  }
+
   /** Whether a failed hand only means that the server asks nobody for a credential. */
-  async isOpenToAll(handError: unknown, timeoutMs?: number): Promise<boolean> {
-    return (
-      Failure.from(handError).code === 'no-tap' && (await this.status({ method: 'none' }, timeoutMs)).status === 200
-    );
+  async isOpenToAll(handError: unknown): Promise<boolean> {
+    return Failure.from(handError).code === 'no-tap' && (await this.status({ method: 'none' })).status === 200;
   }
 
   refusal(): Failure {
@@ -64,7 +86,7 @@ export class Login {
     return new Failure('credential-refused', `${this.endpoint.name} does not accept ${what}`, remedy);
   }
 
-  async #obtain(timeoutMs?: number): Promise<Pass> {
+  async #obtain(): Promise<Pass> {
     const { credential, endpoint } = this;
     if (credential.kind === 'certificate') return { method: 'certificate' };
     if (credential.kind === 'root-token')
@@ -73,10 +95,10 @@ export class Login {
     // The key comes first: a command may take longer than the secret lives.
     const key = await credential.key();
     try {
-      const secret = decrypt(await hand(endpoint, credential.id, timeoutMs), credential.id, key);
-      return { method: 'key', authorization: await shake(endpoint, credential.id, secret, timeoutMs) };
+      const secret = decrypt(await hand(endpoint, credential.id), credential.id, key);
+      return { method: 'key', authorization: await shake(endpoint, credential.id, secret) };
     } catch (error) {
-      if (await this.isOpenToAll(error, timeoutMs)) return { method: 'none' };
+      if (await this.isOpenToAll(error)) return { method: 'none' };
       throw error;
     }
   }

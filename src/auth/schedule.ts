@@ -10,6 +10,7 @@ export interface Streak {
 }
 
 const SHORT_OUTAGE_MS = 120_000;
+const LONGEST_PAUSE_MS = 30_000;
 
 /** A wide window, so that nodes that started together drift apart, and early, to leave time for retries. */
 export function renewalDelay(lifetimeMs: number, chance: number): number {
@@ -26,12 +27,11 @@ export function extend(streak: Streak | undefined, failure: Failure, attemptAt: 
 }
 
 /** Counted from the start of the last attempt, so that a hung one does not add its timeout to the wait. */
-export function retryTime({ count, since, lastAttemptAt }: Streak, chance: number): number {
-  const ceiling = lastAttemptAt - since < SHORT_OUTAGE_MS ? 4000 : 30_000;
-  return lastAttemptAt + Math.min(125 * 2 ** count, ceiling) * (0.5 + 0.5 * chance);
+export function retryTime(streak: Streak, chance: number): number {
+  const ceiling = streak.lastAttemptAt - streak.since < SHORT_OUTAGE_MS ? 4000 : LONGEST_PAUSE_MS;
+  return earliestRetry(streak, Math.min(125 * 2 ** streak.count, ceiling) * (0.5 + 0.5 * chance));
 }
 
-/** Impatient at first, to notice soon that a hang is over. Patient later, in case the server is merely slow. */
-export function callTimeout(streak: Streak | undefined): number {
-  return streak && streak.lastAttemptAt - streak.since > 30_000 ? 10_000 : 3000;
+export function earliestRetry({ failure, lastAttemptAt }: Streak, gapMs: number): number {
+  return lastAttemptAt + Math.max(gapMs, Math.min(failure.retryAfterMs ?? 0, LONGEST_PAUSE_MS));
 }

@@ -4,15 +4,21 @@ import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
 import { isObject, parseEnvelope, parseObject } from '../net/envelope.ts';
+import { WANTS_CERTIFICATE } from '../net/explain.ts';
+import { retryAfterMs } from '../net/retry-after.ts';
 import { decodeBase64, printable, unquote } from '../text.ts';
 import { formatBytes } from '../units.ts';
 
 /** One block of a 1024-bit key. Anything shorter is a word that happens to be valid base64. */
 const MIN_CHALLENGE_BYTES = 128;
 
-export async function hand(server: Endpoint, id: string, timeoutMs?: number): Promise<Buffer> {
-  const reply = await server.call({ path: '/tap/v1/hand', json: { id }, timeoutMs });
+/** The statuses with which a server could say that it does not know an id. */
+const ID_REFUSALS = [200, 400, 401, 403, 404, 410, 422];
+
+export async function hand(server: Endpoint, id: string): Promise<Buffer> {
+  const reply = await server.call({ path: '/tap/v1/hand', json: { id } });
   assertServing(server, reply);
+  assertWilling(server, reply, 'hand');
   const challenge = reply.status < 300 && !reply.truncated ? decodeBase64(unquote(reply.text)) : undefined;
   if (challenge && challenge.length >= MIN_CHALLENGE_BYTES) return challenge;
   throw whyNoChallenge(server.name, id, reply);
@@ -27,9 +33,10 @@ export function decrypt(challenge: Buffer, id: string, key: KeyObject): string {
 }
 
 /** Returns the value of the Authorization header. */
-export async function shake(server: Endpoint, id: string, secret: string, timeoutMs?: number): Promise<string> {
-  const reply = await server.call({ path: '/tap/v1/shake', json: { id, secret }, timeoutMs });
+export async function shake(server: Endpoint, id: string, secret: string): Promise<string> {
+  const reply = await server.call({ path: '/tap/v1/shake', json: { id, secret } });
   assertServing(server, reply);
+  assertWilling(server, reply, 'shake');
   const session = parseObject(reply.text) ?? parseObject(decodeBase64(unquote(reply.text))?.toString() ?? '');
   if (reply.status < 300 && isObject(session?.data)) {
     return `Bearer ${Buffer.from(JSON.stringify(session.data)).toString('base64')}`;
@@ -43,21 +50,43 @@ export async function shake(server: Endpoint, id: string, secret: string, timeou
 }
 
 /** Throws if the reply comes from something in front of Anka instead of from Anka. */
-export function assertServing({ name, url }: Endpoint, { status, text }: SmallReply): void {
+export function assertServing({ name, url }: Endpoint, { status, headers, text }: SmallReply): void {
   if (isGatewayError(status)) {
-    throw new Failure(
-      'unavailable',
-      `${name} is unavailable (HTTP ${status})`,
-      'check the server behind its load balancer',
-    );
+    const remedy = 'check the server behind its load balancer';
+    const failure = new Failure('unavailable', `${name} is unavailable (HTTP ${status})`, remedy);
+    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
   }
   if (status === 400 && url.protocol === 'http:' && /HTTP request.*HTTPS/i.test(text)) {
     throw new Failure('wrong-scheme', `${name} is an HTTPS port`, 'begin its URL with https://');
   }
   if (status === 400 && /SSL certificate/i.test(text)) {
-    const remedy = 'set ANKA_PROXY_CERT_FILE and ANKA_PROXY_CERT_KEY_FILE, or ANKA_PROXY_KEYSTORE_FILE';
-    throw new Failure('tls', `${name} wants a client certificate that it trusts`, remedy);
+    throw new Failure('tls', `${name} ${WANTS_CERTIFICATE[0]}`, WANTS_CERTIFICATE[1]);
   }
+}
+
+/** Throws for the replies that say nothing about the key. */
+function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply, step: string): void {
+  const reply = `the TAP ${step} (HTTP ${status})`;
+  if (status === 429) {
+    const remedy = 'it is tried again; if this lasts, raise the rate limit of the server or its gateway';
+    const failure = new Failure('throttled', `${name} throttled ${reply}`, remedy);
+    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
+  }
+  if (status === 408 || (status >= 500 && status !== 501))
+    throw new Failure('server-error', `${name} had an error of its own in ${reply}`, "see the server's log");
+  if (status === 407) {
+    const remedy = 'set ANKA_PROXY_EGRESS_PROXY to that proxy, with its user name and password';
+    throw new Failure('not-anka', `a proxy before ${name} wants a login for ${reply}`, remedy);
+  }
+  if (status < 300 || status >= 400) return;
+
+  const { location = '' } = headers;
+  const target = location && URL.canParse(location, url.href) ? new URL(location, url) : undefined;
+  // Without the query, in which a sign-in page may carry a token.
+  const where = target ? (target.origin + target.pathname).slice(0, 200) : 'nowhere';
+  const base = /^(.*)\/tap\/v1\/\w+$/.exec(where)?.[1];
+  const remedy = base && base !== name ? `use ${base} as the server's URL` : 'check that the URL leads to Anka itself';
+  throw new Failure('not-anka', `${name} answered ${reply} with a redirect to ${where}`, remedy);
 }
 
 export function isGatewayError(status: number | undefined): boolean {
@@ -82,9 +111,9 @@ function whyNoChallenge(server: string, id: string, { status, text, truncated }:
     return new Failure('no-tap', `TAP is not enabled on ${server} (${detail})`, remedy);
   }
   if (truncated) return notAnka(`more than ${formatBytes(LIMITS.smallReplyBytes)}`);
-  if (status >= 300 && status < 400) return notAnka('a redirect');
   if (isPage) return notAnka('an HTML page');
   if (status === 200 && !text.trim()) return notAnka('an empty reply');
+  if (!ID_REFUSALS.includes(status)) return notAnka(said ? `"${said}"` : 'an error');
   const remedy = 'the id is probably unknown or expired there; correct it, or enroll a new key';
   return new Failure('unknown-id', `${server} refused id ${id} (${detail})`, remedy);
 }

@@ -3,10 +3,10 @@ import { writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { enroll } from '../auth/enrollment.ts';
 import { fingerprint, parsePrivateKey } from '../auth/private-key.ts';
+import { readNetwork } from '../config/network.ts';
 import { readServers } from '../config/settings.ts';
 import { readSmallFile } from '../config/small-file.ts';
 import { SettingsReader } from '../config/sources.ts';
-import { readTls } from '../config/tls.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { printable } from '../text.ts';
@@ -28,7 +28,7 @@ export async function run(options: Options): Promise<number> {
 
   const reader = new SettingsReader(sourcesOf(options));
   const services = readServers(reader);
-  const tls = await readTls(reader);
+  const network = await readNetwork(reader);
   const rootToken = reader.get('ANKA_ROOT_TOKEN') ?? '';
   if (!reader.values.ANKA_ROOT_TOKEN)
     reader.problems.add('ANKA_ROOT_TOKEN is not set; put the root token in the environment');
@@ -42,7 +42,7 @@ export async function run(options: Options): Promise<number> {
 
   let allWork = true;
   for (const { service, urls } of services) {
-    for (const endpoint of urls.map((url) => new Endpoint(url, tls))) {
+    for (const endpoint of urls.map((url) => new Endpoint(url, network))) {
       const outcome = await enroll(service, endpoint, { id, key, ttlMs, groups, rootToken });
       const detail =
         outcome.state === 'works' ? 'registered, and a handshake worked' : `${outcome.state}: ${outcome.why}`;

@@ -5,7 +5,8 @@ import { SettingsError, SettingsReader, type Sources } from '../config/sources.t
 import { watchCredentialFiles } from '../config/watch.ts';
 import { messageOf } from '../failure.ts';
 import { createLogger, type Logger } from '../ops/log.ts';
-import { fileSink, LogSink } from '../ops/log-sink.ts';
+import { logFile } from '../ops/log-file.ts';
+import { LogSink, standardOutput } from '../ops/log-sink.ts';
 import { Sidecar } from '../sidecar.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from './shared.ts';
 
@@ -74,7 +75,7 @@ async function openLog(file: string | undefined, level: string): Promise<Output>
   const { stdout } = process;
   const format = !file && stdout.isTTY ? (await import('../ops/pretty.ts')).prettifier(wantsColor(stdout)) : String;
   try {
-    const sink = file ? fileSink(file) : new LogSink(() => stdout);
+    const sink = new LogSink(file ? logFile(file) : standardOutput);
     return { sink, log: createLogger(level, (line) => sink.write(format(line))) };
   } catch (error) {
     throw new SettingsError([`ANKA_PROXY_LOG_FILE: ${messageOf(error)}`]);

@@ -1,17 +1,12 @@
-import { statSync } from 'node:fs';
 import { keyFromCommand } from '../auth/key-command.ts';
+import { expiryNoteIn } from '../auth/key-expiry.ts';
 import type { Credential, Service } from '../auth/login.ts';
 import { parsePrivateKey } from '../auth/private-key.ts';
-import { type KeyPrefix, keySources, type Name } from './definitions.ts';
+import { definitionOf, type KeyPrefix, keySources, masked, NAMES, type Name } from './definitions.ts';
 import type { Environment } from './environment.ts';
 import type { SettingsReader } from './sources.ts';
 
-const SECRETS: readonly string[] = [
-  'ANKA_ROOT_TOKEN',
-  'ANKA_API_KEY_STRING',
-  'ANKA_PROXY_CONTROLLER_KEY_STRING',
-  'ANKA_PROXY_KEYSTORE_PASSWORD',
-] satisfies Name[];
+const SECRETS: readonly string[] = NAMES.filter((name) => definitionOf(name).isSecret);
 
 type KeyLoader = Extract<Credential, { kind: 'key' }>['key'];
 
@@ -49,7 +44,8 @@ export function credentialReader(
       if (keySetting && !loaders.has(keySetting)) loaders.set(keySetting, readKey(reader, keySetting, env));
       const id = idSetting && reader.get(idSetting);
       const key = keySetting && loaders.get(keySetting);
-      return id && key ? { kind: 'key', id, key } : undefined;
+      const expiresAt = keySetting && expiryNoteIn(reader.files[keySetting]?.bytes);
+      return id && key ? { kind: 'key', id, key, expiresAt } : undefined;
     }
     if (values.ANKA_ROOT_TOKEN) {
       warnings.add(
@@ -78,17 +74,19 @@ function readKey(reader: SettingsReader, setting: Name, env: Environment): KeyLo
 
 export function readPrivateFile<T>(reader: SettingsReader, setting: Name, parse: (bytes: Buffer) => T): T | undefined {
   const parsed = reader.file(setting, parse);
-  if (parsed) warnIfExposed(reader, `${setting}:`, reader.values[setting]);
+  if (parsed) warnIfExposed(reader, `${setting}: ${reader.values[setting]}`, reader.files[setting]?.mode);
   return parsed;
 }
 
 /** A settings file is as private as a key once it holds one. */
-export function warnIfSecretsExposed(reader: SettingsReader, file: string | undefined, env: Environment): void {
-  if (SECRETS.some((name) => name in reader.values && !env[name])) warnIfExposed(reader, 'the settings file', file);
+export function warnIfSecretsExposed(reader: SettingsReader, file: string | undefined): void {
+  const holdsSecret = (name: Name) => {
+    const value = reader.values[name] ?? '';
+    return reader.origins[name] === 'file' && !name.endsWith('_COMMAND') && masked(name, value) !== value;
+  };
+  if (NAMES.some(holdsSecret)) warnIfExposed(reader, `the settings file ${file}`, reader.settingsFile?.mode);
 }
 
-function warnIfExposed(reader: SettingsReader, subject: string, path: string | undefined): void {
-  const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined;
-  if (stats?.isFile() && stats.mode & 0o044)
-    reader.warnings.add(`${subject} ${path} can be read by other accounts; chmod 600 it`);
+function warnIfExposed(reader: SettingsReader, subject: string, mode = 0): void {
+  if (mode & 0o044) reader.warnings.add(`${subject} can be read by other accounts; chmod 600 it`);
 }

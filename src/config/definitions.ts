@@ -6,49 +6,71 @@ interface Definition {
   default?: string;
   /** A path: `~` is expanded, and a relative one in a settings file starts at that file. */
   isPath?: true;
-  /** Applied by SIGHUP. The others need a restart. */
-  reloads?: true;
+  /** Everything else is applied by a reload. */
+  needsRestart?: true;
+  /** Never shown, nor passed to a key command. */
+  isSecret?: true;
+  /** Belongs to curl or Node. It is never an error, and is also read in lower case. */
+  isBorrowed?: true;
 }
 
-const live = { parse: parsers.text, reloads: true } as const;
-const liveFile = { ...live, isPath: true } as const;
+const { text, duration, oneOf, listOf } = parsers;
+const file = { parse: text, isPath: true } as const;
+const secret = { parse: text, isSecret: true } as const;
+const borrowed = { parse: text, isBorrowed: true } as const;
+const borrowedFile = { ...borrowed, isPath: true } as const;
+const listen = { parse: parsers.listenAddress, needsRestart: true } as const;
 
 /** Every setting. A test keeps docs/settings.md equal to this table. */
 const DEFINITIONS = {
   ANKA_PROXY_REGISTRY_URL: { parse: parsers.serverUrls },
+  ANKA_PROXY_PUSH_URL: { parse: parsers.serverUrls },
   ANKA_PROXY_CONTROLLER_URL: { parse: parsers.serverUrls },
 
-  ANKA_API_KEY_ID: { parse: parsers.keyId, reloads: true },
-  ANKA_API_KEY_FILE: liveFile,
-  ANKA_API_KEY_STRING: live,
-  ANKA_API_KEY_COMMAND: live,
-  ANKA_PROXY_CONTROLLER_KEY_ID: { parse: parsers.keyId, reloads: true },
-  ANKA_PROXY_CONTROLLER_KEY_FILE: liveFile,
-  ANKA_PROXY_CONTROLLER_KEY_STRING: live,
-  ANKA_PROXY_CONTROLLER_KEY_COMMAND: live,
-  ANKA_ROOT_TOKEN: { parse: parsers.rootToken, reloads: true },
-  ANKA_API_KEYS_SESSION_TTL: { parse: parsers.duration(100), default: '5m' },
+  ANKA_API_KEY_ID: { parse: parsers.keyId },
+  ANKA_API_KEY_FILE: file,
+  ANKA_API_KEY_STRING: secret,
+  ANKA_API_KEY_COMMAND: { parse: text },
+  ANKA_PROXY_CONTROLLER_KEY_ID: { parse: parsers.keyId },
+  ANKA_PROXY_CONTROLLER_KEY_FILE: file,
+  ANKA_PROXY_CONTROLLER_KEY_STRING: secret,
+  ANKA_PROXY_CONTROLLER_KEY_COMMAND: { parse: text },
+  ANKA_ROOT_TOKEN: { ...secret, parse: parsers.rootToken },
+  ANKA_API_KEYS_SESSION_TTL: { parse: duration(100), default: '5m' },
 
-  ANKA_PROXY_REGISTRY_LISTEN: { parse: parsers.listenAddress, default: '127.0.0.1:18089' },
-  ANKA_PROXY_QUEUE_LISTEN: { parse: parsers.listenAddress, default: '127.0.0.1:18090' },
-  ANKA_PROXY_OPS_LISTEN: { parse: parsers.listenAddress, default: '127.0.0.1:18091' },
-  ANKA_PROXY_REGISTRY_ACCESS: { parse: parsers.oneOf('pull', 'push', 'manage'), default: 'manage' },
-  ANKA_PROXY_QUEUE_EXTRAS: { parse: parsers.listOf(parsers.oneOf('none', 'status', 'agent-updates')), default: 'none' },
-  ANKA_PROXY_ALLOW_CLIENTS: { parse: parsers.listOf(parsers.network) },
-  ANKA_PROXY_ALLOW_HOSTS: { parse: parsers.listOf(parsers.hostName) },
+  ANKA_PROXY_REGISTRY_LISTEN: { ...listen, default: '127.0.0.1:18089' },
+  ANKA_PROXY_QUEUE_LISTEN: { ...listen, default: '127.0.0.1:18090' },
+  ANKA_PROXY_OPS_LISTEN: { ...listen, default: '127.0.0.1:18091' },
+  ANKA_PROXY_REGISTRY_ACCESS: { parse: parsers.access, default: 'manage' },
+  ANKA_PROXY_REGISTRY_ACCOUNTS: { parse: parsers.grants(true) },
+  ANKA_PROXY_QUEUE_ACCOUNTS: { parse: parsers.grants(false) },
+  ANKA_PROXY_QUEUE_EXTRAS: { parse: listOf(oneOf('none', 'status', 'agent-updates', 'groups')), default: 'none' },
+  ANKA_PROXY_ALLOW_CLIENTS: { parse: listOf(parsers.network) },
+  ANKA_PROXY_ALLOW_HOSTS: { parse: listOf(parsers.hostName) },
 
-  ANKA_PROXY_CA_FILE: liveFile,
-  ANKA_PROXY_SKIP_TLS_VERIFICATION: { parse: parsers.flag, default: 'false', reloads: true },
-  ANKA_PROXY_CERT_FILE: liveFile,
-  ANKA_PROXY_CERT_KEY_FILE: liveFile,
-  ANKA_PROXY_KEYSTORE_FILE: liveFile,
-  ANKA_PROXY_KEYSTORE_PASSWORD: live,
+  ANKA_PROXY_EGRESS_PROXY: { parse: parsers.egressProxy },
+  ANKA_PROXY_CA_FILE: file,
+  ANKA_PROXY_SKIP_TLS_VERIFICATION: { parse: parsers.flag, default: 'false' },
+  ANKA_PROXY_CERT_FILE: file,
+  ANKA_PROXY_CERT_KEY_FILE: file,
+  ANKA_PROXY_KEYSTORE_FILE: file,
+  ANKA_PROXY_KEYSTORE_PASSWORD: secret,
 
-  ANKA_PROXY_IDLE_TIMEOUT: { parse: parsers.duration(100), default: '30m' },
-  ANKA_PROXY_STALL_TIMEOUT: { parse: parsers.duration(100), default: '20s' },
-  ANKA_PROXY_DRAIN_TIMEOUT: { parse: parsers.duration(0), default: '60s' },
-  ANKA_PROXY_LOG_LEVEL: { parse: parsers.oneOf(...LEVELS), default: 'info', reloads: true },
-  ANKA_PROXY_LOG_FILE: { parse: parsers.text, isPath: true },
+  ANKA_PROXY_OUTAGE_WAIT: { parse: duration(0), default: '5m' },
+  ANKA_PROXY_OUTAGE_GRACE: { parse: duration(0), default: '1.5s' },
+  ANKA_PROXY_IDLE_TIMEOUT: { parse: duration(100), default: '30m' },
+  ANKA_PROXY_STALL_TIMEOUT: { parse: duration(100), default: '20s' },
+  ANKA_PROXY_DRAIN_TIMEOUT: { parse: duration(0), default: '60s' },
+  ANKA_PROXY_LOG_LEVEL: { parse: oneOf(...LEVELS), default: 'info' },
+  ANKA_PROXY_LOG_FILE: file,
+
+  HTTPS_PROXY: borrowed,
+  HTTP_PROXY: borrowed,
+  ALL_PROXY: borrowed,
+  NO_PROXY: borrowed,
+  NODE_EXTRA_CA_CERTS: borrowedFile,
+  SSL_CERT_FILE: borrowedFile,
+  CURL_CA_BUNDLE: borrowedFile,
 } as const satisfies Record<string, Definition>;
 
 export type Name = keyof typeof DEFINITIONS;
@@ -66,11 +88,18 @@ export function definitionOf(name: Name): Definition {
   return DEFINITIONS[name];
 }
 
-export function changesNeedingRestart(before: Values, after: Values): Name[] {
-  return NAMES.filter((name) => {
-    const { reloads, default: fallback } = definitionOf(name);
-    return !reloads && (before[name] ?? fallback) !== (after[name] ?? fallback);
-  });
+/** The setting that a name in a file, the environment or a command stands for. */
+export function settingNamed(text: string): Name | undefined {
+  return NAMES.find((name) => name === text || (definitionOf(name).isBorrowed && name.toLowerCase() === text));
+}
+
+/** The files that are read for their contents, as opposed to the log. */
+export const INPUT_FILES = NAMES.filter((name) => definitionOf(name).isPath && name !== 'ANKA_PROXY_LOG_FILE');
+
+/** A value as it may be shown. A command's text may hold secrets too. */
+export function masked(name: Name, value: string): string {
+  if (definitionOf(name).isSecret || name.endsWith('_COMMAND')) return '(hidden)';
+  return name.endsWith('_PROXY') ? value.replace(/^(\w+:\/\/)?.*@/s, '$1(hidden)@') : value;
 }
 
 export const KEY_PREFIXES = ['ANKA_API_KEY', 'ANKA_PROXY_CONTROLLER_KEY'] as const;

@@ -1,18 +1,25 @@
 import { parse } from 'dotenv';
 import { decodeText } from '../text.ts';
-import type { Values } from './definitions.ts';
+import { type Name, settingNamed, type Values } from './definitions.ts';
 
 const QUOTED_VALUE = /^([ \t]*(?:export[ \t]+)?[\w.-]+[ \t]*=[ \t]*)(["'`])(?:\\\2|(?!\2)[\s\S])*\2[ \t]*(?:#.*)?$/gm;
+/** A whole assignment, which may have several lines: its start, its name, and its comment. */
+const ENTRY =
+  /^([ \t]*(?:export[ \t]+)?)([\w.-]+)[ \t]*=[ \t]*(?:(["'`])(?:\\\3|(?!\3)[\s\S])*\3|[^#\n]*?)([ \t]*#.*|[ \t]*)$\n?/gm;
 const ASSIGNMENT = /^\s*(?:export\s+)?([\w.-]+)\s*=\s*(.*)$/;
 
 /** Reads `KEY=value` lines. Problems name lines but never quote them, as they may hold a key. */
 export function parseSettingsFile(bytes: Buffer): { values: Record<string, string>; problems: string[] } {
-  const text = decodeText(bytes)
-    // TextEdit curls the quotes that people type.
-    .replace(/^([^=#\n]*=[ \t]*)[“”„](.*)[“”](?=[ \t]*(#.*)?$)/gm, '$1"$2"')
-    .replace(/^([^=#\n]*=[ \t]*)[‘’](.*)[‘’](?=[ \t]*(#.*)?$)/gm, "$1'$2'");
+  const text = plainText(bytes);
   if (text.startsWith('{\\rtf')) return { values: {}, problems: ['is rich text; save it as plain text'] };
   return { values: parse(text), problems: findMisreadLines(text) };
+}
+
+/** TextEdit curls the quotes that people type. */
+function plainText(bytes: Buffer): string {
+  return decodeText(bytes)
+    .replace(/^([^=#\n]*=[ \t]*)[“”„](.*)[“”](?=[ \t]*(#.*)?$)/gm, '$1"$2"')
+    .replace(/^([^=#\n]*=[ \t]*)[‘’](.*)[‘’](?=[ \t]*(#.*)?$)/gm, "$1'$2'");
 }
 
 /** dotenv skips what it does not understand, and cuts a value at `#`, without a word. */
@@ -38,6 +45,22 @@ export function formatSettingsFile(values: Values): string {
     return line;
   });
   return lines.join('');
+}
+
+/** Sets and removes settings in place, and leaves every other line and every comment as it is. */
+export function editSettingsFile(bytes: Buffer, changes: Map<Name, string | undefined>): Buffer {
+  if (changes.size === 0) return bytes;
+  const left = new Map([...changes].flatMap(([name, value]) => (value ? [[name, value] as const] : [])));
+  const edited = plainText(bytes).replace(ENTRY, (whole, start: string, written: string, _quote, comment: string) => {
+    const name = settingNamed(written);
+    if (!name || !changes.has(name)) return whole;
+    const value = left.get(name);
+    left.delete(name);
+    const note = comment.trim();
+    if (!value) return note && `${note}\n`;
+    return `${start}${formatSettingsFile({ [name]: value }).trimEnd()}${note && (comment[0] === '#' ? ' ' : '') + comment}\n`;
+  });
+  return Buffer.from(edited.replace(/[^\n]$/, '$&\n') + formatSettingsFile(Object.fromEntries(left)));
 }
 
 function readsBack(line: string, name: string, value: string): boolean {

@@ -1,12 +1,13 @@
 import { hostname, networkInterfaces } from 'node:os';
 import type { Credential, Service } from '../auth/login.ts';
-import { hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
-import { addressOf, type TlsSettings } from '../net/connect.ts';
+import { addressOf, hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
+import type { NetworkSettings } from '../net/connector.ts';
 import { credentialReader, warnIfSecretsExposed } from './credentials.ts';
 import type { Parsed, Values } from './definitions.ts';
+import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
-import { readTls } from './tls.ts';
-import type { Address, Network } from './values.ts';
+
+import type { Address, Grant, Network } from './values.ts';
 
 export type ListenerName = 'registry' | 'queue' | 'ops';
 
@@ -18,9 +19,16 @@ export const LISTEN_SETTING = {
 
 export const URL_SETTING = { registry: 'ANKA_PROXY_REGISTRY_URL', controller: 'ANKA_PROXY_CONTROLLER_URL' } as const;
 
+export const ACCOUNTS_SETTING = {
+  registry: 'ANKA_PROXY_REGISTRY_ACCOUNTS',
+  queue: 'ANKA_PROXY_QUEUE_ACCOUNTS',
+} as const;
+
 export interface ServiceSettings {
   service: Service;
   urls: URL[];
+  /** Those of them that take writes. */
+  writable: URL[];
   credential: Credential;
 }
 
@@ -28,12 +36,16 @@ export interface Settings {
   readonly services: ServiceSettings[];
   /** Only the listeners that are on. */
   readonly listen: { registry?: Address; queue?: Address; ops: Address };
-  readonly tls: TlsSettings;
+  readonly network: NetworkSettings;
+  /** Unset, everyone is admitted and nobody is looked up. */
+  readonly grants: { registry?: Grant[]; queue?: Grant[] };
   readonly registryAccess: Parsed<'ANKA_PROXY_REGISTRY_ACCESS'>;
   readonly queueExtras: Parsed<'ANKA_PROXY_QUEUE_EXTRAS'>;
   readonly allowClients: Network[];
   readonly allowHosts: string[];
   readonly sessionTtlMs: number;
+  readonly outageMs: number;
+  readonly graceMs: number;
   readonly idleMs: number;
   readonly stallMs: number;
   readonly drainMs: number;
@@ -41,6 +53,8 @@ export interface Settings {
   readonly logFile?: string;
   /** As they were written, for storing and comparing. Holds secrets. */
   readonly values: Values;
+  readonly origins: SettingsReader['origins'];
+  readonly files: SettingsReader['files'];
   readonly warnings: string[];
 }
 
@@ -48,35 +62,40 @@ export interface Settings {
 export async function loadSettings(sources: Sources): Promise<Settings> {
   const reader = new SettingsReader(sources);
   const servers = readServers(reader);
-  const credentialOf = credentialReader(reader, sources.env);
+  const credentialOf = credentialReader(reader, sources.commandEnv ?? sources.env);
   const listen = {
     ...(reader.values[URL_SETTING.registry] && { registry: reader.get(LISTEN_SETTING.registry) }),
     ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
     ops: reader.get(LISTEN_SETTING.ops),
   };
   const settings: Omit<Settings, 'warnings'> = {
-    services: servers.flatMap(({ service, urls }) => {
-      const credential = credentialOf(service);
-      return credential ? { service, urls, credential } : [];
+    services: servers.flatMap((server) => {
+      const credential = credentialOf(server.service);
+      return credential ? { ...server, credential } : [];
     }),
     listen,
-    tls: await readTls(reader),
+    network: await readNetwork(reader),
+    grants: { registry: reader.get(ACCOUNTS_SETTING.registry), queue: reader.get(ACCOUNTS_SETTING.queue) },
     registryAccess: reader.get('ANKA_PROXY_REGISTRY_ACCESS'),
     queueExtras: reader.get('ANKA_PROXY_QUEUE_EXTRAS'),
     allowClients: reader.get('ANKA_PROXY_ALLOW_CLIENTS') ?? [],
     allowHosts: reader.get('ANKA_PROXY_ALLOW_HOSTS') ?? [],
     sessionTtlMs: reader.get('ANKA_API_KEYS_SESSION_TTL'),
+    outageMs: reader.get('ANKA_PROXY_OUTAGE_WAIT'),
+    graceMs: reader.get('ANKA_PROXY_OUTAGE_GRACE'),
     idleMs: reader.get('ANKA_PROXY_IDLE_TIMEOUT'),
     stallMs: reader.get('ANKA_PROXY_STALL_TIMEOUT'),
     drainMs: reader.get('ANKA_PROXY_DRAIN_TIMEOUT'),
     logLevel: reader.get('ANKA_PROXY_LOG_LEVEL'),
     logFile: reader.get('ANKA_PROXY_LOG_FILE'),
     values: reader.values,
+    origins: reader.origins,
+    files: reader.files,
   };
   // Report the key's problems together with the missing URL.
   if (servers.length === 0) credentialOf('registry');
   checkListeners(reader, listen, servers);
-  warnIfSecretsExposed(reader, sources.file, sources.env);
+  warnIfSecretsExposed(reader, sources.file);
   reader.throwProblems();
   return Object.freeze({ ...settings, warnings: [...reader.warnings] });
 }
@@ -95,8 +114,33 @@ export function readServers(reader: SettingsReader): Omit<ServiceSettings, 'cred
         `${URL_SETTING[service]}: ${origin} is plain HTTP, so the network can read the credential; use https://`,
       );
     }
-    return { service, urls };
+    return { service, urls, writable: service === 'registry' ? readWritable(reader, urls) : urls };
   });
+}
+
+function readWritable(reader: SettingsReader, registries: URL[]): URL[] {
+  const named = reader.get('ANKA_PROXY_PUSH_URL');
+  if (!named && registries.length > 1 && reader.get('ANKA_PROXY_REGISTRY_ACCESS') !== 'pull') {
+    reader.warnings.add(
+      'a push may go to any of the registries, and a replica loses it at its next sync; set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
+    );
+  }
+  const plain = ({ href }: URL) => href.replace(/\/+$/, '');
+  return (named ?? registries).flatMap((url) => {
+    const listed = registries.find((registry) => plain(registry) === plain(url));
+    if (!listed && registries.length > 0)
+      reader.problems.add(
+        `ANKA_PROXY_PUSH_URL names ${plain(url)}, which is not listed; add it to ${URL_SETTING.registry}`,
+      );
+    return listed ?? [];
+  });
+}
+
+/** The listeners that are on in both, but at another address. */
+export function changesNeedingRestart(before: Partial<Settings['listen']>, after: Settings['listen']): string[] {
+  return listenersOf({ listen: after })
+    .filter(([name, address]) => hostAndPort(before[name] ?? address) !== hostAndPort(address))
+    .map(([name]) => LISTEN_SETTING[name]);
 }
 
 export function listenersOf({ listen }: Pick<Settings, 'listen'>): [ListenerName, Address][] {

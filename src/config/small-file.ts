@@ -1,11 +1,11 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 import { codeOf } from '../failure.ts';
 import { LIMITS, MiB } from '../limits.ts';
+import { isConfined } from '../system/rights.ts';
 
 const READ_PROBLEMS: Record<string, string> = {
   ENOENT: 'does not exist; check the path',
   ENOTDIR: 'does not exist; check the path',
-  EACCES: 'cannot be read by this account; use sudo, or change its owner',
   EISDIR: 'is a folder; name a file',
 };
 
@@ -24,8 +24,15 @@ export function readSmallFile(path: string): Buffer {
       closeSync(fd);
     }
   } catch (error) {
-    throw new Error(`${path} ${READ_PROBLEMS[codeOf(error)] ?? `cannot be read (${codeOf(error)})`}`);
+    throw new Error(`${path} ${whyUnreadable(codeOf(error))}`);
   }
   if (size > LIMITS.fileBytes) throw new Error(`${path} is larger than ${LIMITS.fileBytes / MiB} MiB; check the path`);
   return Buffer.from(buffer.subarray(0, size));
+}
+
+function whyUnreadable(code: string): string {
+  if (code !== 'EACCES') return READ_PROBLEMS[code] ?? `cannot be read (${code})`;
+  return isConfined()
+    ? "cannot be read by the service's account; change its owner, or give `install` or `config set` a file that only root can change"
+    : 'cannot be read by this account; use sudo, or change its owner';
 }

@@ -1,8 +1,19 @@
+import { statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, resolve } from 'node:path';
 import { closest, distance } from 'fastest-levenshtein';
 import { messageOf } from '../failure.ts';
-import { definitionOf, KEY_PREFIXES, keySources, NAMES, type Name, type Parsed, type Values } from './definitions.ts';
+import { asService, forOperator, isWithinReach } from '../system/rights.ts';
+import {
+  definitionOf,
+  KEY_PREFIXES,
+  keySources,
+  NAMES,
+  type Name,
+  type Parsed,
+  settingNamed,
+  type Values,
+} from './definitions.ts';
 import type { Environment } from './environment.ts';
 import { parseSettingsFile } from './settings-file.ts';
 import { readSmallFile } from './small-file.ts';
@@ -11,8 +22,20 @@ export interface Sources {
   flags?: Values;
   env: Environment;
   file?: string;
+  /** Settings of the file that count as not written. */
+  without?: Name[];
+  /** What a key command gets, where that is not `env`. */
+  commandEnv?: Environment;
   /** There are installed settings, but this account may not read them. */
   isFileHidden?: boolean;
+}
+
+export type Origin = 'file' | 'environment' | 'flag';
+
+export interface ReadFile {
+  bytes: Buffer;
+  /** Zero for a pipe. */
+  mode: number;
 }
 
 export class SettingsError extends Error {
@@ -26,18 +49,39 @@ export class SettingsError extends Error {
   }
 }
 
+export function notASetting(name: string): string {
+  const nearest = closest(name.toUpperCase(), NAMES);
+  const isNear = name.startsWith('ANKA_') || distance(name.toUpperCase(), nearest) <= 4;
+  // What stands before an `=` may be the last line of a key.
+  const shown = /^[A-Z\d_]+$/i.test(name) && (isNear || name.includes('_') || name.length < 12) ? name : 'a name';
+  return `${shown} is not a setting; ${isNear ? `did you mean ${nearest}?` : 'it is ignored, so remove it'}`;
+}
+
 /** Merges the sources, and collects every problem that is met while their values are used. */
 export class SettingsReader {
   readonly values: Values = {};
+  readonly origins: Partial<Record<Name, Origin>> = {};
+  /** The files that settings name, as they were read. */
+  readonly files: Partial<Record<Name, ReadFile>> = {};
+  readonly settingsFile?: ReadFile;
   readonly problems = new Set<string>();
   readonly warnings = new Set<string>();
   readonly #isFileHidden: boolean;
+  /** The service's account can write the settings file, and so chooses the paths in it. */
+  readonly #isFileTheServices: boolean;
 
-  constructor({ flags = {}, env, file, isFileHidden = false }: Sources) {
+  constructor({ flags = {}, env, file, without = [], isFileHidden = false }: Sources) {
     this.#isFileHidden = isFileHidden;
-    if (file) this.#merge(this.#readFile(file), dirname(file), true);
-    this.#merge(env, '.', false);
-    this.#merge(flags, '.', false);
+    this.#isFileTheServices = file !== undefined && isWithinReach(file);
+    this.settingsFile = file ? this.check('the settings file', () => forOperator(file, () => read(file))) : undefined;
+    if (file && this.settingsFile) {
+      const { values, problems } = parseSettingsFile(this.settingsFile.bytes);
+      for (const problem of problems) this.problems.add(`the settings file ${file} ${problem}`);
+      this.#merge(values, dirname(file), 'file');
+      for (const name of without) this.#remove(name);
+    }
+    this.#merge(env, '.', 'environment');
+    this.#merge(flags, '.', 'flag');
   }
 
   /** A bad value is recorded, and gives the default so that checking can go on. */
@@ -48,11 +92,11 @@ export class SettingsReader {
     return (parsed ?? (fallback === undefined ? undefined : parse(fallback))) as Parsed<N>;
   }
 
-  check<T>(subject: string, attempt: () => T): T | undefined {
+  check<T>(subject: string, attempt: () => T, report = this.problems): T | undefined {
     try {
       return attempt();
     } catch (error) {
-      this.problems.add(`${subject} ${messageOf(error)}`);
+      report.add(`${subject} ${messageOf(error)}`);
       return undefined;
     }
   }
@@ -66,42 +110,61 @@ export class SettingsReader {
       this.problems.add(`${name} should be the path of a file, not its contents`);
       return undefined;
     }
-    const bytes = this.check(`${name}:`, () => readSmallFile(path));
-    return bytes && this.check(`${name}: ${path}`, () => parse(bytes));
+    const report = definitionOf(name).isBorrowed ? this.warnings : this.problems;
+    const isTheServices = this.origins[name] === 'file' && this.#isFileTheServices;
+    const open = () => (isTheServices ? asService(() => read(path)) : forOperator(path, () => read(path)));
+    const file = this.files[name] ?? this.check(`${name}:`, open, report);
+    this.files[name] = file;
+    return file && this.check(`${name}: ${path}`, () => parse(file.bytes), report);
   }
 
   throwProblems(): void {
     if (this.problems.size === 0) return;
-    const hint = this.#isFileHidden ? ['the installed settings cannot be read by this account; use sudo'] : [];
-    throw new SettingsError([...hint, ...this.problems], [...this.warnings]);
+    if (!this.#isFileHidden) throw new SettingsError([...this.problems], [...this.warnings]);
+    // What seems to be missing is probably in that file.
+    const certain = [...this.problems].filter((problem) => !/ (is|are) not set;/.test(problem));
+    throw new SettingsError(['the installed settings cannot be read by this account; use sudo', ...certain]);
   }
 
-  #readFile(path: string): Environment {
-    const bytes = this.check('the settings file', () => readSmallFile(path));
-    if (!bytes) return {};
-    const { values, problems } = parseSettingsFile(bytes);
-    for (const problem of problems) this.problems.add(`the settings file ${path} ${problem}`);
-    return values;
+  #remove(name: Name): void {
+    delete this.values[name];
+    delete this.origins[name];
   }
 
-  #merge(layer: Environment, folder: string, isOurs: boolean): void {
+  #merge(layer: Environment, folder: string, origin: Origin): void {
     const found: Values = {};
     for (const name of NAMES) {
+      const { isPath, isBorrowed, isSecret } = definitionOf(name);
+      // As in curl, the lower case wins.
+      const written = (isBorrowed && layer[name.toLowerCase()]) || layer[name];
       // Spaces may be part of a password.
-      const value = name === 'ANKA_PROXY_KEYSTORE_PASSWORD' ? layer[name] : layer[name]?.trim();
-      if (value) found[name] = definitionOf(name).isPath ? resolve(folder, value.replace(/^~(?=\/)/, homedir)) : value;
+      const value = name === 'ANKA_PROXY_KEYSTORE_PASSWORD' ? written : written?.trim();
+      if (!value) continue;
+      found[name] = isPath ? resolve(folder, value.replace(/^~(?=\/)/, homedir)) : value;
+      const mayHoldDollar = isSecret || /_(COMMAND|PROXY)$/.test(name);
+      if (
+        origin === 'file' &&
+        (mayHoldDollar ? /^\$(\{\w+\}|[A-Z_]+)$/ : /\$[{(A-Za-z_]/).test(value) &&
+        !name.endsWith('_COMMAND')
+      )
+        this.warnings.add(`${name} holds a $, but variables are not expanded in a settings file; write the value out`);
     }
     // A key string in the environment has to win over a key file in the settings file, too.
     for (const sources of KEY_PREFIXES.map(keySources)) {
-      if (sources.some((name) => name in found)) for (const name of sources) delete this.values[name];
+      if (sources.some((name) => name in found)) for (const name of sources) this.#remove(name);
     }
     Object.assign(this.values, found);
+    for (const name of Object.keys(found) as Name[]) this.origins[name] = origin;
 
-    for (const name of Object.keys(layer).filter((name) => !(NAMES as string[]).includes(name))) {
-      const nearest = closest(name.toUpperCase(), NAMES);
-      // The environment holds the variables of Anka's own tools as well.
-      const isSuspect = name.startsWith('ANKA_PROXY_') || (isOurs && distance(name.toUpperCase(), nearest) <= 4);
-      if (isSuspect) this.warnings.add(`${name} is not a setting; did you mean ${nearest}?`);
-    }
+    // The environment holds the variables of Anka's own tools as well.
+    const isOurs = (name: string) => origin === 'file' || name.startsWith('ANKA_PROXY_');
+    for (const name of Object.keys(layer))
+      if (isOurs(name) && !settingNamed(name)) this.warnings.add(notASetting(name));
   }
+}
+
+function read(path: string): ReadFile {
+  const bytes = readSmallFile(path);
+  const stats = statSync(path, { throwIfNoEntry: false });
+  return { bytes, mode: stats?.isFile() ? stats.mode & 0o777 : 0 };
 }

@@ -1,6 +1,8 @@
 // Parsers for settings' values. Their errors complete a sentence that starts with the setting's name.
 import { isIP } from 'node:net';
 import envVar from 'env-var';
+import type { Access } from '../gate/policy.ts';
+import { proxyUrl } from '../net/egress.ts';
 import { parseDuration } from '../units.ts';
 
 export interface Address {
@@ -12,6 +14,13 @@ export interface Network {
   address: string;
   prefix: number;
   family: 'ipv4' | 'ipv6';
+}
+
+/** An entry in a list of accounts. */
+export interface Grant {
+  name: string;
+  isGroup: boolean;
+  access: Access;
 }
 
 const { asArray, asBool, asEnum } = envVar.accessors;
@@ -38,7 +47,7 @@ export function listOf<T>(parse: (item: string) => T): (value: string) => T[] {
 export function duration(leastMs: number): (value: string) => number {
   return (value) => {
     const ms = parseDuration(value);
-    if (ms < leastMs || ms > LONGEST_MS) throw new Error(`should be between ${leastMs}ms and 576h`);
+    if (ms < leastMs || ms > LONGEST_MS) throw new Error(`should be between ${leastMs}ms and 24d`);
     return ms;
   };
 }
@@ -52,15 +61,38 @@ export function serverUrls(value: string): URL[] {
 }
 
 function serverUrl(value: string): URL {
-  if (!/^https?:\/\/\S+$/i.test(value) || !URL.canParse(value)) {
-    throw new Error(
-      'should be an http:// or https:// URL, such as https://anka.example.com:8089; separate several by commas',
-    );
+  const hasScheme = /^https?:\/\//i.test(value);
+  const text = value.includes('://') ? value : `https://${value}`;
+  if (!/^https?:\/\/\S+$/i.test(text) || !URL.canParse(text)) {
+    const several = /[\s;]/.test(value) ? '; separate several by commas' : '';
+    throw new Error(`should be an http:// or https:// URL, such as https://anka.example.com:8089${several}`);
   }
-  const url = new URL(value);
+  const url = new URL(text);
   if (url.username || url.password) throw new Error('should hold no user name or password; use the key settings');
-  if (url.search || url.hash) throw new Error('should hold no query or fragment');
+  // What a browser's address bar adds to the server's own address.
+  const plain = (url.origin + url.pathname).replace(/\/+$/, '');
+  if (!hasScheme) throw new Error(`should begin with http:// or https://; write ${plain}`);
+  if (url.search || url.hash) throw new Error(`should hold no query or fragment; write ${plain}`);
   return url;
+}
+
+export function egressProxy(value: string): string {
+  if (value.toLowerCase() === 'none') return 'none';
+  proxyUrl(value);
+  return value;
+}
+
+export const access = oneOf('pull', 'push', 'manage');
+
+/** An entry without a level gets all that the listener allows. */
+export function grants(hasLevels: boolean): (value: string) => Grant[] {
+  const example = hasLevels ? 'root:manage,ci:pull,%admin:push' : 'root,%admin';
+  const grant = (entry: string): Grant => {
+    const [, mark, name, level] = /^(%?)([^\s:%-][^:\p{Cc}]*?)(?:\s*:\s*(pull|push|manage))?$/iu.exec(entry) ?? [];
+    if (!name || (level && !hasLevels)) throw new Error(`should list accounts, such as ${example}`);
+    return { name, isGroup: mark === '%', access: access(level ?? 'manage') };
+  };
+  return listOf(grant);
 }
 
 /** `:port` and a bare port mean loopback, never every interface. */

@@ -1,5 +1,5 @@
 import { statSync } from 'node:fs';
-import { definitionOf, NAMES, type Values } from './definitions.ts';
+import { INPUT_FILES, type Values } from './definitions.ts';
 
 const POLL_MS = 1000;
 
@@ -8,9 +8,7 @@ const POLL_MS = 1000;
  * replaced, or a link that is pointed elsewhere. Returns a function that stops it.
  */
 export function watchCredentialFiles(values: Values, changed: () => void): () => void {
-  const paths = NAMES.filter((name) => definitionOf(name).isPath && definitionOf(name).reloads).flatMap(
-    (name) => values[name] ?? [],
-  );
+  const paths = INPUT_FILES.flatMap((name) => values[name] ?? []);
   const snapshot = () => paths.map(versionOf).join();
   let last = snapshot();
   const timer = setInterval(() => {

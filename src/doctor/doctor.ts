@@ -21,7 +21,10 @@ export async function examine(load: () => Promise<Settings>, file: string | unde
     settings.services.map(async (service) => {
       const key = await checkKey(service, settings);
       if (key.some(({ result }) => result === 'failed')) return key;
-      return [key, ...(await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings.tls))))].flat();
+      return [
+        key,
+        ...(await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings.network)))),
+      ].flat();
     }),
   );
   return [

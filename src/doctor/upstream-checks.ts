@@ -4,7 +4,7 @@ import { decrypt, hand, shake } from '../auth/tap.ts';
 import { type ServiceSettings, URL_SETTING } from '../config/settings.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
-import { addressOf, connect, type TlsSettings } from '../net/connect.ts';
+import { Connector, type NetworkSettings } from '../net/connector.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
 import { type Finding, type Step, walk } from './findings.ts';
@@ -13,20 +13,20 @@ import { type Finding, type Step, walk } from './findings.ts';
 export async function checkUpstream(
   { service, credential }: ServiceSettings,
   url: URL,
-  tls: TlsSettings,
+  network: NetworkSettings,
 ): Promise<Finding[]> {
-  const login = new Login(service, new Endpoint(url, tls), credential);
-  const { name } = login.endpoint;
+  const login = new Login(service, new Endpoint(url, network), credential);
+  const { endpoint } = login;
   const pass = initialPass(credential);
   const steps: Step[] = [
-    ['connection', () => checkConnection(url)],
-    ['tls', () => (url.protocol === 'https:' ? checkTls(url, tls) : checkPlain(login.endpoint))],
+    ['connection', () => checkConnection(endpoint)],
+    ['tls', () => (url.protocol === 'https:' ? checkTls(endpoint, network) : checkPlain(endpoint, network))],
     ...(credential.kind === 'key' ? tapSteps(login, credential, pass) : []),
     ['authenticated call', () => checkStatus(login, pass)],
   ];
-  if (service === 'registry') steps.push(['permission to list', () => checkListing(login.endpoint, pass)]);
-  const findings = await walk(steps, `${service} ${name}`);
-  login.endpoint.pool.destroy();
+  if (service === 'registry') steps.push(['permission to list', () => checkListing(endpoint, pass)]);
+  const findings = await walk(steps, `${service} ${endpoint.name}`);
+  endpoint.pool.closeIdle();
   return findings;
 }
 
@@ -37,31 +37,26 @@ function initialPass(credential: Credential): Pass {
   };
 }
 
-function withScheme(url: URL, scheme: string): URL {
-  return new URL(`${scheme}://${url.hostname}:${addressOf(url).port}`);
-}
-
-async function checkConnection(url: URL): Promise<string> {
-  const socket = await connect(withScheme(url, 'http'), {}, LIMITS);
+async function checkConnection({ connector }: Endpoint): Promise<string> {
+  const socket = await connector.connect(false);
   const peer = `${socket.remoteAddress} port ${socket.remotePort}`;
   socket.destroy();
-  return `connected to ${peer}`;
+  return connector.egress ? `connected through the proxy at ${peer} (${connector.egress})` : `connected to ${peer}`;
 }
 
-async function checkTls(url: URL, tls: TlsSettings): Promise<string> {
-  const socket = (await connect(url, tls, LIMITS)) as TLSSocket;
+async function checkTls({ connector }: Endpoint, { tls }: NetworkSettings): Promise<string> {
+  const socket = (await connector.connect()) as TLSSocket;
   const seen = `${socket.getProtocol()}, certificate valid until ${socket.getPeerCertificate().valid_to}`;
   socket.destroy();
-  return tls.rejectUnauthorized ? seen : `${seen}, NOT VERIFIED`;
+  return tls?.rejectUnauthorized ? seen : `${seen}, NOT VERIFIED`;
 }
 
 /** Some HTTPS servers answer plain HTTP by hanging up, which looks like a crash until TLS is tried. */
-async function checkPlain(endpoint: Endpoint): Promise<string> {
+async function checkPlain(endpoint: Endpoint, { egress }: NetworkSettings): Promise<string> {
   const reply = await endpoint.call({ path: '/livez' }).catch(() => undefined);
   if (reply && reply.status !== 400) return 'not used';
-  const socket = await connect(withScheme(endpoint.url, 'https'), { rejectUnauthorized: false }, LIMITS).catch(
-    () => undefined,
-  );
+  const trusting = new Connector(endpoint.url, { egress, tls: { rejectUnauthorized: false } }, LIMITS);
+  const socket = await trusting.connect(true).catch(() => undefined);
   socket?.destroy();
   if (socket) throw new Failure('wrong-scheme', `${endpoint.name} is an HTTPS port`, 'begin its URL with https://');
   return 'not used';
@@ -116,9 +111,7 @@ async function checkStatus(login: Login, pass: Pass): Promise<string> {
 async function mixUp({ service, endpoint }: Login, { authorization }: Pass): Promise<Failure | undefined> {
   const other: Service = service === 'registry' ? 'controller' : 'registry';
   const serves = async (kind: Service) => {
-    const reply = await endpoint
-      .call({ path: STATUS_PATH[kind], authorization, timeoutMs: 3000 })
-      .catch(() => undefined);
+    const reply = await endpoint.call({ path: STATUS_PATH[kind], authorization }).catch(() => undefined);
     return reply && reply.status !== 404 && parseEnvelope(reply.text) !== undefined;
   };
   if ((await serves(service)) || !(await serves(other))) return undefined;

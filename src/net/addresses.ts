@@ -22,3 +22,7 @@ export function hostAndPort({ host, port }: { host: string; port: number }): str
 export function localUrl({ host, port }: { host: string; port: number }): string {
   return `http://${hostAndPort({ host: isWildcard(host) ? '127.0.0.1' : host, port })}`;
 }
+
+export function addressOf(url: URL): { host: string; port: number } {
+  return { host: unmapped(url.hostname), port: Number(url.port || (url.protocol === 'https:' ? 443 : 80)) };
+}

@@ -1,43 +1,81 @@
-import http from 'node:http';
 import type { Socket } from 'node:net';
-import type { Duplex } from 'node:stream';
+import type { Limits } from '../limits.ts';
+import { Wire } from './wire.ts';
 
-/**
- * A POST on a connection that the server is just closing can be neither delivered nor repeated. Servers wait longer
- * than this before they close an idle connection, so that race is all but never run.
- */
 const MAX_IDLE_MS = 1000;
+/** Only a new connection looks the name up again. */
+const MAX_AGE_MS = 20_000;
+const DISTRUST_MS = 60_000;
+
+export interface Pooled {
+  wire: Wire;
+  openedAt: number;
+  /** Unset on a new connection. */
+  idleSince?: number;
+}
 
 /** Keep-alive connections to one server. */
-export class ConnectionPool extends http.Agent {
+export class ConnectionPool {
   readonly #connect: () => Promise<Socket>;
+  readonly #limits: Pick<Limits, 'writeReuseMs'>;
+  /** The most recently used is last. */
+  #idle: Pooled[] = [];
+  #sweeper?: NodeJS.Timeout;
+  #serverClosedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(connect: () => Promise<Socket>) {
-    // TLS is the connector's business. Without a name here, the agent works one out for every request.
-    super({ keepAlive: true, servername: '' } as http.AgentOptions);
+  constructor(connect: () => Promise<Socket>, limits: Pick<Limits, 'writeReuseMs'>) {
     this.#connect = connect;
+    this.#limits = limits;
   }
 
-  override createConnection(_options: unknown, done: (error: Error | null, socket: Duplex) => void): undefined {
-    this.#connect().then((socket) => done(null, socket), done as (error: Error) => void);
+  /**
+   * A request on a connection that the server is just closing is lost, and one that cannot be repeated is lost for good.
+   * So that kind gets only a connection that has just answered, from a server that has not been closing idle ones.
+   */
+  async take(isRepeatable: boolean): Promise<Pooled> {
+    const now = performance.now();
+    const trustedMs = now - this.#serverClosedAt < DISTRUST_MS ? 0 : this.#limits.writeReuseMs;
+    const newest = this.#idle.at(-1);
+    if (!newest || now - (newest.idleSince ?? 0) >= (isRepeatable ? MAX_IDLE_MS : trustedMs)) return this.open();
+    this.#idle.pop();
+    newest.wire.socket.ref();
+    return newest;
   }
 
-  override getName(): string {
-    return 'server';
+  async open(): Promise<Pooled> {
+    const pooled = { wire: new Wire(await this.#connect()), openedAt: performance.now() };
+    const onUnasked = () => this.#idle.includes(pooled) && this.distrust();
+    pooled.wire.onSurplus = onUnasked;
+    pooled.wire.socket.on('end', onUnasked).on('error', onUnasked);
+    return pooled;
   }
 
-  override keepSocketAlive(socket: Socket): boolean {
-    // The agent destroys a pooled socket that times out.
-    socket.setTimeout(MAX_IDLE_MS).unref();
-    return true;
+  giveBack(pooled: Pooled): void {
+    const { socket } = pooled.wire;
+    pooled.idleSince = performance.now();
+    if (socket.readableEnded || !socket.writable) this.distrust();
+    if (!socket.writable || socket.readableEnded || pooled.idleSince - pooled.openedAt > MAX_AGE_MS) {
+      socket.destroy();
+      return;
+    }
+    socket.unref();
+    this.#idle.push(pooled);
+    this.#sweeper ??= setTimeout(() => this.#sweep(), MAX_IDLE_MS).unref();
   }
 
-  override reuseSocket(socket: Socket, request: http.ClientRequest): void {
-    socket.setTimeout(0);
-    super.reuseSocket(socket, request);
+  /** The server has closed a connection without notice. The other idle ones are likely to go the same way. */
+  distrust(): void {
+    this.#serverClosedAt = performance.now();
+    this.closeIdle();
   }
 
   closeIdle(): void {
-    for (const socket of Object.values(this.freeSockets).flat()) socket?.destroy();
+    for (const { wire } of this.#idle.splice(0)) wire.socket.destroy();
+  }
+
+  #sweep(): void {
+    const cutoff = performance.now() - MAX_IDLE_MS;
+    while ((this.#idle[0]?.idleSince ?? cutoff) < cutoff) this.#idle.shift()?.wire.socket.destroy();
+    this.#sweeper = this.#idle.length > 0 ? this.#sweeper?.refresh() : undefined;
   }
 }

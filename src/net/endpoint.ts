@@ -1,94 +1,114 @@
-import http from 'node:http';
+import type { IncomingHttpHeaders } from 'node:http';
 import { Failure } from '../failure.ts';
-import { LIMITS } from '../limits.ts';
+import { LIMITS, type Limits } from '../limits.ts';
+import { formatDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
-import { type ConnectLimits, connect, type TlsSettings } from './connect.ts';
+import { Connection } from './connection.ts';
 import { ConnectionPool } from './connection-pool.ts';
-import { explain } from './explain.ts';
+import { Connector, type NetworkSettings } from './connector.ts';
+import { deadline } from './deadline.ts';
+import { unpaced } from './wire.ts';
 
 export interface Call {
   path: string;
   /** Makes it a POST. */
   json?: unknown;
   authorization?: string;
-  timeoutMs?: number;
+  /** Not worth a place in the pool, nor a lesson about the server's speed. */
+  isAside?: boolean;
 }
 
 export interface SmallReply {
   status: number;
+  headers: IncomingHttpHeaders;
   /** Cut off at the limit for small replies. */
   text: string;
   truncated: boolean;
 }
+
+const SLOWNESS_MEMORY_MS = 600_000;
 
 /** One upstream server. Handshakes and traffic both go through here, so they cannot differ in whom they trust. */
 export class Endpoint {
   /** The URL without a trailing slash. */
   readonly name: string;
   readonly prefix: string;
+  readonly connector: Connector;
   readonly pool: ConnectionPool;
+  readonly #limits: Limits;
+  #slowest = { ms: 0, at: 0 };
 
   constructor(
     readonly url: URL,
-    tls: TlsSettings = {},
-    limits: ConnectLimits = LIMITS,
+    network: NetworkSettings = {},
+    limits: Limits = LIMITS,
   ) {
     this.prefix = url.pathname.replace(/\/+$/, '');
     this.name = url.origin + this.prefix;
-    this.pool = new ConnectionPool(() => connect(url, tls, limits));
+    this.connector = new Connector(url, network, limits);
+    this.pool = new ConnectionPool(() => this.connector.connect(), limits);
+    this.#limits = limits;
   }
 
-  /** `headers` alternate names and values, and must state the body's framing. */
-  request(method: string, target: string, headers: string[]): http.ClientRequest {
-    const request = http.request({
-      agent: this.pool,
-      method,
-      path: this.prefix + target,
-      headers: ['Host', this.url.host, ...headers],
-      maxHeaderSize: LIMITS.headerBytes,
-    });
-    request.maxHeadersCount = 0;
-    return request;
+  /** If this rejects, nothing has reached the server. */
+  async connect(isRepeatable: boolean): Promise<Connection> {
+    return new Connection(this, await this.pool.take(isRepeatable));
   }
 
   /** A small exchange of our own. A GET that meets a dead keep-alive connection is sent again. */
-  call(call: Call): Promise<SmallReply> {
-    const { path, json, authorization, timeoutMs = 10_000 } = call;
-    const body = json === undefined ? undefined : Buffer.from(JSON.stringify(json));
-    const headers = ['User-Agent', `anka-auth-proxy/${VERSION}`];
-    if (body) headers.push('Content-Type', 'application/json', 'Content-Length', String(body.length));
-    if (authorization) headers.push('Authorization', authorization);
-    const request = this.request(body ? 'POST' : 'GET', path, headers);
+  async call(call: Call): Promise<SmallReply> {
+    const isGet = call.json === undefined;
+    const connection = call.isAside ? new Connection(this, await this.pool.open()) : await this.connect(isGet);
+    const [startedAt, timeoutMs] = [performance.now(), this.#timeoutMs()];
+    const cancel = deadline(timeoutMs, () => {
+      const problem = `${this.name} did not answer ${call.path} within ${formatDuration(timeoutMs)}`;
+      connection.break(new Failure('silent', problem, 'check the server and the network'));
+    });
+    try {
+      return await exchange(connection, call);
+    } catch (error) {
+      if (!connection.isReused || Failure.from(error).code !== 'broken') throw error;
+      this.pool.distrust();
+      if (!isGet) throw error;
+    } finally {
+      cancel();
+      if (call.isAside) connection.break(new Failure('internal', 'done'));
+      else this.#learn(Math.min(performance.now() - startedAt, timeoutMs));
+      connection.close();
+    }
+    return this.call(call);
+  }
 
-    let timer: NodeJS.Timeout;
-    return new Promise<SmallReply>((resolve, reject) => {
-      const fail = (error: unknown) => reject(explain(error, this.name, 'exchange'));
-      timer = setTimeout(() => {
-        const problem = `${this.name} did not answer ${path} within ${timeoutMs / 1000}s`;
-        const failure = new Failure('silent', problem, 'check the server and the network');
-        // A request that is still connecting reports its destruction only later.
-        fail(failure);
-        request.destroy(failure);
-      }, timeoutMs);
-      request.on('response', (reply) => readSmall(reply).then(resolve, fail));
-      request.on('error', (error) => {
-        if (!request.reusedSocket || body || error instanceof Failure) return fail(error);
-        this.pool.closeIdle();
-        resolve(this.call(call));
-      });
-      request.end(body);
-    }).finally(() => clearTimeout(timer));
+  /** Twice the slowest recent call, so that a miss doubles it. */
+  #timeoutMs(): number {
+    const { callMs, slowCallMs } = this.#limits;
+    if (performance.now() - this.#slowest.at > SLOWNESS_MEMORY_MS) this.#slowest.ms = 0;
+    return Math.min(Math.max(callMs, 2 * this.#slowest.ms), slowCallMs);
+  }
+
+  #learn(ms: number): void {
+    if (ms >= this.#slowest.ms * 0.75) this.#slowest = { ms: Math.max(ms, this.#slowest.ms), at: performance.now() };
   }
 }
 
-async function readSmall(reply: http.IncomingMessage): Promise<SmallReply> {
+async function exchange(connection: Connection, { path, json, authorization }: Call): Promise<SmallReply> {
+  const body = json === undefined ? undefined : Buffer.from(JSON.stringify(json));
+  const headers = ['User-Agent', `anka-auth-proxy/${VERSION}`];
+  if (body) headers.push('Content-Type', 'application/json', 'Content-Length', String(body.length));
+  if (authorization) headers.push('Authorization', authorization);
+  const reply = await connection.send(body ? 'POST' : 'GET', path, headers, (request) => request.end(body));
+
   const chunks: Buffer[] = [];
   let size = 0;
-  for await (const chunk of reply as AsyncIterable<Buffer>) {
-    chunks.push(chunk);
+  const isTooLarge = () => size > LIMITS.smallReplyBytes;
+  const put = (chunk: Buffer) => {
+    chunks.push(Buffer.from(chunk));
     size += chunk.length;
-    if (size > LIMITS.smallReplyBytes) break;
-  }
+    if (isTooLarge()) connection.break(new Failure('not-anka', 'the reply is too large'));
+  };
+  await connection.receive(reply, unpaced(), put).catch((error: unknown) => {
+    if (!isTooLarge()) throw error;
+  });
   const text = Buffer.concat(chunks).toString('utf8', 0, LIMITS.smallReplyBytes);
-  return { status: reply.statusCode ?? 0, text, truncated: size > LIMITS.smallReplyBytes };
+  return { status: reply.statusCode ?? 0, headers: reply.headers, text, truncated: isTooLarge() };
 }

@@ -1,6 +1,24 @@
+import type { DetailedPeerCertificate } from 'node:tls';
 import { codeOf, Failure } from '../failure.ts';
+import { printable } from '../text.ts';
+
+/** What the operator has set already, so that no remedy asks for it again. */
+export interface Trust {
+  hasCaFile?: boolean;
+  /** This Node cannot read the system's store here. */
+  lacksSystemStore?: boolean;
+}
 
 const CHECK_SERVER = 'check the URL and that the server is running';
+const LAST_RESORT = 'or as a last resort set ANKA_PROXY_SKIP_TLS_VERIFICATION';
+
+export const WANTS_CERTIFICATE = [
+  'wants a client certificate that it trusts',
+  'ANKA_PROXY_CERT_FILE or ANKA_PROXY_KEYSTORE_FILE must hold a current one, signed by a CA that the server knows',
+] as const;
+
+/** Out of descriptors, memory or ports. */
+const LOCAL = /^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EAI_MEMORY|EAGAIN|EADDRINUSE|EADDRNOTAVAIL)$/;
 
 const NETWORK: [code: RegExp, problem: string, remedy: string][] = [
   [/^ECONNREFUSED$/, 'refused the connection', CHECK_SERVER],
@@ -8,7 +26,7 @@ const NETWORK: [code: RegExp, problem: string, remedy: string][] = [
   [
     /^(EHOSTUNREACH|ENETUNREACH)$/,
     'has no route to it',
-    'check the network; on macOS 15 and later, Local Network privacy blocks a LaunchAgent but not a daemon, so install without --user',
+    'check the network; on macOS 15 and later, Local Network privacy blocks a LaunchAgent (--user) but not a daemon',
   ],
 ];
 
@@ -16,24 +34,15 @@ const TLS: typeof NETWORK = [
   [
     /^ERR_TLS_CERT_ALTNAME_INVALID$/,
     'has a certificate for another name',
-    'use a name from its certificate in the URL, or as a last resort set ANKA_PROXY_SKIP_TLS_VERIFICATION',
+    `use a name from its certificate in the URL, ${LAST_RESORT}`,
   ],
   [
     /^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/,
     'has a certificate that is out of date',
-    "renew it or check this machine's clock, or as a last resort set ANKA_PROXY_SKIP_TLS_VERIFICATION",
-  ],
-  [
-    /SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)|^CERT_(UNTRUSTED|SIGNATURE_FAILURE)|^INVALID_CA/,
-    'has a certificate that is not trusted',
-    'set ANKA_PROXY_CA_FILE to the certificate of the CA that signed it',
+    `renew it or check this machine's clock, ${LAST_RESORT}`,
   ],
   [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, 'does not speak TLS', 'begin its URL with http://'],
-  [
-    /ALERT_(.*CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE)/,
-    'wants a client certificate that it trusts',
-    'set ANKA_PROXY_CERT_FILE and ANKA_PROXY_CERT_KEY_FILE, or ANKA_PROXY_KEYSTORE_FILE',
-  ],
+  [/ALERT_(.*CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE)/, ...WANTS_CERTIFICATE],
 ];
 
 /** Turns an error of a socket into words for an operator. */
@@ -42,22 +51,35 @@ export function explain(error: unknown, server: string, phase: 'connect' | 'tls'
   // Only the code: the text of a parser's error may quote what was on the wire.
   const code = codeOf(error) || 'no error code';
   const options = { cause: error };
-  const known = (phase === 'connect' ? NETWORK : TLS).find(([pattern]) => pattern.test(code));
-  if (known) {
-    return new Failure(
-      phase === 'connect' ? 'unreachable' : 'tls',
-      `${server} ${known[1]} (${code})`,
-      known[2],
-      options,
-    );
+  if (phase === 'connect' && LOCAL.test(code)) {
+    const problem = `this machine lacks the descriptors, ports or memory to connect to ${server} (${code})`;
+    return new Failure('local', problem, 'try again shortly', options);
   }
-  if (phase === 'connect')
-    return new Failure('unreachable', `cannot connect to ${server} (${code})`, CHECK_SERVER, options);
-  if (phase === 'tls') return new Failure('tls', `TLS with ${server} failed (${code})`, CHECK_SERVER, options);
-  return new Failure(
-    'broken',
-    `the connection to ${server} broke (${code})`,
-    "try again, or see the server's log",
-    options,
-  );
+  const kind = phase === 'connect' ? 'unreachable' : 'tls';
+  const known = (phase === 'connect' ? NETWORK : TLS).find(([pattern]) => pattern.test(code));
+  if (known) return new Failure(kind, `${server} ${known[1]} (${code})`, known[2], options);
+  if (phase === 'connect') return new Failure(kind, `cannot connect to ${server} (${code})`, CHECK_SERVER, options);
+  if (phase === 'tls') return new Failure(kind, `TLS with ${server} failed (${code})`, CHECK_SERVER, options);
+  const remedy = "try again, or see the server's log";
+  return new Failure('broken', `the connection to ${server} broke (${code})`, remedy, options);
+}
+
+/** Why a server's certificate was not accepted. */
+export function explainTls(code: string, leaf: DetailedPeerCertificate, server: string, trust: Trust): Failure {
+  if (!/SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)|^CERT_(UNTRUSTED|SIGNATURE_FAILURE)|^INVALID_CA/.test(code))
+    return explain(Object.assign(new Error(), { code }), server, 'tls');
+
+  const issuer = `"${printable(String(leaf.issuer?.CN ?? leaf.issuer?.O ?? 'an unnamed CA').slice(0, 100))}"`;
+  const isAlone = code === 'UNABLE_TO_VERIFY_LEAF_SIGNATURE';
+  const problem = `${server} has a certificate that is not trusted: it is signed by ${issuer}, ${
+    isAlone ? 'an unknown CA or an intermediate that the server does not send' : 'which leads to no trusted CA'
+  } (${code})`;
+  const remedies = [
+    trust.hasCaFile
+      ? `ANKA_PROXY_CA_FILE lacks that CA's certificate, so add it there`
+      : "set ANKA_PROXY_CA_FILE to that CA's certificate",
+    ...(isAlone ? ['have the server send its whole chain'] : []),
+    ...(trust.lacksSystemStore ? ['use a bundle, whose Node reads the keychain as this one cannot'] : []),
+  ];
+  return new Failure('tls', problem, remedies.join(', or '));
 }

@@ -1,7 +1,7 @@
 import type { Pass, Service } from '../auth/login.ts';
-import type { KeeperState, SessionKeeper } from '../auth/session-keeper.ts';
 import type { ListenerName } from '../config/settings.ts';
-import type { Exchange } from '../proxy/exchange.ts';
+import type { Server, ServerState } from '../routing/server.ts';
+import type { Exchange } from '../transfer/exchange.ts';
 
 /** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
 export interface Health {
@@ -10,20 +10,29 @@ export interface Health {
   uptimeSeconds: number;
   ready: boolean;
   reason: string | null;
+  /** How many have ended, well or not. */
+  reloads: number;
   reloadError: string | null;
+  /** The settings whose new values wait for a restart. */
+  pendingRestart: string[];
   listeners: Partial<Record<ListenerName, string>>;
   upstreams: UpstreamHealth[];
+  /** A pull or push is, though perhaps between two requests. */
+  underWay: boolean;
   activeTransfers: number;
-  /** The largest few of them. */
+  /** Some of them: those that wait, and then the largest. */
   transfers: TransferHealth[];
 }
 
 export interface UpstreamHealth {
   service: Service;
   url: string;
-  state: KeeperState['state'];
+  state: ServerState;
   credential: Pass['method'] | null;
   keyId: string | null;
+  keyExpiresAt: string | null;
+  /** The setting that names the proxy through which it is reached. */
+  egress: string | null;
   sessionAgeSeconds: number | null;
   sessionTtlSeconds: number;
   nextRenewalSeconds: number;
@@ -42,25 +51,30 @@ export interface TransferHealth {
   seconds: number;
   bytesPerSecond: number;
   resumes: number;
+  account: string | null;
+  waitingFor: string | null;
+  catchingUp: { bytes: number; totalBytes: number } | null;
 }
 
 const LISTED_TRANSFERS = 50;
 
 export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
-export function upstreamHealth(keeper: SessionKeeper): UpstreamHealth {
-  const { service, endpoint, credential } = keeper.login;
-  const { state, method, sessionAgeMs, lifetimeMs, nextRenewalMs, failure, candidate } = keeper.describe();
+export function upstreamHealth({ keeper, state, trouble }: Server): UpstreamHealth {
+  const { service, endpoint, credential, expiresAt } = keeper.login;
+  const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
   return {
     service,
     url: endpoint.name,
     state,
     credential: method ?? null,
     keyId: credential.kind === 'key' ? credential.id : null,
+    keyExpiresAt: expiresAt ? new Date(expiresAt).toISOString() : null,
+    egress: endpoint.connector.egress ?? null,
     sessionAgeSeconds: sessionAgeMs === undefined ? null : toSeconds(sessionAgeMs),
     sessionTtlSeconds: toSeconds(lifetimeMs),
     nextRenewalSeconds: toSeconds(nextRenewalMs),
-    lastError: failure?.message ?? null,
+    lastError: trouble?.failure.message ?? null,
     pendingCredentials: candidate ? (candidate.failure?.message ?? 'they are being tried') : null,
   };
 }
@@ -80,7 +94,8 @@ export function whyNotReady(upstreams: UpstreamHealth[]): string | null {
 
 export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
   return exchanges
-    .map(({ id, listener, method, path, bytesIn, bytesOut, expectedBytes, startedAt, resumes }) => {
+    .map((exchange) => {
+      const { id, listener, method, path, bytesIn, bytesOut, expectedBytes, startedAt, resumes } = exchange;
       const bytes = Math.max(bytesIn, bytesOut);
       const ms = performance.now() - startedAt;
       const bytesPerSecond = Math.round((bytes * 1000) / Math.max(ms, 1));
@@ -95,8 +110,11 @@ export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
         seconds: toSeconds(ms),
         bytesPerSecond,
         resumes,
+        account: exchange.account ?? null,
+        waitingFor: exchange.waitingFor ?? null,
+        catchingUp: exchange.catchingUp ?? null,
       };
     })
-    .sort((a, b) => b.bytes - a.bytes)
+    .sort((a, b) => Number(Boolean(b.waitingFor)) - Number(Boolean(a.waitingFor)) || b.bytes - a.bytes)
     .slice(0, LISTED_TRANSFERS);
 }

@@ -2,7 +2,7 @@ import Counter from 'prom-client/lib/counter.js';
 import Gauge from 'prom-client/lib/gauge.js';
 import Histogram from 'prom-client/lib/histogram.js';
 import Registry from 'prom-client/lib/registry.js';
-import type { Exchange } from '../proxy/exchange.ts';
+import type { Exchange } from '../transfer/exchange.ts';
 import { type Health, isServing } from './health.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']);
@@ -28,6 +28,7 @@ export class Metrics {
   readonly #info = this.#gauge('info', 'Always 1', 'version');
   readonly #ready = this.#gauge('ready', 'Whether /readyz answers 200');
   readonly #reloadPending = this.#gauge('reload_pending', 'Whether a reload has failed to take effect');
+  readonly #restartPending = this.#gauge('restart_pending', 'Whether a changed setting waits for a restart');
   readonly #active = this.#gauge('active_transfers', 'Requests in progress', 'listener');
   readonly #upstreamReady = this.#gauge(
     'upstream_ready',
@@ -36,6 +37,7 @@ export class Metrics {
     'upstream',
   );
   readonly #sessionAge = this.#gauge('session_age_seconds', 'Age of the session in use', 'service', 'upstream');
+  readonly #keyExpiry = this.#gauge('key_expiry_timestamp_seconds', 'When the key expires', 'service', 'upstream');
 
   /** What each running transfer has already added to the byte counters. */
   readonly #counted = new WeakMap<Exchange, { bytesIn: number; bytesOut: number }>();
@@ -54,14 +56,16 @@ export class Metrics {
     this.#reloadPending.set(
       Number(Boolean(health.reloadError) || health.upstreams.some((upstream) => upstream.pendingCredentials)),
     );
+    this.#restartPending.set(Number(health.pendingRestart.length > 0));
     this.#droppedLines.reset();
     this.#droppedLines.inc(droppedLogLines);
 
-    this.#sessionAge.reset();
+    for (const gauge of [this.#upstreamReady, this.#sessionAge, this.#keyExpiry, this.#active]) gauge.reset();
     for (const upstream of health.upstreams) {
       const labels = { service: upstream.service, upstream: upstream.url };
       this.#upstreamReady.set(labels, Number(isServing(upstream)));
       if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
+      if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, Math.floor(Date.parse(upstream.keyExpiresAt) / 1000));
     }
     // A series that appears only with its first event hides that event from rate().
     for (const listener of Object.keys(health.listeners).filter((name) => name !== 'ops')) {

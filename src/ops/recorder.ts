@@ -1,17 +1,20 @@
-import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import type { SessionKeeper } from '../auth/session-keeper.ts';
+import { expiryWarning } from '../auth/key-expiry.ts';
+import type { Session } from '../auth/session-keeper.ts';
 import type { Clock } from '../clock.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Failure } from '../failure.ts';
-import { type Exchange, pathOf } from '../proxy/exchange.ts';
-import type { Observer } from '../proxy/forwarder.ts';
+import type { Refused } from '../gate/listener.ts';
+import type { Observer } from '../routing/route.ts';
+import type { Server } from '../routing/server.ts';
+import { type Exchange, pathOf } from '../transfer/exchange.ts';
 import { formatDuration } from '../units.ts';
 import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
 import { RepeatLog } from './repeats.ts';
 
 const MAX_LOGGED_PATH = 500;
+const EXPIRY_CHECK_MS = 6 * 3_600_000;
 
 const OPENED = {
   first: 'session opened',
@@ -50,31 +53,45 @@ export class Recorder implements Observer {
     this.repeats.warn({ id }, `${upstream} answered 403; the key's groups probably lack ${likelyPermission}`);
   }
 
-  refused(listener: ListenerName, failure: Failure, socket: Socket, request?: IncomingMessage): void {
+  refused(listener: ListenerName, failure: Failure, socket: Socket, arrival?: Refused): void {
     this.metrics.refusals.inc({ listener, reason: failure.code });
-    const what = request && {
-      method: request.method,
-      // An absolute target may hold a password.
-      path: request.url?.startsWith('/') ? pathOf(request).slice(0, MAX_LOGGED_PATH) : undefined,
-      host: request.headers.host?.slice(0, MAX_LOGGED_PATH),
-    };
-    this.repeats.warn({ listener, client: socket.remoteAddress, ...what }, `refused: ${failure.message}`);
+    const { request, account } = arrival ?? {};
+    // An absolute target may hold a password.
+    const path = request?.url?.startsWith('/') ? pathOf(request.url).slice(0, MAX_LOGGED_PATH) : undefined;
+    const what = request && { method: request.method, path, host: request.headers.host?.slice(0, MAX_LOGGED_PATH) };
+    // Which routes are refused is how an operator learns what a client needs.
+    const route = arrival?.isJudged && failure.code === 'refused' ? `${listener} ${what?.method} ${path}` : undefined;
+    this.repeats.warn(
+      { listener, client: socket.remoteAddress, account, ...what },
+      `refused: ${failure.message}`,
+      route,
+    );
   }
 
-  watch(keeper: SessionKeeper): void {
-    const { service, endpoint } = keeper.login;
-    const where = { service, upstream: endpoint.name };
+  watch(server: Server): void {
+    const { keeper } = server;
+    const { service } = keeper.login;
+    const where = { service, upstream: server.name };
+    server.on('down', (failure) => this.repeats.warn(where, failure.message));
+    server.on('up', () => this.#log.info(where, 'the server answers again'));
+    let asked: Session | undefined;
     let method: string | undefined;
     keeper.on('opened', (session, why) => {
       this.metrics.handshakes.inc({ service, outcome: 'ok' });
       const isNews = session.method !== method;
       method = session.method;
-      this.#log[why === 'renewed' && !isNews ? 'debug' : 'info']({ ...where, credential: method }, OPENED[why]);
+      this.#log[why === 'renewed' && !isNews ? 'debug' : 'info'](
+        { ...where, credential: method, via: session.login.endpoint.connector.egress },
+        OPENED[why],
+      );
       if (isNews && method === 'none')
         this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
+      if (asked?.login === session.login && session.openedAt - asked.openedAt < EXPIRY_CHECK_MS) return;
+      asked = session;
+      void this.#checkExpiry(session, where);
     });
     keeper.on('failed', (failure, what) => {
-      if (what !== 'request') this.metrics.handshakes.inc({ service, outcome: failure.code });
+      this.metrics.handshakes.inc({ service, outcome: failure.code });
       this.repeats.warn(
         where,
         what === 'candidate' ? `keeping the old credentials: ${failure.message}` : failure.message,
@@ -84,6 +101,13 @@ export class Recorder implements Observer {
       const message = 'sessions end sooner than ANKA_API_KEYS_SESSION_TTL says; renewing more often';
       this.repeats.warn({ ...where, lifetime: formatDuration(ms) }, message);
     });
+  }
+
+  async #checkExpiry(session: Session, where: object): Promise<void> {
+    const { login } = session;
+    await login.learnExpiry(session);
+    const warning = login.credential.kind === 'key' && expiryWarning(login.credential.id, login.expiresAt);
+    if (warning) this.#log.warn(where, warning);
   }
 
   #ended(exchange: Exchange): void {
@@ -101,6 +125,7 @@ export class Recorder implements Observer {
     const entry = {
       id,
       listener,
+      account: exchange.account,
       method,
       path: path.slice(0, MAX_LOGGED_PATH),
       status,

@@ -3,10 +3,12 @@ import type { Logger } from './log.ts';
 
 const WINDOW_MS = 60_000;
 const MAX_KINDS = 100;
+const MAX_CASES = 20;
 
 interface Run {
   repeats: number;
   fields: object;
+  cases: Set<string>;
   cancel(): void;
 }
 
@@ -21,17 +23,18 @@ export class RepeatLog {
     this.#clock = clock;
   }
 
-  /** Warnings with the same text count as the same, whatever their fields. */
-  warn(fields: object, text: string): void {
+  /** Warnings with the same text count as the same, whatever their fields, but for the first few that differ in `which`. */
+  warn(fields: object, text: string, which = ''): void {
     const message = this.#runs.has(text) || this.#runs.size < MAX_KINDS ? text : 'too many different warnings to list';
     const run = this.#runs.get(message);
-    if (run) {
+    if (run && (run.cases.has(which) || run.cases.size >= MAX_CASES || message !== text)) {
       run.repeats++;
       run.fields = fields;
       return;
     }
     this.#log.warn(fields, message);
-    this.#begin(message, fields);
+    if (run) run.cases.add(which);
+    else this.#begin(message, fields, new Set([which]));
   }
 
   /** Logs the counts that are still owed. */
@@ -39,11 +42,11 @@ export class RepeatLog {
     for (const message of [...this.#runs.keys()]) this.#end(message);
   }
 
-  #begin(message: string, fields: object): void {
+  #begin(message: string, fields: object, cases: Set<string>): void {
     const cancel = this.#clock.after(WINDOW_MS, () => {
-      if (this.#end(message)) this.#begin(message, fields);
+      if (this.#end(message)) this.#begin(message, fields, cases);
     });
-    this.#runs.set(message, { repeats: 0, fields, cancel });
+    this.#runs.set(message, { repeats: 0, fields, cases, cancel });
   }
 
   #end(message: string): boolean {

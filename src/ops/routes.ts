@@ -1,6 +1,6 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Failure } from '../failure.ts';
-import { pathOf } from '../proxy/exchange.ts';
+import type { Arrival } from '../gate/listener.ts';
+import { pathOf } from '../transfer/exchange.ts';
 import type { Health } from './health.ts';
 
 export interface OpsSource {
@@ -9,7 +9,7 @@ export interface OpsSource {
 }
 
 /** The ops listener. Nothing here touches an upstream, so it answers whatever state they are in. */
-export function serveOps(source: OpsSource, request: IncomingMessage, response: ServerResponse): Failure | undefined {
+export function serveOps(source: OpsSource, { caller, request, response }: Arrival): Failure | undefined {
   const send = (status: number, type: string, text: string) =>
     response
       .writeHead(status, {
@@ -17,12 +17,12 @@ export function serveOps(source: OpsSource, request: IncomingMessage, response: 
         'Content-Length': Buffer.byteLength(text),
         'Cache-Control': 'no-store',
       })
-      .end(text);
+      .end(Buffer.from(text));
   const json = (status: number, value: object) => send(status, 'application/json', `${JSON.stringify(value)}\n`);
 
   if (request.method !== 'GET' && request.method !== 'HEAD')
     return new Failure('refused', 'this listener answers only GET and HEAD');
-  switch (pathOf(request)) {
+  switch (pathOf(request.url)) {
     case '/livez':
       json(200, { status: 'OK', message: '' });
       break;
@@ -43,5 +43,6 @@ export function serveOps(source: OpsSource, request: IncomingMessage, response: 
     default:
       return new Failure('not-found', 'no such route', 'try /livez, /readyz, /health or /metrics');
   }
+  caller.discard(request);
   return undefined;
 }

@@ -1,6 +1,6 @@
 import { closeSync, existsSync, fstatSync, openSync, readFileSync, readSync, statSync } from 'node:fs';
 import { StringDecoder } from 'node:string_decoder';
-import { ROTATION } from './log-sink.ts';
+import { ROTATION } from './log-file.ts';
 
 /** Reads a log file's new lines, and moves on to the next file when it is rotated. */
 export class Tail {

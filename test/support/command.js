@@ -2,8 +2,8 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { onTestFinished } from 'vitest';
-import { freePort } from '../../scripts/lib/ports.js';
-import { BIN } from '../../scripts/lib/programs.js';
+import { freePort } from '../../scripts/lib/ports.ts';
+import { BIN } from '../../scripts/lib/programs.ts';
 import { statusOf } from './http.js';
 import { KEY_ENV, startRegistry, tempFolder, until } from './world.js';
 

@@ -1,0 +1,61 @@
+import type { Login, Pass } from '../../src/auth/login.ts';
+import { SessionKeeper } from '../../src/auth/session-keeper.ts';
+import { Failure } from '../../src/failure.ts';
+import { LIMITS } from '../../src/limits.ts';
+import { Server } from '../../src/routing/server.ts';
+import type { FakeClock } from './fake-clock.ts';
+
+/** A server's sessions as the proxy meets them, on a fake clock and without sockets. */
+export class FakeServer {
+  mode: 'up' | 'down' | 'hung' | 'refusing' = 'up';
+  latencyMs = 20;
+  readonly handshakeTimes: number[] = [];
+  readonly statusTimes: number[] = [];
+  /** The most handshakes that one login has had running at once. */
+  mostRunning = 0;
+  readonly #issued = new Map<string | undefined, number>();
+
+  constructor(
+    readonly clock: FakeClock,
+    readonly ttlMs: number,
+  ) {}
+
+  restart(): void {
+    this.#issued.clear();
+  }
+
+  knows({ authorization }: Pass): boolean {
+    return this.clock.now() - (this.#issued.get(authorization) ?? Number.NaN) < this.ttlMs;
+  }
+
+  /** What one proxy keeps of this server: its real health and its real session keeper. Not yet started. */
+  connect(ttlMs: number, random: () => number): Server {
+    const options = { ttlMs, clock: this.clock, random };
+    return new Server(new SessionKeeper(this.login(), options), options);
+  }
+
+  login(works = true): Login {
+    let running = 0;
+    const accepts = async (pass: Pass) => {
+      this.statusTimes.push(this.clock.now());
+      await this.#call();
+      return this.knows(pass);
+    };
+    const open = async (): Promise<Pass> => {
+      const authorization = `Bearer ${this.handshakeTimes.push(this.clock.now())}`;
+      const isRefused = this.mode === 'refusing' || !works;
+      this.mostRunning = Math.max(this.mostRunning, ++running);
+      await this.#call().finally(() => running--);
+      if (isRefused) throw new Failure('unknown-id', 'refused');
+      this.#issued.set(authorization, this.clock.now());
+      return { method: 'key', authorization };
+    };
+    return { endpoint: { name: 'fake' }, works, accepts, open, isStatusOpen: async () => false } as unknown as Login;
+  }
+
+  async #call(): Promise<void> {
+    const { mode } = this;
+    await this.clock.wait(mode === 'hung' ? LIMITS.callMs : this.latencyMs);
+    if (mode === 'hung' || mode === 'down') throw new Failure(mode === 'hung' ? 'silent' : 'unreachable', mode);
+  }
+}

@@ -1,0 +1,149 @@
+// Starts other programs for the benchmark, the soak and the nginx test. All listen on loopback only.
+import { type ChildProcess, type StdioOptions, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import net from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Identity } from '../../src/sandbox/certificates.ts';
+import { open } from '../../src/sandbox/client.ts';
+import { freePort } from './ports.ts';
+
+export const BIN = join(import.meta.dirname, '../../dist/anka-auth-proxy.js');
+
+export interface Launch {
+  env?: Record<string, string>;
+  stdio?: StdioOptions;
+}
+
+export interface Running {
+  child: ChildProcess;
+  url: string;
+}
+
+export interface RunningProxy extends Running {
+  queue: string;
+  ops: string;
+  startMs: number;
+}
+
+export function which(name: string): string | undefined {
+  return [...(process.env.PATH ?? '').split(':'), '/usr/sbin']
+    .map((folder) => join(folder, name))
+    .find((path) => existsSync(path));
+}
+
+export async function waitFor(what: string, condition: () => unknown, pauseMs = 10): Promise<void> {
+  for (const deadline = performance.now() + 20_000; !(await condition()); await sleep(pauseMs)) {
+    if (performance.now() > deadline) throw new Error(`gave up waiting for ${what}`);
+  }
+}
+
+export function accepts(port: number): Promise<boolean> {
+  const socket = net.connect(port, '127.0.0.1');
+  return once(socket, 'connect').then(
+    () => Boolean(socket.destroy()),
+    () => false,
+  );
+}
+
+/** A field of /proc/PID/status, in MiB. Linux only. */
+export function memoryOf(pid: number | undefined, field: 'VmRSS' | 'VmHWM'): number {
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024;
+}
+
+/** A temporary folder, and the programs that were started in it. `close` removes both. */
+export class Workshop {
+  readonly folder = mkdtempSync(join(tmpdir(), 'anka-workshop-'));
+  readonly #children = new Set<ChildProcess>();
+  #files = 0;
+
+  file(contents: string | Buffer, suffix = ''): string {
+    const path = join(this.folder, `${++this.#files}${suffix}`);
+    writeFileSync(path, contents, { mode: 0o600 });
+    return path;
+  }
+
+  /** With an empty environment, so that nothing of the caller's changes the result. */
+  spawn(
+    command: string,
+    args: string[],
+    { env = {}, stdio = ['ignore', 'ignore', 'inherit'] }: Launch = {},
+  ): ChildProcess {
+    const child = spawn(command, args, { env, stdio, cwd: this.folder });
+    this.#children.add(child.once('exit', () => this.#children.delete(child)));
+    return child;
+  }
+
+  async server(port: number, ...spawnArguments: Parameters<Workshop['spawn']>): Promise<Running> {
+    const child = this.spawn(...spawnArguments);
+    await waitFor(`${spawnArguments[0]} to listen`, () => accepts(port));
+    return { child, url: `http://127.0.0.1:${port}` };
+  }
+
+  /** One process. `http` is the body of the http block. */
+  nginx(port: number, http: string): Promise<Running> {
+    const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+      (name) => `${name}_temp_path ${this.folder}/${name};`,
+    );
+    const config = `daemon off; master_process off; pid ${this.file('')}; error_log stderr emerg;
+      events { worker_connections 4096; }
+      http { access_log off; client_max_body_size 0; keepalive_requests 100000000; ${paths.join(' ')} ${http} }`;
+    return this.server(port, which('nginx') ?? 'nginx', ['-e', 'stderr', '-c', this.file(config)]);
+  }
+
+  /** nginx as the load balancer that ends TLS in front of a registry. Returns its URL. */
+  async tlsFront(upstreamUrl: string, { cert, key }: Identity, requestBuffering: 'on' | 'off'): Promise<string> {
+    const port = await freePort();
+    await this.nginx(
+      port,
+      `server { listen 127.0.0.1:${port} ssl; ssl_certificate ${this.file(cert)}; ssl_certificate_key ${this.file(key)};
+        location / { proxy_pass ${upstreamUrl}; proxy_http_version 1.1; proxy_request_buffering ${requestBuffering}; } }`,
+    );
+    return `https://127.0.0.1:${port}`;
+  }
+
+  /** The built command, ready. */
+  async proxy(
+    settings: Record<string, string>,
+    {
+      node = process.execPath,
+      nodeArgs = [],
+      stdio,
+    }: { node?: string; nodeArgs?: string[]; stdio?: StdioOptions } = {},
+  ): Promise<RunningProxy> {
+    const ports = { url: await freePort(), queue: await freePort(), ops: await freePort() };
+    const [url, queue, ops] = Object.values(ports).map((port) => `http://127.0.0.1:${port}`) as [
+      string,
+      string,
+      string,
+    ];
+    const env = {
+      ANKA_PROXY_REGISTRY_LISTEN: String(ports.url),
+      ANKA_PROXY_QUEUE_LISTEN: String(ports.queue),
+      ANKA_PROXY_OPS_LISTEN: String(ports.ops),
+      HOME: this.folder,
+      ...settings,
+    };
+    const startedAt = performance.now();
+    const child = this.spawn(node, [...nodeArgs, BIN, 'serve', '--config', this.file('')], { env, stdio });
+    const isReady = () =>
+      open(`${ops}/readyz`, { agent: false }).then(
+        (reply) => reply.resume().statusCode === 200,
+        () => false,
+      );
+    // A bare connect first: it takes less CPU from the starting proxy than a failing request does.
+    await waitFor('the proxy to be ready', async () => (await accepts(ports.ops)) && isReady(), 4);
+    return { child, url, queue, ops, startMs: performance.now() - startedAt };
+  }
+
+  async stop(child: ChildProcess): Promise<void> {
+    if (this.#children.has(child) && child.kill('SIGKILL')) await once(child, 'exit');
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#children].map((child) => this.stop(child)));
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}

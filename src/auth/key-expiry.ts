@@ -1,0 +1,37 @@
+import { isObject, parseEnvelope } from '../net/envelope.ts';
+import { decodeText } from '../text.ts';
+import { DAY_MS, formatDuration } from '../units.ts';
+
+const WARN_BEFORE_MS = 14 * DAY_MS;
+
+/** A line for the end of a key file. PEM readers ignore what stands outside the armour. */
+export function expiryNote(expiresAt: number): string {
+  return `Expires: ${new Date(expiresAt).toISOString()}\n`;
+}
+
+export function expiryNoteIn(keyFile: Buffer | undefined): number | undefined {
+  return timeOf(keyFile && /^Expires: (\S+)\s*$/m.exec(decodeText(keyFile))?.[1]);
+}
+
+/** In a server's list of keys. */
+export function expiryInListing(text: string, id: string): number | undefined {
+  const entry = [parseEnvelope(text)?.body].flat().find((each) => isObject(each) && each.id === id);
+  return timeOf(isObject(entry) && entry.expiration);
+}
+
+/** Go writes "never" as the year 1. */
+function timeOf(text: unknown): number | undefined {
+  const time = typeof text === 'string' ? Date.parse(text) : 0;
+  return time > 0 ? time : undefined;
+}
+
+export function describeExpiry(expiresAt: number): string {
+  const [leftMs, day] = [expiresAt - Date.now(), new Date(expiresAt).toISOString().slice(0, 10)];
+  return leftMs > 0 ? `expires in ${formatDuration(leftMs)}, on ${day}` : `expired on ${day}`;
+}
+
+/** As "problem; remedy", from 14 days before. */
+export function expiryWarning(id: string, expiresAt: number | undefined): string | undefined {
+  if (expiresAt === undefined || expiresAt - Date.now() > WARN_BEFORE_MS) return undefined;
+  return `key ${id} ${describeExpiry(expiresAt)}; replace it with \`anka-auth-proxy rotate\``;
+}

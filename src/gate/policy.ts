@@ -1,0 +1,128 @@
+// What each forwarding listener lets through.
+import type { Settings } from '../config/settings.ts';
+import { Failure } from '../failure.ts';
+import { readingsOf } from './path-readings.ts';
+
+export const LEVELS = ['pull', 'push', 'manage'] as const;
+export type Access = (typeof LEVELS)[number];
+
+export const lowerOf = (a: Access, b: Access): Access => (LEVELS.indexOf(a) < LEVELS.indexOf(b) ? a : b);
+
+const isRead = (method: string) => method === 'GET' || method === 'HEAD';
+
+const REGISTRY_METHODS: Record<Access, (method: string) => boolean> = {
+  pull: isRead,
+  push: (method) => method !== 'DELETE',
+  manage: () => true,
+};
+
+/** Keys and permissions. Closed at every access level. */
+const MANAGEMENT = /^\/(v\d+\/apikey|(api|admin)(?![\w-]))/;
+
+/** A client's own handshake, which gains nothing from us. Open at every access level. */
+const TAP = /^\/tap\//;
+
+const QUEUE_ROUTES = [
+  { extra: undefined, path: /^\/queue\//, allows: () => true },
+  { extra: 'status', path: /^\/api\/v1\/status$/, allows: (method: string) => method === 'GET' },
+  { extra: 'agent-updates', path: /^\/pkg\//, allows: isRead },
+  { extra: 'groups', path: /^\/api\/v1\/group$/, allows: (method: string) => method === 'GET' },
+  { extra: 'groups', path: /^\/api\/v1\/node\/group$/, allows: (method: string) => method === 'POST' },
+] as const;
+
+/** For the log only. Push and pull routes are not published, so this is a guess from the method. */
+const REGISTRY_PERMISSIONS: [request: RegExp, permission: string][] = [
+  [/^DELETE \/registry\/(v2\/)?revert/, 'revert'],
+  [/^DELETE /, 'delete_vm'],
+  [/^GET \/registry\/disk/, 'get_disk_info'],
+  [/^GET \/registry\/(v2\/)?vm(\/info)?$/, 'list_vms, or list or get_config on this template'],
+  [/^(POST|PUT) (\/registry)?\/log/, 'send_log'],
+  [/^GET /, 'pull_vm or download_vm, or pull on this template'],
+  [/^HEAD /, 'head_push_vm, or push_tag on this template'],
+  [/^/, 'push_vm or head_push_vm, or push_tag on this template'],
+];
+
+/** How an admitted request is to be treated. */
+export interface Permit {
+  withCredential: boolean;
+  /** Harmless to send twice. */
+  repeatable: boolean;
+  /** May be one of the several requests of a push. */
+  partOfPush: boolean;
+  /** Changes what a registry holds, so a replica would lose it. */
+  isWrite: boolean;
+  /** What the key probably lacks if the server answers 403. */
+  likelyPermission(): string;
+}
+
+export interface Policy {
+  judge(method: string, path: string): Permit | Failure;
+}
+
+/**
+ * A client whose URL ends in a slash doubles it, and the server would redirect to this. A target that spells management
+ * when its start is read as `//host` is left as it is, to be refused.
+ */
+export function withOneSlash(target: string): string {
+  return MANAGEMENT.test(target.replace(/^\/\/+[^/]*/, '')) ? target : target.replace(/^\/+/, '/');
+}
+
+export function registryPolicy(access: Access): Policy {
+  return {
+    judge: (method, path) =>
+      judgeReadings(path, (readings) => {
+        if (readings.some((reading) => MANAGEMENT.test(reading))) {
+          return new Failure(
+            'refused',
+            'key and permission management is closed on this listener',
+            'call the server directly',
+          );
+        }
+        const isTap = readings.some((reading) => TAP.test(reading));
+        if (!REGISTRY_METHODS[access](method) && !TAP.test(path)) {
+          return new Failure(
+            'refused',
+            `${method} is not allowed with ${access} access`,
+            'raise ANKA_PROXY_REGISTRY_ACCESS',
+          );
+        }
+        // Nodes send logs all the time; counting those as a push would tie the proxy to one server for good.
+        const partOfPush = !isTap && method !== 'GET' && method !== 'DELETE' && !/\/logs?(\/|$)/.test(path);
+        return {
+          withCredential: !isTap,
+          repeatable: isRead(method),
+          partOfPush,
+          isWrite: !isTap && !isRead(method),
+          likelyPermission: () =>
+            REGISTRY_PERMISSIONS.find(([request]) => request.test(`${method} ${path}`))?.[1] ?? '',
+        };
+      }),
+  };
+}
+
+export function queuePolicy(extras: Settings['queueExtras']): Policy {
+  return {
+    judge: (method, path) =>
+      judgeReadings(path, () => {
+        // A path that starts with a route's exact spelling and has no ambiguity stays inside it in every reading.
+        const route = QUEUE_ROUTES.find((route) => route.path.test(path) && route.allows(method));
+        if (!route) return new Failure('refused', 'this listener serves only /queue/', 'call the controller directly');
+        if (route.extra && !extras.includes(route.extra)) {
+          return new Failure('refused', 'this route is closed', `add ${route.extra} to ANKA_PROXY_QUEUE_EXTRAS`);
+        }
+        // Even a GET is not repeatable here: a poll reserves a task.
+        const likelyPermission = () => "the controller's node permissions";
+        return { withCredential: true, repeatable: false, partOfPush: false, isWrite: false, likelyPermission };
+      }),
+  };
+}
+
+function judgeReadings(path: string, judge: (readings: string[]) => Permit | Failure): Permit | Failure {
+  const result = readingsOf(path);
+  if ('readings' in result) return judge(result.readings);
+  return new Failure(
+    'refused',
+    `the path has ${result.ambiguity}, which servers read in different ways`,
+    'send it plainly',
+  );
+}

@@ -1,0 +1,92 @@
+import type { Socket } from 'node:net';
+import { hostAndPort, unmapped } from '../net/addresses.ts';
+import { runTool } from '../system/tools.ts';
+
+interface Holder {
+  pid: number;
+  uid: number;
+}
+
+interface Question {
+  /** The caller's end, as lsof names it. */
+  name: string;
+  port: number;
+  resolve(uid: number | undefined): void;
+  reject(error: unknown): void;
+}
+
+/**
+ * Finds who holds the other end of a loopback connection. One `lsof` runs at a time, and answers for every connection
+ * that arrived before it began.
+ */
+export class SocketOwners {
+  readonly #timeoutMs: number;
+  #waiting: Question[] = [];
+  #isRunning = false;
+
+  constructor(timeoutMs: number) {
+    this.#timeoutMs = timeoutMs;
+  }
+
+  /** Undefined unless exactly one account holds it. */
+  ownerOf({
+    remoteAddress = '',
+    remotePort = 0,
+    localAddress = '',
+    localPort = 0,
+  }: Socket): Promise<number | undefined> {
+    const end = (host: string, port: number) => hostAndPort({ host: unmapped(host), port });
+    const name = `${end(remoteAddress, remotePort)}->${end(localAddress, localPort)}`;
+    return new Promise((resolve, reject) => {
+      this.#waiting.push({ name, port: localPort, resolve, reject });
+      if (!this.#isRunning) void this.#answerAll();
+    });
+  }
+
+  async #answerAll(): Promise<void> {
+    this.#isRunning = true;
+    while (this.#waiting.length > 0) {
+      const questions = this.#waiting.splice(0);
+      await this.#answer(questions).catch((error: unknown) => {
+        for (const { reject } of questions) reject(error);
+      });
+    }
+    this.#isRunning = false;
+  }
+
+  async #answer(questions: Question[]): Promise<void> {
+    const ports = [...new Set(questions.map(({ port }) => port))].join(',');
+    // No names for hosts or ports, no warnings, and none of the calls that can hang on a network disk.
+    const listing = await runTool('lsof', ['-nPbw', '-Fpun', `-iTCP:${ports}`], this.#timeoutMs);
+    const holders = parseHolders(listing.output);
+    const wanted = questions.map(({ name }) => holders.get(name) ?? []);
+    const realUids = await this.#realUids(wanted.flat());
+    for (const [index, { resolve }] of questions.entries()) {
+      // lsof gives the effective uid, which a caller could borrow by handing its socket to a setuid program.
+      const uids = new Set(wanted[index]?.flatMap(({ pid, uid }) => [uid, realUids.get(pid)]));
+      resolve(uids.size === 1 ? [...uids][0] : undefined);
+    }
+  }
+
+  async #realUids(holders: Holder[]): Promise<Map<number, number>> {
+    const pids = [...new Set(holders.map(({ pid }) => pid))].join(',');
+    const listing = pids && (await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], this.#timeoutMs)).output;
+    return new Map([...listing.matchAll(/(\d+) +(\d+)/g)].map(([, pid, uid]) => [Number(pid), Number(uid)]));
+  }
+}
+
+/** Each line of `lsof -F` is one field: `p` begins a process, `u` is its user, and `n` names one of its sockets. */
+export function parseHolders(output: string): Map<string, Holder[]> {
+  const holders = new Map<string, Holder[]>();
+  let holder = { pid: 0, uid: Number.NaN };
+  for (const line of output.split('\n')) {
+    const value = line.slice(1);
+    if (line[0] === 'p') holder = { pid: Number(value), uid: Number.NaN };
+    else if (line[0] === 'u') holder.uid = Number(value);
+    else if (line[0] === 'n') {
+      const name = value.replace(/\[::(?:ffff:)?(\d+\.[\d.]+)\]/g, '$1');
+      holders.set(name, [...(holders.get(name) ?? []), holder]);
+    }
+  }
+  return holders;
+}

@@ -1,0 +1,30 @@
+import { runTool } from './tools.ts';
+
+export interface Account {
+  name: string;
+  uid: number;
+  gid: number;
+  /** Names and ids of every group that it is in. */
+  groups: string[];
+  gids: number[];
+}
+
+/** By name or by uid. `id` also knows the accounts of a directory service, and prints the same on macOS and Linux. */
+export async function findAccount(nameOrUid: string): Promise<Account | undefined> {
+  const { ok, output } = await runTool('id', ['--', nameOrUid]);
+  const [, uid, name, gid, list = ''] = /^uid=(\d+)\((.*?)\) gid=(\d+).*?(?: groups=(.*))?$/m.exec(output) ?? [];
+  if (!ok || !name) return undefined;
+  const groups = [...list.matchAll(/(?:^|,)(\d+)(?:\((.*?)\)(?=,\d|$| \w+=))?/g)];
+  return {
+    name,
+    uid: Number(uid),
+    gid: Number(gid),
+    groups: groups.flatMap(([, id = '', group]) => (group ? [id, group] : [id])),
+    gids: groups.map(([, id]) => Number(id)),
+  };
+}
+
+/** `find` is the one program that looks a group up in the same way on macOS and Linux. */
+export async function groupExists(name: string): Promise<boolean> {
+  return (await runTool('find', ['/dev/null', '-group', name]).catch(() => undefined))?.ok ?? true;
+}

@@ -1,0 +1,111 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Failure } from '../failure.ts';
+import { replyWithFailure } from '../gate/reply.ts';
+import type { Wire } from '../net/wire.ts';
+import { formatDuration } from '../units.ts';
+
+export type ForwardingListener = 'registry' | 'queue';
+
+/** A request that the gate has let in. */
+export interface Admitted {
+  listener: ForwardingListener;
+  request: IncomingMessage;
+  response: ServerResponse;
+  wire: Wire;
+  /** Settles when the response has ended or the connection has gone. Never rejects. */
+  closed: Promise<void>;
+  /** What is asked of the server. */
+  target: string;
+  /** Known only where access goes by account. */
+  account?: string;
+}
+
+export function pathOf(target = ''): string {
+  const query = target.indexOf('?');
+  return query < 0 ? target : target.slice(0, query);
+}
+
+let lastId = 0;
+
+/** One client request, from admission until its response has ended or been cut. */
+export class Exchange implements Admitted {
+  readonly id = ++lastId;
+  readonly startedAt = performance.now();
+  readonly listener: ForwardingListener;
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly wire: Wire;
+  readonly closed: Promise<void>;
+  readonly target: string;
+  readonly account?: string;
+  readonly method: string;
+  /** Without the query, which may hold a client's secrets. */
+  readonly path: string;
+  bytesIn = 0;
+  bytesOut = 0;
+  /** The size of the upload or download, where it is known. */
+  expectedBytes?: number;
+  replays = 0;
+  resumes = 0;
+  upstream?: string;
+  failure?: Failure;
+  /** Why it is between attempts. */
+  waitingFor?: string;
+  /** How much of what the client has is already found again in a re-read. */
+  catchingUp?: { bytes: number; totalBytes: number };
+  movedAt = this.startedAt;
+  /** Nothing more will be sent to the client, so nothing more should be asked of the upstream. */
+  isOver = false;
+  /** Ends whatever is being waited for on its behalf. */
+  onOver?: () => void;
+
+  #idleTimer: NodeJS.Timeout;
+
+  constructor({ listener, request, response, wire, closed, target, account }: Admitted, idleMs: number) {
+    this.listener = listener;
+    this.request = request;
+    this.response = response;
+    this.wire = wire;
+    this.target = target;
+    this.account = account;
+    this.method = request.method ?? 'GET';
+    this.path = pathOf(target);
+    const checkIdle = () => {
+      const leftMs = this.movedAt + idleMs - performance.now();
+      const remedy = 'check the server, or raise ANKA_PROXY_IDLE_TIMEOUT';
+      if (leftMs > 0) this.#idleTimer = setTimeout(checkIdle, leftMs);
+      else this.fail(new Failure('idle', `no byte moved for ${formatDuration(idleMs)}`, remedy));
+    };
+    this.#idleTimer = setTimeout(checkIdle, idleMs);
+    this.closed = closed.then(() => {
+      clearTimeout(this.#idleTimer);
+      this.#release();
+    });
+  }
+
+  get outcome(): 'ok' | 'failed' | 'aborted' {
+    if (this.failure) return 'failed';
+    return this.response.writableEnded ? 'ok' : 'aborted';
+  }
+
+  touch(): void {
+    this.movedAt = performance.now();
+  }
+
+  /** Tells the client: by a status while that is possible, and otherwise by cutting the connection. */
+  fail(failure: Failure): void {
+    const { response, request, wire } = this;
+    if (this.isOver) return;
+    this.failure = failure;
+    this.#release();
+    if (!response.headersSent) replyWithFailure(response, failure);
+    // To an HTTP/1.0 client a plain close can mean that the body is complete.
+    else if (request.httpVersion === '1.0' && !wire.socket.destroyed) wire.socket.resetAndDestroy();
+    else wire.socket.destroy();
+  }
+
+  #release(): void {
+    this.isOver = true;
+    this.onOver?.();
+  }
+}
