@@ -1,6 +1,9 @@
+// test/isolated/ changes the machine, so it runs only where scripts/isolated.ts has made one to throw away.
+const isIsolated = process.env.ANKA_TEST_ISOLATED === '1';
+
 export default {
   test: {
-    include: ['test/**/*.test.js'],
+    include: [isIsolated ? 'test/isolated/*.test.js' : 'test/*.test.js'],
     globalSetup: 'test/support/build.js',
     testTimeout: 30_000,
     maxWorkers: 2,

@@ -1,10 +1,10 @@
 // Writes launchd/: the files that `install` would write for a daemon, for fleets that deploy by MDM.
 import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { SETTINGS_HEADER } from '../src/change/stored-settings.ts';
 import { definitionOf } from '../src/config/definitions.ts';
 import { layoutOf } from '../src/config/layout.ts';
 import { formatSettingsFile } from '../src/config/settings-file.ts';
-import { SETTINGS_HEADER } from '../src/launchd/plan.ts';
 import { buildPlist } from '../src/launchd/plist.ts';
 import { parseDuration } from '../src/units.ts';
 

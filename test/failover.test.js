@@ -1,30 +1,8 @@
 import { expect, test } from 'vitest';
-import { createClock } from '../src/clock.ts';
 import { MiB } from '../src/limits.ts';
 import { answer, hang, reset } from '../src/sandbox/faults.ts';
 import { push, statusOf } from './support/http.js';
-import { forwardedTo, startPair, startProxy, startRegistry, until } from './support/world.js';
-
-async function startTwo(settings) {
-  const [first, second] = [await startRegistry(), await startRegistry()];
-  let shift = 0;
-  const clock = createClock(undefined, () => Date.now() + shift);
-  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: `${first.url}, ${second.url}`, ...settings }, { clock });
-  const bothReady = () => until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));
-  await bothReady();
-  return {
-    first,
-    second,
-    proxy,
-    bothReady,
-    url: proxy.registry,
-    list: () => statusOf(`${proxy.registry}/registry/vm`),
-    counts: () => [first, second].map((registry) => forwardedTo(registry).length),
-    skipAhead: (ms) => {
-      shift += ms;
-    },
-  };
-}
+import { forwardedTo, startPair, startTwo, until } from './support/world.js';
 
 test('the next registry takes over on its own session, and the first is returned to', async () => {
   const { first, proxy, list, counts, bothReady } = await startTwo();

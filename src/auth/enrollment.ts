@@ -2,6 +2,7 @@ import type { KeyObject } from 'node:crypto';
 import { Failure } from '../failure.ts';
 import type { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
+import { findInListing } from './key-expiry.ts';
 import { KEYS_PATH, Login, rootAuthorization, type Service } from './login.ts';
 import { publicDer } from './private-key.ts';
 
@@ -14,8 +15,22 @@ export interface Application {
 }
 
 export type Enrollment =
-  | { state: 'works' }
-  | { state: 'not registered' | 'possibly registered' | 'registered, but does not work'; why: string };
+  | { state: 'works'; expiresAt?: number }
+  | { state: 'taken' | 'not registered' | 'possibly registered' | 'registered, but does not work'; why: string };
+
+/** Undefined if the server has no such key, or does not tell. */
+export async function lookUpKey(
+  service: Service,
+  endpoint: Endpoint,
+  id: string,
+  rootToken: string,
+): Promise<ReturnType<typeof findInListing>> {
+  const call = {
+    path: `${KEYS_PATH[service]}?id=${encodeURIComponent(id)}`,
+    authorization: rootAuthorization(rootToken),
+  };
+  return findInListing((await endpoint.call(call).catch(() => undefined))?.text ?? '', id);
+}
 
 /** Registers a key's public half with one server, and proves it by a handshake. Harmless to repeat. */
 export async function enroll(
@@ -29,8 +44,9 @@ export async function enroll(
       ({ method }) => (method === 'key' ? undefined : 'authentication is off on this server'),
       (error: unknown) => Failure.from(error).message,
     );
+  const lookUp = () => lookUpKey(service, endpoint, id, rootToken);
   // Servers may share their keys, and an earlier attempt may have got this far.
-  if (!(await prove())) return { state: 'works' };
+  if (!(await prove())) return { state: 'works', expiresAt: (await lookUp())?.expiresAt };
 
   try {
     const json = { id, ttl: Math.round(ttlMs / 1000), groups, publicKey: publicDer(key).toString('base64') };
@@ -43,6 +59,8 @@ export async function enroll(
     if (status === 401 || status === 403)
       return { state: 'not registered', why: 'it refused the root token; correct ANKA_ROOT_TOKEN' };
     if (status >= 300 || envelope?.status !== 'OK') {
+      if (status === 409 || (status < 500 && (await lookUp())))
+        return { state: 'taken', why: 'another key has that id, and an id cannot be given a new one' };
       const said = envelope?.message.replaceAll(rootToken, '...');
       return {
         state: status >= 500 ? 'possibly registered' : 'not registered',
@@ -54,5 +72,6 @@ export async function enroll(
     return { state: code === 'unreachable' || code === 'tls' ? 'not registered' : 'possibly registered', why: message };
   }
   const why = await prove();
-  return why ? { state: 'registered, but does not work', why } : { state: 'works' };
+  if (why) return { state: 'registered, but does not work', why };
+  return { state: 'works', expiresAt: (await lookUp())?.expiresAt ?? Date.now() + ttlMs };
 }

@@ -13,10 +13,11 @@ export function expiryNoteIn(keyFile: Buffer | undefined): number | undefined {
   return timeOf(keyFile && /^Expires: (\S+)\s*$/m.exec(decodeText(keyFile))?.[1]);
 }
 
-/** In a server's list of keys. */
-export function expiryInListing(text: string, id: string): number | undefined {
+/** What a server's list of keys says of one. */
+export function findInListing(text: string, id: string): { expiresAt?: number; groups: string[] } | undefined {
   const entry = [parseEnvelope(text)?.body].flat().find((each) => isObject(each) && each.id === id);
-  return timeOf(isObject(entry) && entry.expiration);
+  if (!isObject(entry)) return undefined;
+  return { expiresAt: timeOf(entry.expiration), groups: Array.isArray(entry.groups) ? entry.groups.map(String) : [] };
 }
 
 /** Go writes "never" as the year 1. */

@@ -1,7 +1,7 @@
 import type { KeyObject } from 'node:crypto';
 import { Failure } from '../failure.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
-import { expiryInListing } from './key-expiry.ts';
+import { findInListing } from './key-expiry.ts';
 import { assertServing, decrypt, hand, shake } from './tap.ts';
 
 export type Service = 'registry' | 'controller';
@@ -63,7 +63,7 @@ export class Login {
     if (credential.kind !== 'key' || method !== 'key') return;
     const path = `${KEYS_PATH[service]}?id=${encodeURIComponent(credential.id)}`;
     const reply = await endpoint.call({ path, authorization, isAside: true }).catch(() => undefined);
-    this.expiresAt = expiryInListing(reply?.text ?? '', credential.id) ?? this.expiresAt;
+    this.expiresAt = findInListing(reply?.text ?? '', credential.id)?.expiresAt ?? this.expiresAt;
   }
 
   /** Then a status call says nothing about a session. */

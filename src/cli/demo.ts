@@ -8,7 +8,8 @@ import { SandboxRegistry } from '../sandbox/registry.ts';
 import { type Progress, type Stage, tour } from '../sandbox/tour.ts';
 import { Sidecar } from '../sidecar.ts';
 import { formatDuration } from '../units.ts';
-import { EXIT, paint, print } from './shared.ts';
+import { paint, print, say, wrap } from './output.ts';
+import { EXIT } from './shared.ts';
 
 const SESSION_TTL_MS = 2000;
 
@@ -17,7 +18,7 @@ export async function run({ keep }: { keep?: boolean }): Promise<number> {
   const { registry, controller, sidecar } = stage;
   let isOver = false;
   const interrupted = new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
-  print(
+  say(
     `A simulated Anka registry and controller (not the real ones), with sessions of ${formatDuration(SESSION_TTL_MS)}:`,
   );
   print(`  registry    ${registry.url}, behind the proxy at ${sidecar.urls.registry}`);
@@ -66,11 +67,11 @@ async function showTour(stage: Stage, isOver: () => boolean): Promise<boolean> {
     print(title);
     const startedAt = performance.now();
     try {
-      print(
-        `  ${paint('green', 'ok')}  ${await step()} ${paint('dim', `(${formatDuration(performance.now() - startedAt)})`)}`,
-      );
+      const result = await step();
+      const time = paint('dim', `(${formatDuration(performance.now() - startedAt)})`);
+      print(wrap(`${result} ${time}`, `  ${paint('green', 'ok')}  `));
     } catch (error) {
-      print(`  ${paint('red', 'FAILED')}  ${messageOf(error)}`);
+      print(wrap(messageOf(error), `  ${paint('red', 'FAILED')}  `));
       return false;
     }
   }
@@ -93,11 +94,12 @@ function progressBar(): Progress {
 
 function suggestCommands({ registry, sidecar: { urls } }: Stage): void {
   print(`
-Both stay up until Ctrl-C. The routes under /registry/sandbox/ are invented; Anka's own are not published. Try:
+Both stay up until Ctrl-C. The routes under /registry/sandbox/ are invented;
+Anka's own are not published. Try:
   curl ${registry.url}/registry/vm
   curl ${urls.registry}/registry/vm
   curl -T /bin/ls ${urls.registry}/registry/sandbox/layers/mine
-  curl -s ${urls.registry}/registry/sandbox/layers/mine | shasum -a 256
+  curl -s ${urls.registry}/registry/sandbox/layers/mine | shasum
   curl ${urls.queue}/api/v1/vm
   curl ${urls.ops}/health`);
 }

@@ -1,77 +1,64 @@
-import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { environment } from '../config/environment.ts';
-import { readNotice } from '../config/layout.ts';
-import { loadSettings, type Settings } from '../config/settings.ts';
-import { install, recoverInterrupted } from '../launchd/install.ts';
-import { LaunchdJob, runLaunchctl } from '../launchd/launchctl.ts';
-import { type Plan, planInstall } from '../launchd/plan.ts';
+import { change } from '../change/change.ts';
+import { entryAt } from '../change/files.ts';
+import { type Plan, planChange, type Wish } from '../change/plan.ts';
+import { LaunchdJob } from '../launchd/launchctl.ts';
 import { localUrl } from '../net/addresses.ts';
-import { awaitReady, readHealth } from '../ops/health-client.ts';
-import { EXIT, layoutFor, print, type SettingsFlags, shellWord, sourcesOf, UsageError, warn } from './shared.ts';
+import { type ChangeFlags, mannerOf, readAssignments, requireRights, sayUnused } from './changing.ts';
+import { print, say, shellWord, warn } from './output.ts';
+import { EXIT, layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
 
-interface Options extends SettingsFlags {
-  user?: boolean;
+interface Options extends SettingsFlags, ChangeFlags {
+  set?: string[];
   runAs?: string;
   start: boolean;
   dryRun?: boolean;
-  wait: number;
 }
 
 export async function run(options: Options): Promise<number> {
   const layout = layoutFor(options.user);
-  const isRoot = process.getuid?.() === 0;
-  if (!options.dryRun) {
-    if (!options.user && !isRoot) throw new Error('a LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
-    // `sudo` keeps HOME, so root would leave files in that account's home that the account cannot read.
-    if (options.user && isRoot && options.start && environment.SUDO_USER)
-      throw new UsageError('run `install --user` without sudo');
-    recoverInterrupted(layout);
-  }
+  const { flags, without } = readAssignments(options.set ?? []);
+  const isLive = options.start && !options.dryRun;
+  const wish = async (): Promise<Wish> => {
+    const sources = sourcesOf(options, layout);
+    const env = Object.fromEntries(
+      Object.entries(sources.env).filter(([name]) => !without.some((each) => each === name.toUpperCase())),
+    );
+    return {
+      layout,
+      sources: { ...sources, env, flags: { ...sources.flags, ...flags }, without },
+      // The build is flat: this code is in a file directly under dist/.
+      program: { root: dirname(import.meta.dirname), node: process.execPath },
+      runAs: options.runAs,
+      sessionType: options.user && isLive ? await new LaunchdJob(layout).sessionType() : undefined,
+    };
+  };
+  if (options.dryRun) return showPlan(await planChange(await wish()));
 
-  const settings = await loadSettings(sourcesOf(options, layout));
-  // The build is flat: this code is in a file directly under dist/.
-  const program = { root: dirname(import.meta.dirname), node: process.execPath };
-  const plan = await planInstall(settings, layout, program, options.runAs ?? readNotice(layout).runAs);
-  [...settings.warnings, ...plan.warnings].forEach(warn);
-  if (options.dryRun) {
-    showPlan(plan);
-    return EXIT.ok;
-  }
-
-  const starter = { job: new LaunchdJob(layout, runLaunchctl), untilReady: () => untilReady(settings, options.wait) };
-  const target = await install(plan, options.start ? starter : undefined);
-  print(target ? `Installed, and ready as ${target}.` : 'Installed, but not started.');
+  requireRights(layout, isLive);
+  const { plan, action, target } = await change(layout, mannerOf(options, isLive ? 'if needed' : 'never'), wish);
+  say(action ? `Installed, and ready${target ? ` as ${target}` : ''}.` : 'Installed, but not started.');
   const launcher = join(layout.program, 'bin', 'anka-auth-proxy');
-  print(`  plist     ${layout.plist}\n  settings  ${layout.settings}\n  log       ${plan.logFile}`);
-  if (existsSync(launcher)) print(`  command   ${shellWord(launcher)}`);
+  const places = {
+    plist: layout.plist,
+    settings: layout.settings,
+    log: plan.logFile,
+    ...(entryAt(launcher) && { command: launcher }),
+  };
+  for (const [name, path] of Object.entries(places)) print(`  ${name.padEnd(9)} ${path}`);
+  sayUnused(plan);
   print('\nPoint Anka at it:');
-  const { registry, queue } = settings.listen;
+  const { registry, queue } = plan.settings.listen;
   if (registry) print(`  anka registry add proxy ${shellWord(localUrl(registry))}`);
   if (queue) print(`  sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
   return EXIT.ok;
 }
 
-async function untilReady({ listen }: Settings, waitMs: number): Promise<void> {
-  const startedAt = performance.now();
-  const read = async () => {
-    const health = await readHealth(listen.ops);
-    // A proxy that someone runs by hand would answer too, while the service fails on its ports.
-    if (health.uptimeSeconds * 1000 > performance.now() - startedAt + 2000)
-      throw new Error(`another proxy (pid ${health.pid}) has its ports`);
-    return health;
-  };
-  const reason = await awaitReady(read, waitMs).then(
-    (health) => health.reason,
-    (error: Error) => error.message,
-  );
-  if (reason) throw new Error(`the service is not ready: ${reason} (see \`anka-auth-proxy logs\` and \`doctor\`)`);
-}
-
-function showPlan({ layout, files, plist }: Plan): void {
-  print(`Would copy the program to ${layout.program}, and write:`);
-  for (const { path, mode } of [...files.filter((file) => !file.path.startsWith(layout.program)), plist]) {
-    print(`  ${mode.toString(8)} ${path}`);
-  }
-  print(`\n${plist.contents()}`);
+function showPlan({ layout, copies, plist, warnings, differences }: Plan): number {
+  warnings.forEach(warn);
+  for (const difference of differences) say(`  ${difference}`);
+  print(`Would copy the program to\n      ${layout.program}\nand write:`);
+  for (const name of copies.keys()) print(`  600 ${join(layout.secrets, name)}`);
+  print(`  600 ${layout.settings}\n  644 ${layout.notice}\n  644 ${layout.plist}\n\n${plist}`);
+  return EXIT.ok;
 }

@@ -1,18 +1,39 @@
+import { statSync } from 'node:fs';
 import { type Notice, readNotice } from '../config/layout.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { type Address, listenAddress } from '../config/values.ts';
+import { forSettings } from '../system/rights.ts';
 import { installation, type SettingsFlags, sourcesOf } from './shared.ts';
 
-/** Where the proxy's health and log are. Works without the right to read the installed settings. */
-export function locate(flags: SettingsFlags): { ops: Address; logFile?: string } {
+/** Where the proxy's health may be, and its log. Works without the right to read the installed settings. */
+export function locate(flags: SettingsFlags): { ops: [Address, ...Address[]]; logFile?: string } {
   const installed = installation();
   const sources = sourcesOf(flags, installed);
   const reader = new SettingsReader(sources);
-  const notice: Notice = installed && !sources.file ? { logFile: installed.logFile, ...readNotice(installed) } : {};
+  const isOfService = installed && (!flags.config || sources.file === installed.settings);
+  const notice: Notice = isOfService ? readNotice(installed) : {};
   // A mistake in the installed file must not hide the log that reports it.
   if (!flags.config) reader.problems.clear();
-  const isStated = reader.values.ANKA_PROXY_OPS_LISTEN || !notice.opsListen;
-  const ops = isStated ? reader.get('ANKA_PROXY_OPS_LISTEN') : listenAddress(notice.opsListen ?? '');
-  reader.throwProblems();
-  return { ops, logFile: reader.values.ANKA_PROXY_LOG_FILE ?? notice.logFile };
+  const stated = reader.get('ANKA_PROXY_OPS_LISTEN');
+  if (flags.config || reader.origins.ANKA_PROXY_OPS_LISTEN !== 'file') reader.throwProblems();
+
+  // A new address in the file may still be waiting for a restart.
+  const started =
+    notice.opsListen && reader.origins.ANKA_PROXY_OPS_LISTEN !== 'environment' && listenAddress(notice.opsListen);
+  const named = reader.values.ANKA_PROXY_LOG_FILE ?? notice.logFile;
+  const usual = isOfService && reader.origins.ANKA_PROXY_LOG_FILE !== 'environment' ? installed.logFile : undefined;
+  return {
+    ops: started ? (reader.values.ANKA_PROXY_OPS_LISTEN ? [stated, started] : [started]) : [stated],
+    // A start that fails before it knows its log writes to the usual one.
+    logFile: named && !(usual && writtenAt(usual) > writtenAt(named)) ? named : usual,
+  };
+}
+
+function writtenAt(path: string): number {
+  try {
+    const { mtimeMs, size } = forSettings(path, () => statSync(path));
+    return size && mtimeMs;
+  } catch {
+    return 0;
+  }
 }

@@ -5,6 +5,7 @@ import { LEVELS } from '../config/log-levels.ts';
 import { parseObject } from '../net/envelope.ts';
 import { prettifier } from '../ops/pretty.ts';
 import { rotatedLines, Tail } from '../ops/tail.ts';
+import { forSettings } from '../system/rights.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
 import { EXIT, type SettingsFlags } from './shared.ts';
@@ -21,7 +22,8 @@ interface Options extends SettingsFlags {
 export async function run(options: Options): Promise<number> {
   const { logFile } = locate(options);
   if (!logFile) throw new Error('there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
-  if (!options.follow && !existsSync(logFile)) throw new Error(`${logFile} does not exist; the proxy has not run yet`);
+  if (!options.follow && !forSettings(logFile, () => existsSync(logFile)))
+    throw new Error(`${logFile} does not exist; the proxy has not run yet`);
 
   const rank = (level: unknown) => (LEVELS as readonly unknown[]).indexOf(level);
   const wanted = (lines: string[]) =>
@@ -31,10 +33,13 @@ export async function run(options: Options): Promise<number> {
     lines.length > 0 && process.stdout.write(lines.map((line) => format(line)).join(''));
 
   const tail = new Tail(logFile);
-  let past = wanted(tail.read());
-  for (const lines of past.length < options.lines ? rotatedLines(logFile) : []) {
+  const readOn = () => wanted(forSettings(logFile, () => tail.read()));
+  const older = rotatedLines(logFile);
+  let past = readOn();
+  while (past.length < options.lines) {
+    const { value: lines } = forSettings(logFile, () => older.next());
+    if (!lines) break;
     past = wanted(lines).concat(past);
-    if (past.length >= options.lines) break;
   }
   show(past.slice(Math.max(0, past.length - options.lines)));
 
@@ -44,7 +49,7 @@ export async function run(options: Options): Promise<number> {
   });
   while (options.follow && hasReader) {
     await sleep(POLL_MS);
-    show(wanted(tail.read()));
+    show(readOn());
   }
   return EXIT.ok;
 }

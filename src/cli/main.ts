@@ -1,46 +1,91 @@
 #!/usr/bin/env node
+import { resolve } from 'node:path';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
+import { type Layout, layoutAround } from '../config/layout.ts';
 import { LEVELS } from '../config/log-levels.ts';
 import type { SettingsError } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
+import { refuseDebugger } from '../system/no-debugger.ts';
+import { isConfined, isWithinReach, release } from '../system/rights.ts';
+import { confineToServiceOf } from '../system/service-account.ts';
 import { parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
-import { complain, EXIT, warn } from './shared.ts';
+import { complain, warn } from './output.ts';
+import { EXIT, installation, layoutFor } from './shared.ts';
+
+type Run = (options: never, operands: string[]) => Promise<number>;
 
 const program = new Command('anka-auth-proxy')
   .description('Authenticates the Anka registry and queue traffic of this machine, so that its clients need no key.')
   .version(VERSION)
   .showHelpAfterError('(add --help for the options)')
+  .configureHelp({ helpWidth: 80 })
+  .enablePositionalOptions()
   .exitOverride();
 
-/** A command's code is loaded only when it runs, which keeps `serve` small and quick to start. */
-function command(
-  name: string,
-  summary: string,
-  load: () => Promise<{ run(options: never): Promise<number> }>,
-): Command {
-  return program
-    .command(name)
-    .description(summary)
-    .action(async (options) => {
-      process.exitCode = await (await load()).run(options as never);
-    });
+/** Every command is made here. Its code is loaded only when it runs, which keeps `serve` small and quick to start. */
+function command(name: string, summary: string, load: () => Promise<{ run: Run }>, parent = program): Command {
+  const made = parent.command(name).description(summary);
+  return made.action(async () => {
+    await refuseDebugger();
+    const { run } = await load();
+    const options = made.optsWithGlobals();
+    await confineRoot(made.name(), options);
+    process.exitCode = await run(options as never, made.args);
+  });
+}
+
+/** The one rule for root (see system/rights.ts). Only the operator's own settings, and `demo`, are outside it. */
+async function confineRoot(name: string, { user, config }: { user?: boolean; config?: string }): Promise<void> {
+  const isInstaller = name === 'install' || name === 'uninstall';
+  const named: Layout | undefined = config ? layoutAround(resolve(config)) : undefined;
+  const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
+  if (name === 'demo' || !(await confineToServiceOf(layout))) return;
+  if (config && !isInstaller && !isWithinReach(config)) release();
 }
 
 function withConfig(base: Command): Command {
   return base.option('--config <file>', 'a file of NAME=value settings (default: the installed one)');
 }
 
+/** The last of several counts, and an empty one is ignored. People mean something else by both, so they are told. */
+function settingFlag(base: Command, flags: string, meaning: string, setting: string): Command {
+  const [flag] = flags.split(' ');
+  return base.option(flags, `${meaning} (${setting})`, (value: string, earlier?: string) => {
+    if (!value.trim())
+      warn(`an empty ${flag} is ignored; to remove the setting, run \`anka-auth-proxy config unset ${setting}\``);
+    const several = setting.endsWith('_URL') ? `; list several in one, as in ${flag} URL1,URL2` : '';
+    if (earlier !== undefined) warn(`only the last ${flag} counts${several}`);
+    return value;
+  });
+}
+
 function withServers(base: Command): Command {
-  return withConfig(base)
-    .option('--registry <urls>', 'the real registry (ANKA_PROXY_REGISTRY_URL)')
-    .option('--controller <urls>', 'the real controller (ANKA_PROXY_CONTROLLER_URL)');
+  settingFlag(withConfig(base), '--registry <urls>', 'the real registry', 'ANKA_PROXY_REGISTRY_URL');
+  return settingFlag(base, '--controller <urls>', 'the real controller', 'ANKA_PROXY_CONTROLLER_URL');
 }
 
 function withSettings(base: Command): Command {
-  return withServers(base)
-    .option('--key-id <id>', "the UAK's id (ANKA_API_KEY_ID)")
-    .option('--key-file <file>', "the UAK's private key (ANKA_API_KEY_FILE)");
+  settingFlag(withServers(base), '--key-id <id>', "the UAK's id", 'ANKA_API_KEY_ID');
+  return settingFlag(base, '--key-file <file>', "the UAK's private key", 'ANKA_API_KEY_FILE');
+}
+
+function withService(base: Command): Command {
+  const wait = new Option('--wait <duration>', 'how long it may take to get ready').argParser(duration);
+  return base
+    .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
+    .addOption(wait.default(30_000, '30s'));
+}
+
+function withRestart(base: Command): Command {
+  return withService(base).option('--now', 'restart without waiting for pulls and pushes to end');
+}
+
+function withNewKey(base: Command): Command {
+  return base
+    .requiredOption('--id <id>', "the new key's id")
+    .requiredOption('--ttl <duration>', 'how long the key is valid, such as 90d', duration)
+    .option('--group <group>', 'a permission group; may be repeated', collect);
 }
 
 function duration(text: string): number {
@@ -54,6 +99,10 @@ function duration(text: string): number {
 function count(text: string): number {
   if (!/^\d+$/.test(text)) throw new InvalidArgumentError('It should be a whole number.');
   return Number(text);
+}
+
+function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
 }
 
 withSettings(command('serve', 'run the proxy in the foreground', () => import('./serve.ts')));
@@ -74,30 +123,40 @@ withConfig(command('logs', 'show the log', () => import('./logs.ts')))
   .addOption(new Option('--level <level>', 'the lowest level to show').choices(LEVELS))
   .option('--json', 'print the JSON lines');
 
-withSettings(command('install', 'install or upgrade the launchd service', () => import('./install.ts')))
-  .option('--user', 'a LaunchAgent of this account instead of a LaunchDaemon')
+withRestart(withSettings(command('install', 'install or upgrade the launchd service', () => import('./install.ts'))))
+  .option('--set <NAME=value>', 'any other setting; may be repeated', collect)
   .addOption(new Option('--run-as <user>', "the daemon's account (default: root, or as installed)").conflicts('user'))
   .option('--no-start', 'only write the files')
-  .option('--dry-run', 'only print what would be written')
-  .addOption(
-    new Option('--wait <duration>', 'how long it may take to get ready').argParser(duration).default(30_000, '30s'),
-  );
+  .option('--dry-run', 'only print what would be written');
+
+const config = withConfig(command('config', 'show the settings in force, or change them', () => import('./config.ts')))
+  .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
+  .option('--json', 'print JSON');
+for (const [verb, operands, summary] of [
+  ['set', '<NAME=value...>', 'check, store and apply settings'],
+  ['unset', '<NAME...>', 'return settings to their defaults'],
+] as const) {
+  const load = async () => ({ run: (await import('./config-set.ts'))[verb] });
+  withRestart(command(verb, summary, load, config)).argument(operands);
+}
+
+withService(command('reload', 'make the service read its settings again', () => import('./reload.ts')));
+
+withRestart(command('restart', 'restart the service at a quiet moment', () => import('./restart.ts')));
+
+withNewKey(
+  withRestart(command('rotate', 'move the service to a new key, using ANKA_ROOT_TOKEN', () => import('./rotate.ts'))),
+);
+
+withNewKey(
+  withServers(command('enroll', 'make a key and register it, using ANKA_ROOT_TOKEN', () => import('./enroll.ts'))),
+)
+  .requiredOption('--out <file>', 'where to write the private key')
+  .option('--resume', 'finish an enrolment that failed, with the key that is already in --out');
 
 command('uninstall', 'remove the launchd service', () => import('./uninstall.ts'))
   .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
   .option('--purge', 'also delete the key, the settings and the logs');
-
-withServers(
-  command('enroll', 'make a key here and register its public half, using ANKA_ROOT_TOKEN', () => import('./enroll.ts')),
-)
-  .requiredOption('--id <id>', "the new key's id")
-  .requiredOption('--out <file>', 'where to write the private key')
-  .requiredOption('--ttl <duration>', 'how long the key is valid, such as 2160h', duration)
-  .option('--group <group>', 'a permission group; may be repeated', (group, groups: string[] = []) => [
-    ...groups,
-    group,
-  ])
-  .option('--resume', 'finish an enrolment that failed, with the key that is already in --out');
 
 /** Goes by name: the build gives each command its own copy of the error classes. */
 function report(error: Error): number {
@@ -108,7 +167,8 @@ function report(error: Error): number {
     for (const problem of problems) complain(problem);
     return EXIT.settings;
   }
-  complain(error.message + (codeOf(error) === 'EACCES' ? '; use sudo' : ''));
+  const remedy = isConfined() ? "; that path is used with the rights of the service's account" : '; use sudo';
+  complain(error.message + (codeOf(error) === 'EACCES' ? remedy : ''));
   return error.name === 'UsageError' ? EXIT.usage : EXIT.failed;
 }
 

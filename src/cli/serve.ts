@@ -1,13 +1,10 @@
 import { isatty } from 'node:tty';
-import { wantsColor } from '../config/environment.ts';
 import { loadSettings, type Settings } from '../config/settings.ts';
-import { SettingsError, SettingsReader, type Sources } from '../config/sources.ts';
+import { SettingsReader } from '../config/sources.ts';
 import { watchCredentialFiles } from '../config/watch.ts';
-import { messageOf } from '../failure.ts';
-import { createLogger, type Logger } from '../ops/log.ts';
-import { logFile } from '../ops/log-file.ts';
-import { LogSink, standardOutput } from '../ops/log-sink.ts';
 import { Sidecar } from '../sidecar.ts';
+import { giveUpRoot, isConfined } from '../system/rights.ts';
+import { logFailedStart, type Output, openLog } from './serve-log.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from './shared.ts';
 
 export async function run(flags: SettingsFlags): Promise<number> {
@@ -24,11 +21,13 @@ export async function run(flags: SettingsFlags): Promise<number> {
   let output: Output;
   try {
     settings = await loadSettings(sources);
-    output = await openLog(settings.logFile, settings.logLevel);
-    sidecar = new Sidecar(settings, { log: output.log, droppedLogLines: () => output.sink.droppedLines });
+    if (isConfined()) giveUpRoot();
+    output = await openLog(sources, settings.logFile, settings.logLevel);
+    const droppedLogLines = () => output.sink.droppedLines;
+    sidecar = new Sidecar(settings, { log: output.log, moveLog: output.move, droppedLogLines });
     await sidecar.start();
   } catch (error) {
-    await logFailedStart(sources, error);
+    await logFailedStart(sources, flags.config !== undefined, error);
     throw error;
   }
   const { log, sink } = output;
@@ -64,28 +63,4 @@ function stopSignals(): [Promise<void>, Promise<void>] {
   const next = () => new Promise<void>((resolve) => waiting.push(resolve));
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => waiting.shift()?.());
   return [next(), next()];
-}
-
-interface Output {
-  log: Logger;
-  sink: LogSink;
-}
-
-async function openLog(file: string | undefined, level: string): Promise<Output> {
-  const { stdout } = process;
-  const format = !file && stdout.isTTY ? (await import('../ops/pretty.ts')).prettifier(wantsColor(stdout)) : String;
-  try {
-    const sink = new LogSink(file ? logFile(file) : standardOutput);
-    return { sink, log: createLogger(level, (line) => sink.write(format(line))) };
-  } catch (error) {
-    throw new SettingsError([`ANKA_PROXY_LOG_FILE: ${messageOf(error)}`]);
-  }
-}
-
-/** Under launchd nobody reads standard error, so the reason goes to the log file too, if there is a usable one. */
-async function logFailedStart(sources: Sources, error: unknown): Promise<void> {
-  const file = new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE;
-  const output = file ? await openLog(file, 'fatal').catch(() => undefined) : undefined;
-  for (const problem of messageOf(error).split('\n')) output?.log.fatal(`cannot start: ${problem}`);
-  await output?.sink.close();
 }

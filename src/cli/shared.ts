@@ -1,11 +1,10 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import { styleText } from 'node:util';
-import { environment, wantsColor } from '../config/environment.ts';
+import { environment } from '../config/environment.ts';
 import { canRead, findInstallation, type Layout, layoutOf } from '../config/layout.ts';
 import type { Sources } from '../config/sources.ts';
-import { printable } from '../text.ts';
+import { isConfined } from '../system/rights.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
 
@@ -27,7 +26,8 @@ export const layoutFor = (user?: boolean): Layout => (user ? layoutOf('agent', h
 
 /** The installed settings are the default, for an account that may read them. */
 export function sourcesOf(flags: SettingsFlags, installed = installation()): Sources {
-  const isReadable = installed && canRead(installed.settings);
+  // For root, a file that the service's account cannot read is a fault to report.
+  const isReadable = installed && (canRead(installed.settings) || (isConfined() && existsSync(installed.settings)));
   return {
     env: environment,
     file: flags.config ? resolve(flags.config) : isReadable ? installed.settings : undefined,
@@ -40,23 +40,4 @@ export function sourcesOf(flags: SettingsFlags, installed = installation()): Sou
       ANKA_API_KEY_FILE: flags.keyFile,
     },
   };
-}
-
-export function print(line = ''): void {
-  process.stdout.write(`${line}\n`);
-}
-
-export function complain(text: string, kind = ''): void {
-  process.stderr.write(`anka-auth-proxy: ${kind}${printable(text)}\n`);
-}
-
-export const warn = (text: string): void => complain(text, 'warning: ');
-
-export function paint(color: 'green' | 'yellow' | 'red' | 'dim' | 'bold', text: string): string {
-  return wantsColor(process.stdout) ? styleText(color, text) : text;
-}
-
-/** One word for a POSIX shell. */
-export function shellWord(text: string): string {
-  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }

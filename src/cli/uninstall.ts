@@ -1,14 +1,27 @@
-import { uninstall } from '../launchd/install.ts';
-import { LaunchdJob, runLaunchctl } from '../launchd/launchctl.ts';
-import { EXIT, layoutFor, print } from './shared.ts';
+import { entryAt } from '../change/files.ts';
+import { leftBehind, uninstall } from '../change/uninstall.ts';
+import { sudoFor } from './changing.ts';
+import { print, say, shellWord } from './output.ts';
+import { EXIT, installation, layoutFor } from './shared.ts';
 
 export async function run({ user, purge = false }: { user?: boolean; purge?: boolean }): Promise<number> {
   const layout = layoutFor(user);
+  const found = installation();
+  const isOnlyOther = found && found.kind !== layout.kind && !entryAt(layout.plist) && !entryAt(layout.home);
+  if (isOnlyOther && !user)
+    throw new Error(
+      'there is no LaunchDaemon, but a LaunchAgent; run `anka-auth-proxy uninstall --user`, without sudo',
+    );
+  if (isOnlyOther) throw new Error('there is no LaunchAgent, but a LaunchDaemon; run `sudo anka-auth-proxy uninstall`');
   if (!user && process.getuid?.() !== 0)
     throw new Error('removing the LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
-  const removed = await uninstall(layout, new LaunchdJob(layout, runLaunchctl), purge);
+
+  const removed = await uninstall(layout, purge);
   for (const path of removed) print(`Removed ${path}`);
-  if (removed.length === 0) print(`No Launch${user ? 'Agent' : 'Daemon'} is installed.`);
-  else if (!purge) print(`Kept the key and the settings in ${layout.secrets}; --purge deletes them.`);
+  if (removed.length === 0) say(`No Launch${user ? 'Agent' : 'Daemon'} is installed.`);
+  // Not `--purge`: this command may have been the one that was just removed.
+  const kept = leftBehind(layout);
+  if (kept.length > 0) say('Kept the key, the settings and the logs, for a later install. To delete them:');
+  for (const path of kept) print(`  ${sudoFor(layout)}rm -r ${shellWord(path)}`);
   return EXIT.ok;
 }

@@ -1,14 +1,17 @@
-import { accessSync, constants, existsSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { closeSync, constants, existsSync, openSync, readFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { parseObject } from '../net/envelope.ts';
+import { asRoot } from '../system/rights.ts';
 
 export const LABEL = 'local.anka-auth-proxy';
 
 /** Where an installation's files are. */
 export interface Layout {
   kind: 'daemon' | 'agent';
+  /** `/` for the daemon, and the home folder for an agent. */
+  base: string;
   plist: string;
-  /** Holds the three below, and is replaced as a whole by an upgrade. */
+  /** Holds the three below. */
   home: string;
   program: string;
   secrets: string;
@@ -24,12 +27,12 @@ export interface Notice {
   runAs?: string;
 }
 
-/** `base` is `/` for the daemon, and the home folder for an agent. */
 export function layoutOf(kind: Layout['kind'], base: string): Layout {
   const library = join(base, 'Library');
   const home = join(library, 'Application Support', 'anka-auth-proxy');
   return {
     kind,
+    base,
     plist: join(library, kind === 'daemon' ? 'LaunchDaemons' : 'LaunchAgents', `${LABEL}.plist`),
     home,
     program: join(home, 'program'),
@@ -40,16 +43,25 @@ export function layoutOf(kind: Layout['kind'], base: string): Layout {
   };
 }
 
+/** The installation whose settings file this is. */
+export function layoutAround(settings: string): Layout | undefined {
+  const base = resolve(settings, '../../../../..');
+  const layout = layoutOf(base === '/' ? 'daemon' : 'agent', base);
+  return layout.settings === settings ? layout : undefined;
+}
+
 /** The account's own agent before the daemon, except for root: `sudo` on macOS keeps the caller's HOME. */
 export function findInstallation(userHome: string): Layout | undefined {
   const layouts = [layoutOf('agent', userHome), layoutOf('daemon', '/')];
   if (process.getuid?.() === 0) layouts.reverse();
-  return layouts.find(({ plist }) => existsSync(plist)) ?? layouts.find(({ secrets }) => existsSync(secrets));
+  const having = (part: 'plist' | 'home') => layouts.find((layout) => asRoot(() => existsSync(layout[part])));
+  return having('plist') ?? having('home');
 }
 
+/** By opening it: `access` would answer for the real account, and not for the one that we act as. */
 export function canRead(path: string): boolean {
   try {
-    accessSync(path, constants.R_OK);
+    closeSync(openSync(path, constants.O_RDONLY | constants.O_NONBLOCK));
     return true;
   } catch {
     return false;

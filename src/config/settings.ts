@@ -6,7 +6,6 @@ import { credentialReader, warnIfSecretsExposed } from './credentials.ts';
 import type { Parsed, Values } from './definitions.ts';
 import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
-
 import type { Address, Grant, Network } from './values.ts';
 
 export type ListenerName = 'registry' | 'queue' | 'ops';
@@ -55,6 +54,7 @@ export interface Settings {
   readonly values: Values;
   readonly origins: SettingsReader['origins'];
   readonly files: SettingsReader['files'];
+  readonly settingsFile: SettingsReader['settingsFile'];
   readonly warnings: string[];
 }
 
@@ -91,6 +91,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     values: reader.values,
     origins: reader.origins,
     files: reader.files,
+    settingsFile: reader.settingsFile,
   };
   // Report the key's problems together with the missing URL.
   if (servers.length === 0) credentialOf('registry');

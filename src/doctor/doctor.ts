@@ -1,11 +1,25 @@
+import { definitionOf, NAMES } from '../config/definitions.ts';
 import type { Settings } from '../config/settings.ts';
 import { SettingsError } from '../config/sources.ts';
-import type { Finding } from './findings.ts';
+import type { Address } from '../config/values.ts';
+import { checkGrants } from '../gate/accounts.ts';
+import { readHealth } from '../ops/health-client.ts';
+import { type Finding, fromText } from './findings.ts';
 import { checkKey, checkListeners } from './local-checks.ts';
+import { checkSystemProxy } from './system-proxy.ts';
 import { checkUpstream } from './upstream-checks.ts';
 
+export interface Subject {
+  load(): Promise<Settings>;
+  file?: string;
+  /** The file is the installed service's. */
+  isOfService: boolean;
+  /** Where a running proxy may answer. */
+  ops(): [Address, ...Address[]];
+}
+
 /** Checks each link from the settings to the listeners. */
-export async function examine(load: () => Promise<Settings>, file: string | undefined): Promise<Finding[]> {
+export async function examine({ load, file, isOfService, ops }: Subject): Promise<Finding[]> {
   let settings: Settings;
   try {
     settings = await load();
@@ -29,14 +43,25 @@ export async function examine(load: () => Promise<Settings>, file: string | unde
   );
   return [
     { check: 'settings', result: 'ok', detail: file ? `read from ${file}` : 'read from flags and the environment' },
-    ...settings.warnings.map((text) => aboutSettings('warning', text)),
+    ...[...settings.warnings, ...(isOfService ? onlyInShell(settings) : [])].map((text) =>
+      aboutSettings('warning', text),
+    ),
+    ...(await checkGrants(settings)).map((text) => fromText('accounts', 'failed', text)),
+    ...(await checkSystemProxy(settings)),
     ...services.flat(),
-    ...(await checkListeners(settings)),
+    ...(await checkListeners(settings, await readHealth(...ops()).catch(() => undefined))),
   ];
 }
 
-/** Messages about settings are written as "problem; remedy". */
 function aboutSettings(result: Finding['result'], text: string): Finding {
-  const [detail = '', ...remedy] = text.split('; ');
-  return { check: 'settings', result, detail, remedy: remedy.join('; ') || 'correct it; see docs/settings.md' };
+  const finding = fromText('settings', result, text);
+  return { ...finding, remedy: finding.remedy || 'correct it; see docs/settings.md' };
+}
+
+/** What makes these checks pass must not be something that the service lacks. */
+function onlyInShell({ origins }: Settings): string[] {
+  return NAMES.filter((name) => definitionOf(name).isBorrowed && origins[name] === 'environment').map(
+    (name) =>
+      `${name} comes from this shell, which the service does not see; \`anka-auth-proxy install\` carries it over`,
+  );
 }

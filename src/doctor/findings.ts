@@ -30,3 +30,9 @@ export async function walk(steps: Step[], subject?: string): Promise<Finding[]> 
   }
   return findings;
 }
+
+/** For a message that is written as "problem; remedy". */
+export function fromText(check: string, result: Finding['result'], text: string, subject?: string): Finding {
+  const [detail = '', ...remedy] = text.split('; ');
+  return { check, subject, result, detail, remedy: remedy.join('; ') };
+}

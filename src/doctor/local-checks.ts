@@ -1,22 +1,18 @@
-import { once } from 'node:events';
 import { existsSync, readFileSync, statSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { parse } from 'plist';
 import { fingerprint, formOf } from '../auth/private-key.ts';
 import { keySettingOf } from '../config/credentials.ts';
 import type { Layout } from '../config/layout.ts';
 import { LISTEN_SETTING, listenersOf, type ServiceSettings, type Settings } from '../config/settings.ts';
-import { readSmallFile } from '../config/small-file.ts';
-import type { Address } from '../config/values.ts';
-import { codeOf, Failure } from '../failure.ts';
-import { LaunchdJob, NoLaunchd, type RunLaunchctl } from '../launchd/launchctl.ts';
-import { hostAndPort, localUrl } from '../net/addresses.ts';
-import { readHealth } from '../ops/health-client.ts';
-import { type Finding, walk } from './findings.ts';
+import { Failure } from '../failure.ts';
+import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
+import { bindError, hostAndPort, localUrl } from '../net/addresses.ts';
+import type { Health } from '../ops/health.ts';
+import { type Finding, fromText, walk } from './findings.ts';
 
 const REINSTALL = 'run `anka-auth-proxy install` again';
 
-export function checkKey({ service, credential }: ServiceSettings, { values }: Settings): Promise<Finding[]> {
+export function checkKey({ service, credential }: ServiceSettings, { values, files }: Settings): Promise<Finding[]> {
   const setting = keySettingOf(service, values);
   const describe = async () => {
     if (credential.kind !== 'key' || !setting) return `none; using the ${credential.kind.replace('-', ' ')}`;
@@ -29,23 +25,22 @@ export function checkKey({ service, credential }: ServiceSettings, { values }: S
       `from ${setting}`,
     ];
     if (setting.endsWith('_STRING')) facts.push(formOf(Buffer.from(value)));
-    if (setting.endsWith('_FILE'))
-      facts.push(formOf(readSmallFile(value)), `mode ${(statSync(value).mode & 0o777).toString(8)}`);
+    const file = files[setting];
+    if (file) facts.push(formOf(file.bytes), `mode ${file.mode.toString(8)}`);
     return facts.join(', ');
   };
   return walk([['key', describe]], service);
 }
 
 /** A running proxy must be ready on these ports; without one, they must be free. */
-export async function checkListeners(settings: Settings): Promise<Finding[]> {
-  const health = await readHealth(settings.listen.ops).catch(() => undefined);
+export async function checkListeners(settings: Settings, health: Health | undefined): Promise<Finding[]> {
   const describe = async () => {
     for (const [name, address] of listenersOf(settings)) {
       if (health && health.listeners[name] !== localUrl(address) && address.port !== 0) {
         throw new Failure(
           'unreachable',
           `the running proxy has no ${name} listener on ${hostAndPort(address)}`,
-          'restart it to apply the settings',
+          'apply the settings with `anka-auth-proxy restart`',
         );
       }
       const error = !health && (await bindError(address));
@@ -65,24 +60,20 @@ export async function checkListeners(settings: Settings): Promise<Finding[]> {
       ? `the proxy (pid ${health.pid}) is ready on ${Object.values(health.listeners).join(', ')}`
       : 'no proxy is running; its ports are free';
   };
-  return walk([['listeners', describe]]);
+  const { reloadError, pendingRestart = [], upstreams = [] } = health ?? {};
+  const unapplied = [
+    reloadError && `the last reload failed: ${reloadError}`,
+    pendingRestart.length > 0 && `${pendingRestart.join(', ')} waits for a restart; run \`anka-auth-proxy restart\``,
+    ...upstreams.map(({ url, pendingCredentials: why }) => why && `new credentials are not in use at ${url}: ${why}`),
+  ];
+  const warnings = unapplied.flatMap((text) => (text ? fromText('running proxy', 'warning', text) : []));
+  return [...(await walk([['listeners', describe]])), ...warnings];
 }
 
-async function bindError(address: Address): Promise<string | undefined> {
-  const server = createServer();
-  try {
-    await once(server.listen(address), 'listening');
-    await once(server.close(), 'close');
-    return undefined;
-  } catch (error) {
-    return codeOf(error);
-  }
-}
-
-export async function checkService(layout: Layout | undefined, run: RunLaunchctl): Promise<Finding[]> {
+export async function checkService(layout: Layout | undefined): Promise<Finding[]> {
   const skipped = (detail: string): Finding[] => [{ check: 'service', result: 'skipped', detail }];
   if (!layout || !existsSync(layout.plist)) return skipped('not installed');
-  const job = await new LaunchdJob(layout, run)
+  const job = await new LaunchdJob(layout)
     .inspect()
     .catch((error: unknown) => (error instanceof NoLaunchd ? error : undefined));
 
@@ -95,7 +86,12 @@ export async function checkService(layout: Layout | undefined, run: RunLaunchctl
     const missing = command.slice(0, 2).find((path) => !existsSync(path));
     if (missing) throw new Failure('internal', `the service runs ${missing}, which is gone`, REINSTALL);
     if (job instanceof NoLaunchd) return 'the files are in place; there is no launchd here to ask';
-    if (!job) throw new Failure('internal', 'installed, but not loaded in launchd', REINSTALL);
+    if (!job)
+      throw new Failure(
+        'internal',
+        'installed, but not loaded in launchd',
+        `see that it is not switched off under Login Items, and ${REINSTALL}`,
+      );
     if (job.state && job.state !== 'running') {
       throw new Failure(
         'internal',

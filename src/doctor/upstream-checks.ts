@@ -1,4 +1,5 @@
 import type { TLSSocket } from 'node:tls';
+import { describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
 import { type Credential, Login, type Pass, rootAuthorization, type Service, STATUS_PATH } from '../auth/login.ts';
 import { decrypt, hand, shake } from '../auth/tap.ts';
 import { type ServiceSettings, URL_SETTING } from '../config/settings.ts';
@@ -7,7 +8,7 @@ import { LIMITS } from '../limits.ts';
 import { Connector, type NetworkSettings } from '../net/connector.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
-import { type Finding, type Step, walk } from './findings.ts';
+import { type Finding, fromText, type Step, walk } from './findings.ts';
 
 /** Walks from a TCP connection to an authorised request, with the same code that `serve` uses. */
 export async function checkUpstream(
@@ -25,9 +26,18 @@ export async function checkUpstream(
     ['authenticated call', () => checkStatus(login, pass)],
   ];
   if (service === 'registry') steps.push(['permission to list', () => checkListing(endpoint, pass)]);
-  const findings = await walk(steps, `${service} ${endpoint.name}`);
+  const subject = `${service} ${endpoint.name}`;
+  const findings = await walk(steps, subject);
+  if (pass.authorization) await login.learnExpiry(pass);
   endpoint.pool.closeIdle();
-  return findings;
+  return [...findings, ...checkExpiry(login, subject)];
+}
+
+function checkExpiry({ credential, expiresAt }: Login, subject: string): Finding[] {
+  if (credential.kind !== 'key' || !expiresAt) return [];
+  const warning = expiryWarning(credential.id, expiresAt);
+  if (warning) return [fromText('expiry', 'warning', warning, subject)];
+  return [{ check: 'expiry', subject, result: 'ok', detail: `the key ${describeExpiry(expiresAt)}` }];
 }
 
 function initialPass(credential: Credential): Pass {

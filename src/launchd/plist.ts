@@ -1,17 +1,25 @@
 import { build } from 'plist';
 import { LABEL, type Layout } from '../config/layout.ts';
 
+export type SessionType = 'Aqua' | 'Background';
+
 export interface Job {
   layout: Layout;
   node: string;
   drainMs: number;
   runAs?: string;
+  sessionType?: SessionType;
 }
 
 const ENTRY_FILE = 'anka-auth-proxy.js';
 
-/** Holds paths only. There is no StandardErrorPath: launchd never rotates that file, and a crash loop would fill it. */
-export function buildPlist({ layout, node, drainMs, runAs }: Job): string {
+const EXIT_TIMEOUT = /(ExitTimeOut<\/key>\s*<integer>)(\d+)/;
+
+/**
+ * Holds paths only. There is no StandardErrorPath: launchd never rotates that file, and a crash loop would fill it. Nor
+ * is there a limit on files: a daemon's would be the whole Mac's, and Node raises its own.
+ */
+export function buildPlist({ layout, node, drainMs, runAs, sessionType = 'Background' }: Job): string {
   const job = {
     Label: LABEL,
     // launchd's PATH has no node, so the script's first line is of no use.
@@ -22,16 +30,28 @@ export function buildPlist({ layout, node, drainMs, runAs }: Job): string {
     // Every other type has its CPU and I/O throttled.
     ProcessType: 'Interactive',
     ExitTimeOut: exitTimeoutSeconds(drainMs),
-    // Two sockets for each transfer; launchd's default is 256 descriptors.
-    SoftResourceLimits: { NumberOfFiles: 10_240 },
     ...(runAs && { UserName: runAs }),
-    // Without Background, an account with no GUI login cannot load it.
-    ...(layout.kind === 'agent' && { LimitLoadToSessionType: ['Aqua', 'Background'] }),
+    // An agent runs once in each type of session that it names, so it names one.
+    ...(layout.kind === 'agent' && { LimitLoadToSessionType: sessionType }),
   };
   return `${build(job)}\n`;
 }
 
+export function sessionTypesIn(plist: string): SessionType[] {
+  return (['Background', 'Aqua'] as const).filter((type) => plist.includes(`<string>${type}</string>`));
+}
+
+/** Leaves whatever else an operator has put in it. */
+export function withExitTimeout(plist: string, drainMs: number): string {
+  return plist.replace(EXIT_TIMEOUT, (_, start) => start + exitTimeoutSeconds(drainMs));
+}
+
+/** How long the job of this plist may take to go. */
+export function stopTimeoutMs(plist: string): number {
+  return (Number(EXIT_TIMEOUT.exec(plist)?.[2] ?? exitTimeoutSeconds(60_000)) + 5) * 1000;
+}
+
 /** launchd sends SIGKILL this long after SIGTERM. */
-export function exitTimeoutSeconds(drainMs: number): number {
+function exitTimeoutSeconds(drainMs: number): number {
   return Math.ceil(drainMs / 1000) + 10;
 }

@@ -1,7 +1,8 @@
-import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { readFile, type Tree } from '../change/files.ts';
 import type { Layout } from '../config/layout.ts';
-import type { PlannedFile } from './files.ts';
+import { forOperator } from '../system/rights.ts';
 
 /** The copy of the program that is running. */
 export interface Program {
@@ -13,24 +14,27 @@ export interface Program {
 const BUNDLED_NODE = 'libexec/node';
 
 /** The service gets a copy of its own, so that neither npm nor a deleted download can take it away. */
-export function planProgram(
-  { root, node }: Program,
-  layout: Layout,
-): { files: PlannedFile[]; node: string; warnings: string[] } {
-  const isBundle = existsSync(join(root, BUNDLED_NODE));
-  const files = (isBundle ? ['dist', 'bin', 'libexec'] : ['dist'])
-    .flatMap((folder) => readdirSync(join(root, folder)).map((name) => join(root, folder, name)))
-    .map((path) => ({
-      path: join(layout.program, relative(root, path)),
-      mode: statSync(path).mode & 0o100 ? 0o755 : 0o644,
-      contents: () => readFileSync(path),
-    }));
-  if (isBundle) return { files, node: join(layout.program, BUNDLED_NODE), warnings: [] };
+export function planProgram({ root, node }: Program, layout: Layout): { tree: Tree; node: string; warnings: string[] } {
+  const look = <T>(path: string, work: (path: string) => T) =>
+    forOperator(join(root, path), () => work(join(root, path)));
+  const isBundle = look(BUNDLED_NODE, existsSync);
+  const tree: Tree = new Map(
+    (isBundle ? ['dist', 'bin', 'libexec'] : ['dist'])
+      .flatMap((folder) => look(folder, (path) => readdirSync(path)).map((name) => join(folder, name)))
+      .map((name) => [
+        name,
+        {
+          mode: look(name, (path) => statSync(path)).mode & 0o100 ? 0o755 : 0o644,
+          read: () => readFile(join(root, name)),
+        },
+      ]),
+  );
+  if (isBundle) return { tree, node: join(layout.program, BUNDLED_NODE), warnings: [] };
 
   const stable = stableNodePath(node);
   const isManaged = /\/(Cellar|\.nvm|\.?fnm|\.volta|\.asdf|mise|\.nodenv)\//.test(stable);
   return {
-    files,
+    tree,
     node: stable,
     warnings: isManaged ? [`${stable} may vanish when Node is upgraded; install from a bundle instead`] : [],
   };

@@ -1,4 +1,6 @@
-import { isIPv4 } from 'node:net';
+import { once } from 'node:events';
+import { createServer, isIPv4 } from 'node:net';
+import { codeOf } from '../failure.ts';
 
 export function isLoopback(host: string): boolean {
   const bare = unmapped(host);
@@ -25,4 +27,16 @@ export function localUrl({ host, port }: { host: string; port: number }): string
 
 export function addressOf(url: URL): { host: string; port: number } {
   return { host: unmapped(url.hostname), port: Number(url.port || (url.protocol === 'https:' ? 443 : 80)) };
+}
+
+/** Why this process could not listen there. */
+export async function bindError(address: { host: string; port: number }): Promise<string | undefined> {
+  const server = createServer();
+  try {
+    await once(server.listen(address), 'listening');
+    await once(server.close(), 'close');
+    return undefined;
+  } catch (error) {
+    return codeOf(error);
+  }
 }

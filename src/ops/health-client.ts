@@ -10,17 +10,21 @@ import type { Health } from './health.ts';
 const TIMEOUT_MS = 3000;
 const POLL_MS = 100;
 
-/** Asks the running proxy. */
-export async function readHealth(ops: Address): Promise<Health> {
-  const url = localUrl(ops);
-  const body = await new Promise<string>((resolve, reject) => {
-    get(`${url}/health`, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS) }, (reply) => resolve(text(reply))).on(
-      'error',
-      reject,
-    );
+export function askOps(ops: Address, path: string): Promise<string> {
+  const options = { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS) };
+  return new Promise<string>((resolve, reject) => {
+    get(localUrl(ops) + path, options, (reply) => resolve(text(reply))).on('error', reject);
   }).catch((error: unknown) => {
-    throw new Error(`no proxy answers at ${url} (${codeOf(error)})`);
+    throw new Error(`no proxy answers at ${localUrl(ops)} (${codeOf(error)})`);
   });
+}
+
+/** Asks the running proxy, at the first of these addresses where it answers. */
+export async function readHealth(ops: Address, ...others: Address[]): Promise<Health> {
+  const [next, ...rest] = others;
+  if (next)
+    return readHealth(ops).catch((error: unknown) => readHealth(next, ...rest).catch(() => Promise.reject(error)));
+  const [url, body] = [localUrl(ops), await askOps(ops, '/health')];
   const health = parseObject(body);
   if (!Array.isArray(health?.upstreams))
     throw new Error(`what answers at ${url} is not anka-auth-proxy, or does not admit this client`);

@@ -58,6 +58,8 @@ export interface TransferHealth {
 
 const LISTED_TRANSFERS = 50;
 
+export const BEING_TRIED = 'they are being tried';
+
 export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
 export function upstreamHealth({ keeper, state, trouble }: Server): UpstreamHealth {
@@ -75,7 +77,7 @@ export function upstreamHealth({ keeper, state, trouble }: Server): UpstreamHeal
     sessionTtlSeconds: toSeconds(lifetimeMs),
     nextRenewalSeconds: toSeconds(nextRenewalMs),
     lastError: trouble?.failure.message ?? null,
-    pendingCredentials: candidate ? (candidate.failure?.message ?? 'they are being tried') : null,
+    pendingCredentials: candidate ? (candidate.failure?.message ?? BEING_TRIED) : null,
   };
 }
 

@@ -42,7 +42,7 @@ export class Tail {
 }
 
 /** The lines of each rotated file, newest file first. */
-export function* rotatedLines(path: string): Generator<string[]> {
+export function* rotatedLines(path: string): Generator<string[], undefined> {
   for (let index = 1; index <= ROTATION.oldFiles && existsSync(`${path}.${index}`); index++) {
     yield readFileSync(`${path}.${index}`, 'utf8').split('\n').filter(Boolean);
   }

@@ -26,6 +26,8 @@ export class Authority {
   /** Off: no TAP routes, and no credential is asked for. */
   enabled = true;
   tapEnabled = true;
+  /** As with an Enterprise licence, any key may manage keys. */
+  keysAreOpen = false;
   sessionTtlMs = 300_000;
   rootToken = randomBytes(12).toString('hex');
   readonly keys = new Map<string, ApiKey>();
@@ -58,7 +60,7 @@ export class Authority {
     if (!key) throw new Refusal(401, 'Authentication Required');
     const granted = key.groups.flatMap((group) => this.groups.get(group) ?? []);
     const isLimited = key.groups.some((group) => this.groups.has(group));
-    if (needs === 'root' || (needs !== 'any' && isLimited && !granted.includes(needs)))
+    if (needs === 'root' ? !this.keysAreOpen : needs !== 'any' && isLimited && !granted.includes(needs))
       throw new Refusal(403, 'Forbidden');
   }
 

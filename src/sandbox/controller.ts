@@ -25,6 +25,7 @@ export class SandboxController extends SandboxServer {
     },
     { pattern: /^GET \/api\/v1\/vm$/, needs: 'list_vms', handle: () => this.reserved },
     { pattern: /^POST \/api\/v1\/vm$/, needs: 'start_vm', handle: () => [this.enqueue().id] },
+    { pattern: /^(?:GET \/api\/v1|POST \/api\/v1\/node)\/group$/, needs: 'any', handle: () => [] },
     { pattern: /^GET \/queue\/v1\/cmd\/task$/, needs: 'any', handle: ({ response }) => this.#poll(response) },
     {
       pattern: /^POST \/queue\/v1\/controller\/task$/,

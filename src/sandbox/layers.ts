@@ -12,8 +12,19 @@ export interface Layer {
   size: number;
 }
 
+/** How Anka answers a download is not known. Only `ranges` serves a part of a file. */
+export const STYLES = [
+  'ranges',
+  'ignores ranges',
+  'weak validator',
+  'changing validator',
+  'no validator',
+  'chunked',
+] as const;
+
 /** Layer files in a temporary folder. */
 export class Layers {
+  style: (typeof STYLES)[number] = 'ranges';
   readonly byName = new Map<string, Layer>();
   readonly folder = mkdtempSync(join(tmpdir(), 'anka-sandbox-'));
 
@@ -43,18 +54,19 @@ export class Layers {
     const layer = this.byName.get(name);
     if (!layer) throw new Refusal(404, 'no such layer');
     const { size, sha256 } = layer;
-    const etag = `"${sha256}"`;
+    const { style } = this;
+    const etag = `${style === 'weak validator' ? 'W/' : ''}"${style === 'changing validator' ? randomUUID() : sha256}"`;
     const { range = '', 'if-range': condition = etag } = request.headers;
-    const [isRange, from, to] = (condition === etag && /^bytes=(\d*)-(\d*)$/.exec(range)) || [];
+    const [isRange, from, to] = (style === 'ranges' && condition === etag && /^bytes=(\d*)-(\d*)$/.exec(range)) || [];
     const start = from ? Number(from) : to ? Math.max(0, size - Number(to)) : 0;
     const end = from && to ? Math.min(Number(to), size - 1) : size - 1;
     if (isRange && start > end) throw new Refusal(416, 'range not satisfiable');
 
     response.writeHead(isRange ? 206 : 200, {
       'Content-Type': 'application/octet-stream',
-      'Content-Length': end - start + 1,
-      'Accept-Ranges': 'bytes',
-      ETag: etag,
+      ...(style !== 'chunked' && { 'Content-Length': end - start + 1 }),
+      ...(style === 'ranges' && { 'Accept-Ranges': 'bytes' }),
+      ...(style !== 'chunked' && style !== 'no validator' && { ETag: etag }),
       ...(isRange && { 'Content-Range': `bytes ${start}-${end}/${size}` }),
     });
     if (request.method === 'HEAD' || size === 0) response.end();

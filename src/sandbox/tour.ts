@@ -6,7 +6,7 @@ import type { Sidecar } from '../sidecar.ts';
 import { formatBytes } from '../units.ts';
 import { call, noise, open, sha256 } from './client.ts';
 import type { SandboxController } from './controller.ts';
-import { stallAfter } from './faults.ts';
+import { cutAfter, stallAfter } from './faults.ts';
 import type { SandboxRegistry } from './registry.ts';
 
 const LAYER_SIZES = [192 * MiB, 64 * MiB];
@@ -87,6 +87,20 @@ export function tour(
     return `${formatBytes(moved)}; the proxy resumed with "Range: ${range}"`;
   }
 
+  async function pullWithoutRanges(): Promise<string> {
+    const [name, cutAt] = [pushed.at(-1), 40 * MiB];
+    registry.layers.style = 'chunked';
+    registry.inject(/^GET .*\/layers\//, cutAfter(cutAt), 1);
+    registry.requests.length = 0;
+    assert.equal(await sha256(await open(`${proxy}/sandbox/layers/${name}`)), name);
+    const asked = registry.requests.filter(({ url }) => url?.includes('/layers/'));
+    assert.deepEqual(
+      asked.map(({ headers }) => headers.range),
+      [undefined, undefined],
+    );
+    return `cut after ${formatBytes(cutAt)}; the proxy read it again, found those bytes the same by their checksum, and went on`;
+  }
+
   async function compare(): Promise<string> {
     assert.deepEqual(pulled, pushed);
     return `pushed and pulled are equal: ${pulled.map((hash) => hash.slice(0, 12)).join(', ')}`;
@@ -110,6 +124,7 @@ export function tour(
     ['Let the session expire', outliveSession],
     ['Pull it, with a registry restart midway', pull],
     ['Compare the SHA-256 hashes', compare],
+    ['Pull a layer that has no ETag, no length and no ranges, and is cut', pullWithoutRanges],
     ['Poll the queue and report a task', runTask],
     [
       'Try to start a VM through the queue port',

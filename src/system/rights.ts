@@ -58,8 +58,10 @@ export function giveUpRoot(): void {
   process.setgid?.(gid);
   process.setuid?.(uid);
   service = undefined;
+  current = ROOT;
 }
 
+/** Root has started the process, but it acts as another account. */
 export const isConfined = (): boolean => current !== ROOT;
 
 /** Only for what the service's account cannot write: the program, the plist, launchd. */
@@ -72,6 +74,9 @@ export const asService = <T>(work: () => T): T => asAccount(service, work);
 
 /** For a path that the operator named. It gets root's rights only if the service's account can change no part of it. */
 export const forOperator = <T>(path: string, work: () => T): T => (isWithinReach(path) ? asService : asRoot)(work);
+
+/** For a path that came from settings, whoever's they are. */
+export const forSettings = <T>(path: string, work: () => T): T => (isConfined() ? work() : forOperator(path, work));
 
 /** A child must not keep root as its real account, or it could take root's rights back. */
 export function spawnConfined<T>(spawn: (identity: { uid?: number; gid?: number; cwd?: string }) => T): T {

@@ -4,9 +4,11 @@ import { mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
+import { createClock } from '../../src/clock.ts';
 import { loadSettings } from '../../src/config/settings.ts';
 import { LIMITS } from '../../src/limits.ts';
 import { createLogger } from '../../src/ops/log.ts';
+import { call } from '../../src/sandbox/client.ts';
 import { SandboxController } from '../../src/sandbox/controller.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import { Sidecar } from '../../src/sidecar.ts';
@@ -80,6 +82,31 @@ export async function startPair(settings = {}, { auth, ...options } = {}) {
   const registry = await startRegistry(auth);
   const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url, ...settings }, options);
   return { registry, proxy, url: proxy.registry };
+}
+
+/** Two registries behind one proxy, whose clock can be put forward. */
+export async function startTwo(settings, options) {
+  const [first, second] = [await startRegistry(), await startRegistry()];
+  let shift = 0;
+  const clock = createClock(undefined, () => Date.now() + shift);
+  const proxy = await startProxy(
+    { ANKA_PROXY_REGISTRY_URL: `${first.url}, ${second.url}`, ...settings },
+    { clock, ...options },
+  );
+  const bothReady = () => until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));
+  await bothReady();
+  return {
+    first,
+    second,
+    proxy,
+    bothReady,
+    url: proxy.registry,
+    list: () => call(`${proxy.registry}/registry/vm`).then(({ status }) => status),
+    counts: () => [first, second].map((registry) => forwardedTo(registry).length),
+    skipAhead: (ms) => {
+      shift += ms;
+    },
+  };
 }
 
 /** What a server got from clients, without the proxy's own handshakes and probes. */

@@ -1,0 +1,100 @@
+// What the commands that change an installed service have in common.
+import type { Manner, Outcome } from '../change/change.ts';
+import { entryAt } from '../change/files.ts';
+import { LONGEST_WAIT_MS } from '../change/running.ts';
+import { type Name, settingNamed, type Values } from '../config/definitions.ts';
+import { environment } from '../config/environment.ts';
+import type { Layout } from '../config/layout.ts';
+import { notASetting, type Sources } from '../config/sources.ts';
+import { formatDuration } from '../units.ts';
+import { print, say, shellWord, warn } from './output.ts';
+import { installation, layoutFor, UsageError } from './shared.ts';
+
+export interface ChangeFlags {
+  user?: boolean;
+  now?: boolean;
+  wait: number;
+}
+
+const PROGRESS_MS = { terminal: 1000, elsewhere: 30_000 };
+
+export const sudoFor = ({ kind }: Layout): string => (kind === 'daemon' ? 'sudo ' : '');
+
+/** The installation that a command is to change. */
+export function installedLayout({ user }: { user?: boolean }): Layout {
+  const layout = user ? layoutFor(true) : installation();
+  if (!layout || !(entryAt(layout.home) || entryAt(`${layout.home}.previous`)))
+    throw new Error('nothing is installed; run `anka-auth-proxy install` first');
+  requireRights(layout, true);
+  return layout;
+}
+
+export function requireRights({ kind }: Layout, usesLaunchd: boolean): void {
+  const isRoot = process.getuid?.() === 0;
+  if (kind === 'daemon' && !isRoot) throw new Error('a LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
+  // `sudo` keeps HOME, but launchd would be asked about root's own agents.
+  if (kind === 'agent' && isRoot && usesLaunchd && environment.SUDO_USER)
+    throw new UsageError('a LaunchAgent belongs to its account; run this without sudo');
+}
+
+/** The service never sees this shell's environment, so neither does a change to it. */
+export const installedSources = ({ settings }: Layout): Sources => ({
+  file: settings,
+  env: { HOME: environment.HOME },
+});
+
+export function mannerOf({ now, wait }: ChangeFlags, restart: Manner['restart']): Manner {
+  const { isTTY } = process.stdout;
+  let shownAt = Number.NEGATIVE_INFINITY;
+  const endLine = () => isTTY && shownAt >= 0 && process.stdout.write('\r\x1b[K');
+  return {
+    restart,
+    now,
+    waitMs: wait,
+    say(line) {
+      endLine();
+      say(line);
+    },
+    warn,
+    onBusy({ activeTransfers }, waitedMs) {
+      if (waitedMs - shownAt < PROGRESS_MS[isTTY ? 'terminal' : 'elsewhere']) return;
+      if (shownAt < 0)
+        say(`A pull or push is under way. Waiting up to ${LONGEST_WAIT_MS / 60_000} minutes; --now does not wait.`);
+      shownAt = waitedMs;
+      const line = `  waiting for ${formatDuration(waitedMs)}; running requests: ${activeTransfers}`;
+      process.stdout.write(isTTY ? `\r\x1b[K${line}` : `${line}\n`);
+    },
+  };
+}
+
+export function sayOutcome({ action, health, plan }: Outcome): void {
+  if (!action) say('Stored. The service is not running, so that applies at its next start.');
+  else if (health?.ready) say(action === 'restart' ? 'Restarted, and ready.' : 'Applied, and ready.');
+  else say(`Applied, but the service is not ready: ${health?.reason}`);
+  sayUnused(plan);
+}
+
+export function sayUnused({ unused, layout }: Outcome['plan']): void {
+  if (unused.length === 0) return;
+  say('No longer used, but kept on disk. To remove:');
+  for (const path of unused) print(`  ${sudoFor(layout)}rm ${shellWord(path)}`);
+}
+
+export function settingOf(name: string): Name {
+  const setting = settingNamed(name);
+  if (!setting) throw new UsageError(notASetting(name).replace('it is ignored, so remove it', 'see docs/settings.md'));
+  return setting;
+}
+
+/** `NAME=value` arguments. An empty value unsets. Errors never repeat a value, which may be a secret. */
+export function readAssignments(assignments: string[]): { flags: Values; without: Name[] } {
+  const flags: Values = {};
+  const without: Name[] = [];
+  for (const assignment of assignments) {
+    const [, name, value = ''] = /^([\w.-]+)=(.*)$/s.exec(assignment) ?? [];
+    if (!name) throw new UsageError('write each setting as NAME=value, in one argument');
+    if (value.trim()) flags[settingOf(name)] = value;
+    else without.push(settingOf(name));
+  }
+  return { flags, without };
+}

@@ -1,0 +1,92 @@
+// What `enroll` and `rotate` have in common.
+import { generateKeyPairSync, type KeyObject } from 'node:crypto';
+import { appendFileSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { type Application, type Enrollment, enroll } from '../auth/enrollment.ts';
+import { expiryNote } from '../auth/key-expiry.ts';
+import { parsePrivateKey } from '../auth/private-key.ts';
+import { readNetwork } from '../config/network.ts';
+import { readServers } from '../config/settings.ts';
+import { readSmallFile } from '../config/small-file.ts';
+import type { SettingsReader } from '../config/sources.ts';
+import { codeOf, messageOf } from '../failure.ts';
+import { Endpoint } from '../net/endpoint.ts';
+import { forOperator } from '../system/rights.ts';
+import { printable } from '../text.ts';
+import { say } from './output.ts';
+import { UsageError } from './shared.ts';
+
+export interface KeyFlags {
+  id: string;
+  ttl: number;
+  group?: string[];
+}
+
+export function checkKeyFlags({ id, ttl }: KeyFlags): void {
+  if (ttl < 1000) throw new UsageError('--ttl should be at least 1s');
+  if (!id || id !== id.trim() || id !== printable(id))
+    throw new UsageError('--id should be plain text, with no space at either end');
+}
+
+/** Every server that the settings name, and the root token. Throws if the settings will not do. */
+export async function readRegistrars(reader: SettingsReader) {
+  const services = readServers(reader);
+  const network = await readNetwork(reader);
+  const rootToken = reader.get('ANKA_ROOT_TOKEN') ?? '';
+  if (!reader.values.ANKA_ROOT_TOKEN)
+    reader.problems.add(
+      'ANKA_ROOT_TOKEN is not set; export the root token, and give sudo --preserve-env=ANKA_ROOT_TOKEN',
+    );
+  reader.throwProblems();
+  const servers = services.flatMap(({ service, urls }) =>
+    urls.map((url) => ({ service, endpoint: new Endpoint(url, network) })),
+  );
+  return { servers, rootToken };
+}
+
+export type Registrar = Awaited<ReturnType<typeof readRegistrars>>['servers'][number];
+
+const toPem = (key: KeyObject) => key.export({ type: 'pkcs1', format: 'pem' }).toString();
+
+/** On disk before any server hears of it, so that no failure can leave a registered key without its private half. */
+export function createKey(path: string): KeyObject {
+  const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 4096 });
+  try {
+    forOperator(dirname(path), () => writeFileSync(path, toPem(privateKey), { flag: 'wx', mode: 0o600, flush: true }));
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST')
+      throw new Error(`${path} cannot be written (${codeOf(error)}); choose another --out`);
+    throw new Error(
+      `${path} exists, and is never overwritten; choose another --out, or add --resume to register that key`,
+    );
+  }
+  return privateKey;
+}
+
+export function readKey(path: string): KeyObject {
+  const bytes = forOperator(path, () => readSmallFile(path));
+  try {
+    return parsePrivateKey(bytes);
+  } catch (error) {
+    throw new Error(`${path} ${messageOf(error)}`);
+  }
+}
+
+/** Says how it went at each server. The key's file gains a note of its expiry. */
+export async function register(path: string, applications: [Registrar, Application][]): Promise<Enrollment['state'][]> {
+  const outcomes: Enrollment[] = [];
+  for (const [{ service, endpoint }, application] of applications) {
+    const outcome = await enroll(service, endpoint, application);
+    const detail =
+      outcome.state === 'works' ? 'registered, and a handshake worked' : `${outcome.state}: ${outcome.why}`;
+    say(`${service} ${endpoint.name}:`);
+    say(`  ${application.id} is ${detail}`);
+    outcomes.push(outcome);
+  }
+  const expiries = outcomes.flatMap((outcome) => (outcome.state === 'works' && outcome.expiresAt) || []);
+  const key = applications[0]?.[1].key;
+  // A file in any other form is the operator's own.
+  const isOurs = () => key && readSmallFile(path).toString() === toPem(key);
+  if (expiries.length > 0) forOperator(path, () => isOurs() && appendFileSync(path, expiryNote(Math.min(...expiries))));
+  return outcomes.map(({ state }) => state);
+}

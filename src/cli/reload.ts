@@ -1,0 +1,31 @@
+import { findRunning } from '../change/change.ts';
+import { confirm, isOldRelease, nameOf, unlessReloaded, unlessSettled } from '../change/running.ts';
+import { messageOf } from '../failure.ts';
+import { LaunchdJob } from '../launchd/launchctl.ts';
+import { type ChangeFlags, installedLayout } from './changing.ts';
+import { say, warn } from './output.ts';
+import { EXIT } from './shared.ts';
+
+export async function run(options: ChangeFlags): Promise<number> {
+  const layout = installedLayout(options);
+  const job = new LaunchdJob(layout);
+  const running = (await job.inspect()) && (await findRunning(layout));
+  if (!running) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `restart`');
+  await job.hangUp();
+  if (isOldRelease(running.health)) {
+    say('Asked. The service is an older release, which reloads only its credentials; see `anka-auth-proxy status`.');
+    return EXIT.ok;
+  }
+
+  const health = await confirm(running.ops, unlessReloaded(running.health, unlessSettled), options.wait).catch(
+    (error: unknown) => {
+      throw new Error(`the reload failed, and the service goes on as before: ${messageOf(error)}`);
+    },
+  );
+  const refused = health.upstreams.filter(({ pendingCredentials }) => pendingCredentials);
+  for (const upstream of refused) warn(`${nameOf(upstream)} keeps the old credentials: ${upstream.pendingCredentials}`);
+  say(health.ready ? 'Reloaded, and ready.' : `Reloaded, but the service is not ready: ${health.reason}`);
+  if (health.pendingRestart.length > 0)
+    say(`Waiting for \`anka-auth-proxy restart\`: ${health.pendingRestart.join(', ')}`);
+  return health.ready && refused.length === 0 ? EXIT.ok : EXIT.failed;
+}

@@ -1,0 +1,245 @@
+// The daemon, installed by root for an account that then tries to gain from root's commands.
+import { execFileSync } from 'node:child_process';
+import {
+  chmodSync,
+  chownSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join } from 'node:path';
+import { afterEach, describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { addAccount, shellAs } from '../support/accounts.js';
+import { BIN, isReady } from '../support/command.js';
+import { flat, installed, prepare, ROOT_TOKEN } from '../support/service.js';
+import { KEY, pem, tempFile, tempFolder, until } from '../support/world.js';
+
+const [svc, other] = [addAccount('svc'), addAccount('other')];
+const ownersOf = (...paths) => paths.map((path) => statSync(path).uid);
+const uidsOf = (pid) =>
+  /^Uid:\s+(.*)/m
+    .exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]
+    .split(/\s+/)
+    .map(Number);
+
+afterEach(() => rmSync('/Library', { recursive: true, force: true }));
+
+async function setUp() {
+  const service = await installed(['--run-as', 'svc'], {}, { kind: 'daemon' });
+  const inPrivate = (command, ...args) => shellAs(svc, `cd "$1"; shift; ${command}`, service.layout.secrets, ...args);
+  return {
+    ...service,
+    inPrivate,
+    write: (line) => inPrivate('echo "$1" >> settings.env', line),
+    rootsOwn: tempFolder(),
+  };
+}
+
+const everythingUnder = (folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name));
+const holdersOf = (text) =>
+  everythingUnder('/Library').filter((path) => statSync(path).isFile() && readFileSync(path).includes(text));
+
+test('a bundle runs as its account from a copy that root owns, and a stranger gets status and logs, but no settings', async () => {
+  const { registry, ports, install, run, launchd, layout, health } = await prepare({ kind: 'daemon' });
+  const download = tempFolder();
+  cpSync(dirname(BIN), join(download, 'dist'), { recursive: true });
+  cpSync(process.execPath, join(download, 'libexec/node'));
+  mkdirSync(join(download, 'bin'));
+  const flags = ['--registry', registry.url, '--key-id', 'node-1', '--key-file', tempFile(pem(KEY)), '--run-as', 'svc'];
+  expect(await install(flags, ports.env, { bin: join(download, 'dist/anka-auth-proxy.js') })).toMatchObject({
+    code: 0,
+    stderr: '',
+  });
+
+  const [node, bin] = launchd.jobs[0].plist.ProgramArguments;
+  expect([node, uidsOf((await health()).pid)[0]]).toEqual([`${layout.program}/libexec/node`, svc.uid]);
+  expect(ownersOf(layout.plist, layout.home, layout.notice, node, bin)).toEqual([0, 0, 0, 0, 0]);
+  expect(ownersOf(layout.secrets, layout.settings, dirname(layout.logFile))).toEqual(Array(3).fill(svc.uid));
+
+  const asStranger = (...args) =>
+    run(args, { HOME: '/nonexistent', PATH: '/usr/bin' }, { node, bin, ...other, cwd: '/' });
+  expect([(await asStranger('status')).code, (await asStranger('logs')).stdout]).toEqual([
+    0,
+    expect.stringContaining('listening'),
+  ]);
+  const doctor = await asStranger('doctor');
+  expect([doctor.code, flat(doctor.stdout)]).toEqual([78, expect.stringContaining('use sudo')]);
+  expect(doctor.stdout).not.toContain('is not set');
+  for (const args of [['config'], ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], ['restart']])
+    expect(await asStranger(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('use sudo') });
+});
+
+test('install refuses an account that does not exist, and warns of a Node that others can replace', async () => {
+  const { registry, install } = await prepare({ kind: 'daemon' });
+  const flags = ['--registry', registry.url, '--key-id', 'x', '--key-file', tempFile(pem(KEY)), '--dry-run'];
+  expect(await install([...flags, '--run-as=-x $(id)'])).toMatchObject({
+    code: 78,
+    stderr: expect.stringContaining('no account named'),
+  });
+  const brew = tempFolder();
+  chmodSync(brew, 0o777);
+  cpSync(process.execPath, join(brew, 'node'));
+  expect((await install(flags, {}, { node: join(brew, 'node') })).stderr).toContain(
+    `another account can replace (${brew})`,
+  );
+});
+
+describe("what the service's account has written", () => {
+  test('stays its own through an upgrade', async () => {
+    const { inPrivate, install, layout, list } = await setUp();
+    await inPrivate(
+      'mkdir sub keys; cp /bin/true sub/tool; chmod 4755 sub/tool; mv key.pem keys; echo ANKA_API_KEY_FILE=keys/key.pem >> settings.env',
+    );
+    expect([(await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'])).code, await list()]).toEqual([0, 200]);
+    expect(new Set(ownersOf(...everythingUnder(layout.secrets)))).toEqual(new Set([svc.uid]));
+  });
+
+  test.each([
+    ['a path', 'echo "ANKA_PROXY_CA_FILE=$1" >> settings.env'],
+    ['a link', 'ln -s "$1" mine.pem; echo ANKA_PROXY_CA_FILE=mine.pem >> settings.env'],
+    [
+      'a file that is not used',
+      'printf "ANKA_PROXY_KEYSTORE_FILE=store.p12\\nANKA_PROXY_CERT_KEY_FILE=$1\\n" >> settings.env',
+    ],
+    ['a link in the place of the settings', 'ln -sf "$1" settings.env'],
+  ])("gets no copy of root's file by %s", async (_, plant) => {
+    const { inPrivate, run, layout, rootsOwn } = await setUp();
+    const { cert, key } = issueCertificate(['root']);
+    const [secret, line] = [join(rootsOwn, 'secret.pem'), cert.split(/\r?\n/)[3]];
+    writeFileSync(secret, cert, { mode: 0o600 });
+    const store = join(layout.secrets, 'store.p12');
+    execFileSync('openssl', ['pkcs12', '-export', '-passout', 'pass:', '-in', tempFile(cert + key), '-out', store]);
+    chownSync(store, svc.uid, svc.gid);
+    await inPrivate(plant, secret);
+    for (const args of [
+      ['install'],
+      ['install', '--run-as', 'other'],
+      ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'],
+    ]) {
+      const { code, stdout, stderr } = await run(args);
+      expect([args, code, flat(stdout + stderr)]).toEqual([
+        args,
+        78,
+        expect.stringContaining("cannot be read by the service's account"),
+      ]);
+    }
+    await inPrivate('find . -type l -delete');
+    expect(holdersOf(line)).toEqual([]);
+  });
+
+  test('is run with its rights by every command', async () => {
+    const { write, inPrivate, run, start, ports, layout } = await setUp();
+    await inPrivate('sed -i /KEY_FILE/d settings.env');
+    await write(`ANKA_API_KEY_COMMAND=cd '${layout.secrets}'; echo $(id -ru) $(id -u) $(id -G) >> ran; cat key.pem`);
+    const runs = () => readFileSync(join(layout.secrets, 'ran'), 'utf8').trim().split('\n');
+    for (const args of [
+      ['doctor'],
+      ['doctor', '--config', layout.settings],
+      ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'],
+      ['install'],
+    ])
+      expect((await run(args)).code).toBe(0);
+    await run(['uninstall']);
+    const { child } = start(['serve']);
+    await until(() => isReady(ports));
+    expect(uidsOf(child.pid)).toEqual(Array(4).fill(svc.uid));
+    expect([runs().length >= 5, new Set(runs())]).toEqual([true, new Set([`${svc.uid} ${svc.uid} ${svc.gid}`])]);
+  });
+
+  test("cannot make root read or write through the log's path", async () => {
+    const { write, run, layout, rootsOwn } = await setUp();
+    const secret = join(rootsOwn, 'secret');
+    writeFileSync(secret, 'for root only\n');
+    await shellAs(svc, 'ln -sf "$1" "$2"', secret, layout.logFile);
+    const outputs = [
+      await run(['logs']),
+      await run(['serve']),
+      await run(['logs', '--config', tempFile(`ANKA_PROXY_LOG_FILE=${layout.logFile}`)]),
+    ];
+    await write(`ANKA_PROXY_LOG_FILE=${rootsOwn}/new/log`);
+    outputs.push(await run(['install']), await run(['serve']));
+    await shellAs(svc, 'cp "$1" "$1.mine"', layout.settings);
+    outputs.push(await run(['install', '--config', `${layout.settings}.mine`]));
+    await write(`ANKA_PROXY_LOG_FILE=${secret}`);
+    outputs.push(await run(['logs']), await run(['install']));
+    expect(JSON.stringify(outputs)).not.toContain('for root only');
+    expect([readdirSync(rootsOwn), readFileSync(secret, 'utf8'), ownersOf(secret)]).toEqual([
+      ['secret'],
+      'for root only\n',
+      [0],
+    ]);
+  });
+
+  test('cannot make root write a key, or delete, through a link', async () => {
+    const { inPrivate, run, layout, rootsOwn } = await setUp();
+    writeFileSync(join(rootsOwn, 'precious'), '');
+    await inPrivate('ln -s "$1" out', rootsOwn);
+    const enroll = (out) =>
+      run(['enroll', '--id', 'next', '--ttl', '1d', '--out', out], { ANKA_ROOT_TOKEN: ROOT_TOKEN });
+    expect((await enroll(join(layout.secrets, 'out/key.pem'))).stderr).toContain('cannot be written');
+    expect((await enroll(join(rootsOwn, 'mine.pem'))).code).toBe(0);
+    expect((await run(['uninstall', '--purge'])).code).toBe(0);
+    expect([readdirSync(rootsOwn), existsSync(layout.home)]).toEqual([['mine.pem', 'precious'], false]);
+  });
+
+  test('gets a new key from root, as its own', async () => {
+    const { run, layout, health } = await setUp();
+    expect((await run(['rotate', '--id', 'next', '--ttl', '90d'], { ANKA_ROOT_TOKEN: ROOT_TOKEN })).code).toBe(0);
+    expect([(await health()).upstreams[0].keyId, ownersOf(join(layout.secrets, 'uak-next.pem'))]).toEqual([
+      'next',
+      [svc.uid],
+    ]);
+  });
+});
+
+describe('a change of account', () => {
+  test('hands over the files and the log without their setuid bits, both ways', async () => {
+    const { inPrivate, install, layout, list, health } = await setUp();
+    await inPrivate('mkdir sub; cp /bin/true sub/tool; chmod 4755 sub/tool');
+    for (const { name, uid } of [{ name: 'root', uid: 0 }, other]) {
+      expect([(await install(['--run-as', name])).code, await list(), uidsOf((await health()).pid)[0]]).toEqual([
+        0,
+        200,
+        uid,
+      ]);
+      const paths = [layout.secrets, dirname(layout.logFile)].flatMap((folder) => [folder, ...everythingUnder(folder)]);
+      expect(new Set(ownersOf(...paths))).toEqual(new Set([uid]));
+      expect(statSync(join(layout.secrets, 'sub/tool')).mode & 0o7777).toBe(0o755);
+    }
+    expect(readFileSync(layout.logFile, 'utf8').match(/"listening"/g)).toHaveLength(3);
+  });
+
+  test.each(['ANKA_API_KEY_COMMAND=touch /ran', 'ANKA_PROXY_LOG_FILE=/ran'])('does not inherit %s', async (line) => {
+    const { write, install } = await setUp();
+    await write(line);
+    expect(await install(['--run-as', 'root'])).toMatchObject({
+      code: 78,
+      stderr: expect.stringContaining('state it with --set'),
+    });
+    expect(existsSync('/ran')).toBe(false);
+  });
+});
+
+test("root's commands on an account's agent have that account's rights", async () => {
+  const { firstInstall, run, HOME, layout } = await prepare();
+  const rootsOwn = tempFolder();
+  chownSync(HOME, other.uid, other.gid);
+  expect((await firstInstall(['--no-start'])).code).toBe(0);
+  expect(new Set(ownersOf(...everythingUnder(HOME)))).toEqual(new Set([other.uid]));
+  await shellAs(
+    other,
+    'echo "ANKA_API_KEY_COMMAND=touch $2/ran" >> "$1"; sed -i /KEY_FILE/d "$1"',
+    layout.settings,
+    rootsOwn,
+  );
+  expect([flat((await run(['doctor'])).stdout), readdirSync(rootsOwn)]).toEqual([
+    expect.stringContaining('exited with status 1'),
+    [],
+  ]);
+});
