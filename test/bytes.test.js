@@ -65,83 +65,90 @@ async function repliesIn(text) {
   return replies;
 }
 
-test('any exchange through the proxy equals a direct one', async () => {
-  const { registry, url } = await startPair();
-  const sizes = fc.array(fc.oneof(fc.integer({ min: 1, max: 40 }), fc.integer({ min: 1, max: 300 * KiB })), {
-    minLength: 1,
-    maxLength: 4,
-  });
-  const value = fc.oneof(
-    fc
-      .array(fc.oneof(fc.integer({ min: 0x21, max: 0x7e }), fc.integer({ min: 0x80, max: 0xff })), { minLength: 1 })
-      .map((codes) => String.fromCharCode(...codes)),
-    fc.constant(Buffer.from('attachment; filename="Zürich € .ank"').toString('latin1')),
-  );
-  const message = fc.record({
-    headers: fc.array(
-      fc.tuple(fc.constantFrom('X-One', 'x-one', 'Content-Disposition', 'Cookie', 'Set-Cookie', 'Content-Type'), value),
-      { maxLength: 4 },
-    ),
-    size: fc.oneof(
-      fc.nat(3),
-      fc.nat(40 * KiB),
-      fc.constantFrom(16 * KiB, 512 * KiB, 1024 * KiB, 1024 * KiB + 1),
-      fc.nat(3000 * KiB),
-    ),
-    chunks: fc.option(sizes),
-    writes: sizes,
-  });
-  const exchange = fc.record({ method: fc.constantFrom('GET', 'PUT', 'POST'), request: message, reply: message });
-
-  let [script, received] = [[], []];
-  registry.inject(/odd/, async (request, response) => {
-    const index = Number(request.url.split('/').at(-1));
-    const headers = request.rawHeaders.flatMap((name, at) =>
-      at % 2 || OURS.test(name) ? [] : `${name}: ${request.rawHeaders[at + 1]}`,
+test(
+  'any exchange through the proxy equals a direct one',
+  async () => {
+    const { registry, url } = await startPair();
+    const sizes = fc.array(fc.oneof(fc.integer({ min: 1, max: 40 }), fc.integer({ min: 1, max: 300 * KiB })), {
+      minLength: 1,
+      maxLength: 4,
+    });
+    const value = fc.oneof(
+      fc
+        .array(fc.oneof(fc.integer({ min: 0x21, max: 0x7e }), fc.integer({ min: 0x80, max: 0xff })), { minLength: 1 })
+        .map((codes) => String.fromCharCode(...codes)),
+      fc.constant(Buffer.from('attachment; filename="Zürich € .ank"').toString('latin1')),
     );
-    received[index] = { method: request.method, headers, hash: await sha256(request) };
-    if (!response.socket) await once(response, 'socket');
-    await dribble(
-      response.socket,
-      frame('HTTP/1.1 200 Fine', script[index].reply, `reply ${index}`),
-      script[index].reply.writes,
-    );
-    // Node's own head is already on the wire, as far as it knows.
-    Object.assign(response, { _header: 'sent', _headerSent: true, _last: !response.shouldKeepAlive }).end();
-  });
+    const message = fc.record({
+      headers: fc.array(
+        fc.tuple(
+          fc.constantFrom('X-One', 'x-one', 'Content-Disposition', 'Cookie', 'Set-Cookie', 'Content-Type'),
+          value,
+        ),
+        { maxLength: 4 },
+      ),
+      size: fc.oneof(
+        fc.nat(3),
+        fc.nat(40 * KiB),
+        fc.constantFrom(16 * KiB, 512 * KiB, 1024 * KiB, 1024 * KiB + 1),
+        fc.nat(3000 * KiB),
+      ),
+      chunks: fc.option(sizes),
+      writes: sizes,
+    });
+    const exchange = fc.record({ method: fc.constantFrom('GET', 'PUT', 'POST'), request: message, reply: message });
 
-  async function converse(base, isPipelined) {
-    received = [];
-    const client = await connectRaw(base);
-    for (const [index, { method, request }] of script.entries()) {
-      const last = index === script.length - 1 ? '\r\nConnection: close' : '';
-      await dribble(
-        client.socket,
-        frame(`${method} /odd/${index} HTTP/1.1\r\nHost: localhost${last}`, request, `request ${index}`),
-        request.writes,
+    let [script, received] = [[], []];
+    registry.inject(/odd/, async (request, response) => {
+      const index = Number(request.url.split('/').at(-1));
+      const headers = request.rawHeaders.flatMap((name, at) =>
+        at % 2 || OURS.test(name) ? [] : `${name}: ${request.rawHeaders[at + 1]}`,
       );
-      if (!isPipelined)
-        await until(() => client.text.split('HTTP/1.1 200 Fine').length > index + 1 || client.socket.destroyed);
+      received[index] = { method: request.method, headers, hash: await sha256(request) };
+      if (!response.socket) await once(response, 'socket');
+      await dribble(
+        response.socket,
+        frame('HTTP/1.1 200 Fine', script[index].reply, `reply ${index}`),
+        script[index].reply.writes,
+      );
+      // Node's own head is already on the wire, as far as it knows.
+      Object.assign(response, { _header: 'sent', _headerSent: true, _last: !response.shouldKeepAlive }).end();
+    });
+
+    async function converse(base, isPipelined) {
+      received = [];
+      const client = await connectRaw(base);
+      for (const [index, { method, request }] of script.entries()) {
+        const last = index === script.length - 1 ? '\r\nConnection: close' : '';
+        await dribble(
+          client.socket,
+          frame(`${method} /odd/${index} HTTP/1.1\r\nHost: localhost${last}`, request, `request ${index}`),
+          request.writes,
+        );
+        if (!isPipelined)
+          await until(() => client.text.split('HTTP/1.1 200 Fine').length > index + 1 || client.socket.destroyed);
+      }
+      await client.closed;
+      return { replies: await repliesIn(client.text), received };
     }
-    await client.closed;
-    return { replies: await repliesIn(client.text), received };
-  }
-  const holds = fc.asyncProperty(
-    fc.array(exchange, { minLength: 1, maxLength: 4 }),
-    fc.boolean(),
-    async (exchanges, isPipelined) => {
-      script = exchanges;
-      const direct = await converse(registry.url, false);
-      expect(direct.replies).toHaveLength(script.length);
-      expect(await converse(url, isPipelined)).toEqual(direct);
-    },
-  );
-  await fc.assert(holds, {
-    seed: Number(process.env.SEED ?? 13),
-    numRuns: Number(process.env.RUNS ?? 60),
-    endOnFailure: true,
-  });
-}, Number(process.env.RUNS ?? 60) * 1000);
+    const holds = fc.asyncProperty(
+      fc.array(exchange, { minLength: 1, maxLength: 4 }),
+      fc.boolean(),
+      async (exchanges, isPipelined) => {
+        script = exchanges;
+        const direct = await converse(registry.url, false);
+        expect(direct.replies).toHaveLength(script.length);
+        expect(await converse(url, isPipelined)).toEqual(direct);
+      },
+    );
+    await fc.assert(holds, {
+      seed: Number(process.env.SEED ?? 13),
+      numRuns: Number(process.env.RUNS ?? 60),
+      endOnFailure: true,
+    });
+  },
+  Number(process.env.RUNS ?? 60) * 1000,
+);
 
 describe('our own error', () => {
   test('never lands inside a body: the connection is cut', async () => {

@@ -164,7 +164,10 @@ export class Wire {
     body.left -= length;
     if (length > 0) body.put?.(length < chunk.length ? chunk.subarray(0, length) : chunk);
     if (length < chunk.length) this.#keep(chunk.subarray(length));
-    if (length > 0 && body.left === 0) body.onEnd?.();
+    if (length === 0 || body.left > 0) return;
+    // Otherwise Node would report it as aborted when the loan ends.
+    body.message.complete = true;
+    body.onEnd?.();
   }
 
   #keep(chunk: Buffer): void {

@@ -1,8 +1,8 @@
-import { type CipherGCM, createCipheriv, randomBytes } from 'node:crypto';
+import { type CipherGCM, createCipheriv, createSecretKey, randomBytes } from 'node:crypto';
 
 // GMAC, which is AES-GCM with nothing to encrypt, is several times as fast as any hash here. One nonce will do, because
 // neither the key nor a tag ever leaves the process.
-const KEY = randomBytes(16);
+const KEY = createSecretKey(randomBytes(16));
 const NONCE = Buffer.alloc(12);
 
 interface Stretch {

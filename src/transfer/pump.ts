@@ -59,7 +59,9 @@ export class Pump implements Sink {
 
   get isBackedUp(): boolean {
     let waiting = 0;
-    for (const slab of this.#slabs) if (slab.filled === slab.buffer.length && !isWritten(slab)) waiting++;
+    // The smallest are outside the budget, so one of those is enough.
+    for (const slab of this.#slabs)
+      if (slab.filled === slab.buffer.length && !isWritten(slab)) waiting += slab.filled > SMALLEST_SLAB ? 1 : 2;
     return waiting >= 2;
   }
 
