@@ -170,8 +170,8 @@ describe('never twice', () => {
 });
 
 describe('patience', () => {
-  async function afterOneLayer(settings) {
-    const pair = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0', ...settings });
+  async function afterOneLayer(settings, options) {
+    const pair = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0', ...settings }, options);
     const { path, hash } = await seedLayer(pair.registry, 2 * MiB);
     const pull = async () => sha256(await open(pair.url + path));
     await pull();
@@ -199,6 +199,23 @@ describe('patience', () => {
     const { registry, url } = await afterOneLayer({ ANKA_PROXY_OUTAGE_WAIT: '300ms' });
     await registry.stop();
     expect(await statusOf(`${url}/registry/vm`)).toBe(502);
+  });
+
+  test('covers errors just after an outage, but not a route that stays broken', async () => {
+    const { registry, url, waiting } = await afterOneLayer({}, { limits: { settlingMs: 1500 } });
+    registry.inject(/disk/, JSON_503);
+    registry.inject(/vm/, JSON_503, 2);
+    await registry.stop();
+    const statuses = Promise.all([statusOf(`${url}/registry/vm`), statusOf(`${url}/registry/disk`)]);
+    await until(() => waiting().length === 2);
+    await registry.start();
+    expect(await statuses).toEqual([200, 503]);
+  });
+
+  test("ends in the gateway's own answer, though that has waited longer than a stall", async () => {
+    const { registry, url } = await afterOneLayer({ ANKA_PROXY_OUTAGE_WAIT: '1s', ANKA_PROXY_STALL_TIMEOUT: '100ms' });
+    registry.inject(/./, answer(503, 'no backend'));
+    expect(await statusOf(`${url}/registry/vm`)).toBe(503);
   });
 
   test('is not for the queue, nor for a credential that is refused', async () => {

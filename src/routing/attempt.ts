@@ -16,6 +16,8 @@ import type { Server, Verdict } from './server.ts';
 /** A gateway may buffer an upload before it shows the token to Anka, so one this long gets a young session. */
 const LONG_UPLOAD_BYTES = 64 * MiB;
 
+const CLIENT_GONE = new Failure('internal', 'the client has gone');
+
 export interface Miss {
   kind: MissKind;
   failure: Failure;
@@ -64,6 +66,8 @@ export class Attempt {
     const miss = this.#missIn(reply);
     const fit = miss ? undefined : (download?.fit(reply, range !== undefined) ?? 'whole');
     if (fit === 'whole' || fit === 'rest') return this.deliver(reply, fit);
+    // The reply may be kept through a long wait, which is no stall.
+    this.#stopWatching();
     if (miss || !fit) return miss;
     const failure = new Failure('not-resumable', `${this.server.name} ${fit.difference}`, 'pull again');
     if (range) return { kind: 'fluke', failure };
@@ -109,13 +113,12 @@ export class Attempt {
   }
 
   close(): void {
-    clearTimeout(this.#watchdog);
-    this.#watchdog = undefined;
+    this.#stopWatching();
     this.#connection?.close();
   }
 
   abort(): void {
-    this.#connection?.break(new Failure('internal', 'the client has gone'));
+    this.#connection?.break(CLIENT_GONE);
   }
 
   /** Until this has resolved the body is untouched, and free to go to another server. */
@@ -182,6 +185,11 @@ export class Attempt {
     return code === 'stuck' && this.server.health !== 'down' && !this.#journey.download;
   }
 
+  #stopWatching(): void {
+    clearTimeout(this.#watchdog);
+    this.#watchdog = undefined;
+  }
+
   /** Gives up on a silent read if its server is down, or if sending it afresh may help. */
   #watch(since: number): void {
     const journey = this.#journey;
@@ -199,7 +207,8 @@ export class Attempt {
         const problem = `${this.server.name} sent nothing for ${formatDuration(stallMs)}`;
         this.#connection?.break(new Failure('stuck', problem));
       } else {
-        this.#watchdog = setTimeout(check, silentMs() < stallMs ? stallMs - silentMs() : stallMs);
+        const leftMs = stallMs - silentMs();
+        this.#watchdog = setTimeout(check, leftMs > 0 ? leftMs : stallMs);
       }
     };
     this.#watchdog = setTimeout(check, stallMs);

@@ -20,6 +20,8 @@ interface Spell {
   replays: number;
   rereads: number;
   deadline: number;
+  /** When it last waited for an outage to end. */
+  waitedAt?: number;
 }
 
 /** The one attempt loop: it tries until the client has its response, or `decide` says to stop. */
@@ -113,7 +115,8 @@ export class Journey {
     if (server || exchange.isOver) return server;
 
     if (this.download) throw this.#giveUp(miss);
-    if (!miss.reply) throw (miss.kind === 'unsent' && attempt.server.trouble?.failure) || miss.failure;
+    if (!miss.reply || miss.reply.errored)
+      throw (miss.kind === 'unsent' && attempt.server.trouble?.failure) || miss.failure;
     const broke = await attempt.deliver(miss.reply);
     if (broke) throw broke.failure;
     return undefined;
@@ -148,16 +151,9 @@ export class Journey {
   /** The next server of this round, or else the first that is worth trying in a later one. */
   async #moveOn(last: Server, miss: Miss, patience: Patience): Promise<Server | undefined> {
     const { exchange, route } = this;
-    const { clock, times } = route;
+    const { clock } = route;
     const spell = this.#spell as Spell;
-    // An outage that is old news gets no new grace with each request.
-    const oldNews = patience === 'grace' && last.state !== 'degraded' ? last.trouble?.since : undefined;
-    const deadline = Math.min(spell.since, oldNews ?? spell.since) + patienceMs(patience, times);
-    // One server's 404 must not end the wait for another's outage, nor an error just after an outage the wait for that.
-    spell.deadline =
-      miss.kind === 'refused' && route.servers.all.every(({ health }) => health !== 'down')
-        ? deadline
-        : Math.max(spell.deadline, deadline);
+    spell.deadline = this.#deadline(spell, last, miss, patience);
     if (miss.retryAfterMs) this.#pausedUntil.set(last, clock.now() + miss.retryAfterMs);
 
     let [next] = this.#untried();
@@ -173,11 +169,24 @@ export class Journey {
       if (askedMs <= 0) for (const server of servers) if (server.health === 'down') void server.suspect();
       const backoffMs = Math.min(Math.max((clock.now() - spell.since) / 4, PAUSE_MS.least), PAUSE_MS.most);
       await this.#pause(Math.max(askedMs, backoffMs));
+      if (patience === 'outage') spell.waitedAt = clock.now();
       this.#tried.clear();
       next = this.#untried().find(({ health }) => health !== 'down');
     }
     exchange.waitingFor = undefined;
     return next;
+  }
+
+  #deadline(spell: Spell, last: Server, miss: Miss, patience: Patience): number {
+    const { servers, times, limits } = this.route;
+    // An outage that is old news gets no new grace with each request.
+    const oldNews = patience === 'grace' && last.state !== 'degraded' ? last.trouble?.since : undefined;
+    const own = Math.min(spell.since, oldNews ?? spell.since) + patienceMs(patience, times);
+    // One server's error must not end the wait for another's outage.
+    if (servers.all.some(({ health }) => health === 'down')) return Math.max(spell.deadline, own);
+    if (miss.kind === 'refused' || spell.waitedAt === undefined) return own;
+    // A server that has just come back may answer errors for a moment.
+    return Math.max(own, Math.min(spell.deadline, spell.waitedAt + limits.settlingMs));
   }
 
   #sameOrNext(server: Server): Server | undefined {
