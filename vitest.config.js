@@ -6,7 +6,8 @@ export default {
     include: [isIsolated ? 'test/isolated/*.test.js' : 'test/*.test.js'],
     globalSetup: 'test/support/build.js',
     testTimeout: 30_000,
-    maxWorkers: 2,
+    // The isolated tests share /Library and /etc.
+    maxWorkers: isIsolated ? 1 : 2,
     expect: { requireAssertions: true, poll: { timeout: 10_000, interval: 20 } },
   },
 };

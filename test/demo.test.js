@@ -9,7 +9,8 @@ test('passes, and with --keep leaves a proxy to try until it is interrupted', as
   const TMPDIR = tempFolder();
   const demo = launch(['demo', '--keep'], { TMPDIR });
   await until(() => demo.stdout.includes('/health'), 50_000);
-  expect(demo.stdout).toMatch(/401.*256 MiB.*resumed.*equal.*reserved once.*403.*Every step passed/s);
+  expect(demo.stdout).toMatch(/401.*256 MiB.*resumed.*equal.*checksum.*reserved once.*403.*Every step passed/s);
+  expect(demo.stdout.split('\n').filter(({ length }) => length > 80)).toEqual([]);
   const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
   expect(await Promise.all(urls.map((url) => statusOf(url)))).toEqual([401, 200]);
   demo.child.kill('SIGINT');

@@ -1,9 +1,11 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { expiryNoteIn } from '../src/auth/key-expiry.ts';
 import { parsePrivateKey, publicDer } from '../src/auth/private-key.ts';
 import { cli } from './support/command.js';
-import { startController, startRegistry, tempFile, tempFolder } from './support/world.js';
+import { flat } from './support/service.js';
+import { newKey, startController, startRegistry, tempFile, tempFolder } from './support/world.js';
 
 const rootToken = 'the-root-token';
 
@@ -81,3 +83,15 @@ test('takes the root token from the settings only', async () => {
   });
   expect([(await enroll(['--root-token', rootToken])).code, existsSync(out)]).toEqual([64, false]);
 });
+
+test('an id that exists gets advice that works, and the key file notes its expiry', async () => {
+  const { registry, out, enroll } = await setUp();
+  registry.auth.addKey('fresh', newKey());
+  const taken = await enroll();
+  expect([taken.code, flat(taken.stdout)]).toEqual([
+    1,
+    expect.stringMatching(/another key has that id.*another --id, and with --resume/),
+  ]);
+  expect((await enroll(['--id', 'other', '--resume', '--ttl', '90d'])).code).toBe(0);
+  expect(Math.round((expiryNoteIn(readFileSync(out)) - Date.now()) / 86_400_000)).toBe(90);
+}, 60_000);

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
 import { answer, hang, reset } from '../src/sandbox/faults.ts';
 import { push, statusOf } from './support/http.js';
-import { forwardedTo, startPair, startTwo, until } from './support/world.js';
+import { startPair, startTwo, until } from './support/world.js';
 
 test('the next registry takes over on its own session, and the first is returned to', async () => {
   const { first, proxy, list, counts, bothReady } = await startTwo();

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { closeSync, existsSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { MiB } from '../src/limits.ts';
@@ -239,5 +240,23 @@ describe('the log', () => {
     await expect
       .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
       .toMatch(/^200 .*dropped_lines_total [1-9]/s);
+  });
+});
+
+describe('no debugger opens', () => {
+  const listeningPorts = ({ pid }) =>
+    execFileSync('lsof', ['-nPa', '-Fn', '-p', pid, '-iTCP', '-sTCP:LISTEN'], { encoding: 'utf8' }).match(/:\d+$/gm);
+
+  test.each([
+    ['on SIGUSR1', '', { NODE_OPTIONS: '--inspect-port=0' }],
+    ['by NODE_OPTIONS in the settings file', 'NODE_OPTIONS=--inspect=0', {}],
+    ['by NODE_OPTIONS in the environment', '', { NODE_OPTIONS: '--inspect=0' }],
+  ])('%s', async (_, settings, env) => {
+    const { proxy, list } = await serveRegistry(env, { args: ['--config', tempFile(settings)] });
+    proxy.child.kill('SIGUSR1');
+    proxy.child.kill('SIGHUP');
+    await until(() => proxy.stdout.includes('took over'));
+    const ours = [proxy.registry, proxy.ops].map((url) => `:${new URL(url).port}`);
+    expect([await list(), new Set(listeningPorts(proxy.child))]).toEqual([200, new Set(ours)]);
   });
 });

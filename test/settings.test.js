@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { loadSettings } from '../src/config/settings.ts';
-import { formatSettingsFile, parseSettingsFile } from '../src/config/settings-file.ts';
+import { editSettingsFile, formatSettingsFile, parseSettingsFile } from '../src/config/settings-file.ts';
 import { parseDuration } from '../src/units.ts';
 import { KEY, KEY_ENV, pem, tempFile } from './support/world.js';
 
@@ -159,4 +159,44 @@ describe('a settings file', () => {
     });
     fc.assert(roundTrip, { seed: 1, numRuns: 2000 });
   });
+});
+
+describe('what people write by mistake', () => {
+  const load = (text, env = {}) =>
+    loadSettings({
+      env: { ...KEY_ENV, ...env },
+      file: tempFile(`ANKA_PROXY_REGISTRY_URL=https://anka.example.com\n${text}`),
+    });
+
+  test.each([
+    ['ANKA_REGISTRY_ACCESS=pull', /ANKA_REGISTRY_ACCESS is not a setting; did you mean ANKA_PROXY_REGISTRY_ACCESS/],
+    ['NODE_OPTIONS=--inspect', /NODE_OPTIONS is not a setting/],
+    ['ANKA_PROXY_LOG_FILE=$HOME/p.log', /variables are not expanded/],
+  ])('%s gets a warning', async (line, warning) => {
+    expect((await load(line)).warnings).toEqual([expect.stringMatching(warning)]);
+  });
+
+  test.each(['anka.example.com:8089', 'https://anka.example.com:8089/#/templates'])(
+    '%s gets the corrected URL',
+    async (url) => {
+      await expect(load('', { ANKA_PROXY_REGISTRY_URL: url })).rejects.toThrow(
+        /write https:\/\/anka.example.com:8089$/,
+      );
+    },
+  );
+
+  test('ANKA_PROXY_PUSH_URL has to be one of the registries', async () => {
+    await expect(load('ANKA_PROXY_PUSH_URL=https://other.example.com')).rejects.toThrow(/not listed/);
+  });
+});
+
+test.each([
+  ['# ops\r\nexport ANKA_API_KEY_ID = "a" # why\r\nANKA_API_KEY_ID=again', '# ops\nexport ANKA_API_KEY_ID=b # why\n'],
+  [
+    'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old',
+    'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old\nANKA_API_KEY_ID=b\n',
+  ],
+])('an edit changes one setting and leaves the rest of the file (%#)', (before, after) => {
+  for (const bytes of [Buffer.from(before), Buffer.from(`\uFEFF${before}`, 'utf16le')])
+    expect(editSettingsFile(bytes, new Map([['ANKA_API_KEY_ID', 'b']])).toString()).toBe(after);
 });

@@ -10,6 +10,8 @@ const server = issueCertificate(['localhost', '127.0.0.1'], ca);
 const client = issueCertificate(['node-1'], ca);
 const MUTUAL = { ...server, ca: ca.cert, requestCert: true };
 const NO_KEY = { ANKA_API_KEY_ID: '', ANKA_API_KEY_STRING: '' };
+// A Mac's own openssl is LibreSSL, which has no such flag, and writes the old form by default.
+const LEGACY = execFileSync('openssl', ['version']).includes('LibreSSL') ? '' : ' -legacy';
 const trust = () => ({ ANKA_PROXY_CA_FILE: tempFile(ca.cert) });
 
 test('a private CA is trusted for TAP and traffic, with the name as SNI', async () => {
@@ -76,9 +78,9 @@ describe('a client certificate', () => {
     ['PEM', pemPair],
     ['one PEM file', () => ({ ANKA_PROXY_CERT_FILE: tempFile(client.cert + client.key) })],
     ['PKCS#12', () => keystore('')],
-    ['legacy PKCS#12', () => keystore(' -legacy')],
-    ['legacy PKCS#12 without a password', () => keystore(' -legacy', '')],
-    ['legacy PKCS#12 with an EC key', () => keystore(' -legacy', 'secret', ellipticClient())],
+    ['legacy PKCS#12', () => keystore(LEGACY)],
+    ['legacy PKCS#12 without a password', () => keystore(LEGACY, '')],
+    ['legacy PKCS#12 with an EC key', () => keystore(LEGACY, 'secret', ellipticClient())],
   ])('as %s authenticates alone', async (_, identity) => {
     const { registry, url } = await startPair({ ...NO_KEY, ...trust(), ...identity() }, { auth: { tls: MUTUAL } });
     expect(await statusOf(`${url}/registry/vm`)).toBe(200);
@@ -93,7 +95,7 @@ describe('a client certificate', () => {
 
   test.each([
     [() => ({ ...keystore(''), ANKA_PROXY_KEYSTORE_PASSWORD: 'wrong' }), /wrong password/],
-    [() => ({ ...keystore(' -legacy'), ANKA_PROXY_KEYSTORE_PASSWORD: '' }), /wrong password/],
+    [() => ({ ...keystore(LEGACY), ANKA_PROXY_KEYSTORE_PASSWORD: '' }), /wrong password/],
     [() => ({ ANKA_PROXY_KEYSTORE_FILE: tempFile(client.cert) }), /not a readable PKCS#12/],
     [() => ({ ...pemPair(), ANKA_PROXY_CERT_KEY_FILE: tempFile(server.key) }), /matching pair/],
     [() => ({ ANKA_PROXY_CERT_FILE: tempFile(client.cert) }), /ANKA_PROXY_CERT_KEY_FILE/],

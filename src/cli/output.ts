@@ -4,18 +4,32 @@ import { wantsColor } from '../config/environment.ts';
 import { printable } from '../text.ts';
 
 const WIDTH = 80;
+const help = new Help();
+const widthOf = (text: string) => help.displayWidth(text);
 
 /** As it is: for JSON, and for commands that are to be copied. */
 export function print(line = ''): void {
   process.stdout.write(`${line}\n`);
 }
 
-/** Breaks only between words. `lead` starts the first line, and the others are indented by `indent`. */
-export function wrap(text: string, lead = '', indent = new Help().displayWidth(lead)): string {
-  const help = new Help();
-  const [first = '', ...rest] = help.boxWrap(text, WIDTH - help.displayWidth(lead)).split('\n');
-  const others = rest.length > 0 ? help.boxWrap(text.slice(first.length).trimStart(), WIDTH - indent).split('\n') : [];
-  return [lead + first, ...others.map((line) => ' '.repeat(indent) + line)].join('\n');
+/**
+ * Breaks only between words. `lead` starts the first line, and the others are indented by `indent`, or by less where a
+ * long word, such as a path, needs the room.
+ */
+export function wrap(text: string, lead = '', indent = widthOf(lead)): string {
+  const [first = ''] = help.boxWrap(text, WIDTH - widthOf(lead)).split('\n');
+  const opening = widthOf(lead + first) > WIDTH && lead.trim() ? '' : first;
+  const rest = text.slice(opening.length).trimStart();
+  const indented = (line: string) => ' '.repeat(Math.max(0, Math.min(indent, WIDTH - widthOf(line)))) + line;
+  return [
+    (lead + opening).trimEnd(),
+    ...(rest
+      ? help
+          .boxWrap(rest, WIDTH - indent)
+          .split('\n')
+          .map(indented)
+      : []),
+  ].join('\n');
 }
 
 /** Prose, which may hold users' text. */

@@ -70,7 +70,7 @@ export function explainTls(code: string, leaf: DetailedPeerCertificate, server: 
     return explain(Object.assign(new Error(), { code }), server, 'tls');
 
   const issuer = `"${printable(String(leaf.issuer?.CN ?? leaf.issuer?.O ?? 'an unnamed CA').slice(0, 100))}"`;
-  const isAlone = code === 'UNABLE_TO_VERIFY_LEAF_SIGNATURE';
+  const isAlone = !leaf.issuerCertificate && !code.includes('SELF_SIGNED');
   const problem = `${server} has a certificate that is not trusted: it is signed by ${issuer}, ${
     isAlone ? 'an unknown CA or an intermediate that the server does not send' : 'which leads to no trusted CA'
   } (${code})`;

@@ -12,7 +12,12 @@ export interface Identity {
 }
 
 /** A certificate for `names`, signed by `issuer`; without one, self-signed and fit to be an issuer. */
-export function issueCertificate(names: [string, ...string[]], issuer?: Identity, validDays = 1): Identity {
+export function issueCertificate(
+  names: [string, ...string[]],
+  issuer?: Identity,
+  validDays = 1,
+  isIssuer = !issuer,
+): Identity {
   const pair = generateKeyPairSync('rsa', { modulusLength: 2048 });
   const key = pair.privateKey.export({ type: 'pkcs8', format: 'pem' }).toString();
   const subject = [{ name: 'commonName', value: names[0] }];
@@ -27,7 +32,7 @@ export function issueCertificate(names: [string, ...string[]], issuer?: Identity
   cert.setIssuer(issuer ? pki.certificateFromPem(issuer.cert).subject.attributes : subject);
   cert.setExtensions([
     { name: 'subjectAltName', altNames },
-    { name: 'basicConstraints', cA: !issuer },
+    { name: 'basicConstraints', cA: isIssuer },
   ]);
   cert.sign(pki.privateKeyFromPem(issuer?.key ?? key), md.sha256.create());
   return { key, cert: pki.certificateToPem(cert) };

@@ -51,6 +51,8 @@ export async function serve(settings, { args = [], key = KEY_ENV, ...options } =
   const ports = await fixedPorts();
   const env = { ...key, ...ports.env, ...settings };
   const run = launch(['serve', ...args], env, options);
-  await until(() => isReady(ports));
+  await until(() => isReady(ports), 20_000).catch(() =>
+    Promise.reject(new Error(`not ready:\n${run.stdout}${run.stderr}`)),
+  );
   return Object.assign(run, ports, { env });
 }
