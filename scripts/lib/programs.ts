@@ -1,11 +1,12 @@
 // Starts other programs for the benchmark, the soak and the nginx test. All listen on loopback only.
-import { type ChildProcess, type StdioOptions, spawn } from 'node:child_process';
+import { type ChildProcess, execFileSync, type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { buildSync } from 'esbuild';
 import type { Identity } from '../../src/sandbox/certificates.ts';
 import { open } from '../../src/sandbox/client.ts';
 import { freePort } from './ports.ts';
@@ -34,8 +35,8 @@ export function which(name: string): string | undefined {
     .find((path) => existsSync(path));
 }
 
-export async function waitFor(what: string, condition: () => unknown, pauseMs = 10): Promise<void> {
-  for (const deadline = performance.now() + 20_000; !(await condition()); await sleep(pauseMs)) {
+export async function waitFor(what: string, condition: () => unknown, pauseMs = 10, mostMs = 20_000): Promise<void> {
+  for (const deadline = performance.now() + mostMs; !(await condition()); await sleep(pauseMs)) {
     if (performance.now() > deadline) throw new Error(`gave up waiting for ${what}`);
   }
 }
@@ -47,6 +48,8 @@ export function accepts(port: number): Promise<boolean> {
     () => false,
   );
 }
+
+export const versionOf = (node: string): string => execFileSync(node, ['--version'], { encoding: 'utf8' }).trim();
 
 /** A field of /proc/PID/status, in MiB. Linux only. */
 export function memoryOf(pid: number | undefined, field: 'VmRSS' | 'VmHWM'): number {
@@ -63,6 +66,12 @@ export class Workshop {
     const path = join(this.folder, `${++this.#files}${suffix}`);
     writeFileSync(path, contents, { mode: 0o600 });
     return path;
+  }
+
+  /** A TypeScript program, as one file that any Node runs. */
+  script(path: string): string {
+    const { outputFiles } = buildSync({ entryPoints: [path], bundle: true, platform: 'node', write: false });
+    return this.file(outputFiles[0]?.text ?? '', '.cjs');
   }
 
   /** With an empty environment, so that nothing of the caller's changes the result. */

@@ -1,0 +1,196 @@
+// The built proxy beside its peers, on loopback. Linux only, as it reads /proc. See docs/performance.md.
+import { generateKeyPairSync } from 'node:crypto';
+import { once } from 'node:events';
+import { createWriteStream, truncateSync, writeFileSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { basename, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { parseArgs } from 'node:util';
+import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { noise } from '../../src/sandbox/client.ts';
+import { SandboxRegistry } from '../../src/sandbox/registry.ts';
+import { bundledNode } from '../lib/bundled-node.ts';
+import { freePort } from '../lib/ports.ts';
+import { memoryOf, versionOf, Workshop, which } from '../lib/programs.ts';
+import { CONTENDERS, type Ground, OURS, startOurs, TUNED } from './contenders.ts';
+import { measureLookUps } from './look-ups.ts';
+import { chart, type Results, tables } from './report.ts';
+import { STALLED_PUSH, type Stall, stall, stalledPull, TINY_CHUNKS } from './stalls.ts';
+import {
+  GiB,
+  type Payload,
+  type Result,
+  SHAPES,
+  type Shape,
+  smallRequests,
+  type Target,
+  transfer,
+} from './workloads.ts';
+
+const { values: options } = parseArgs({
+  options: {
+    rounds: { type: 'string', default: '7' },
+    /** A pattern for the workloads to run. */
+    only: { type: 'string', default: '' },
+    /** Other proxies besides tuned nginx. */
+    peers: { type: 'boolean', default: false },
+    node: { type: 'string' },
+    chart: { type: 'string' },
+  },
+});
+/** More use up the kernel's memory for sockets, and then nothing on the machine moves. */
+const MOST_BESIDE_A_TRANSFER = 200;
+const ROUNDS = Number(options.rounds);
+if (!(ROUNDS >= 1)) throw new Error('--rounds should be at least 1');
+const isWanted = (workload: string) => new RegExp(options.only ?? '').test(workload);
+
+const contenders = CONTENDERS.filter(({ name }) => options.peers || ['direct', OURS, TUNED].includes(name));
+const missing = ['curl', 'wrk', ...contenders.flatMap(({ needs }) => needs ?? [])].filter((name) => !which(name));
+if (missing.length > 0) throw new Error(`the benchmark needs these from the system's packages: ${missing.join(', ')}`);
+
+const workshop = new Workshop();
+const sandbox = await new SandboxRegistry().start();
+const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
+sandbox.auth.addKey('bench', privateKey);
+const identity = issueCertificate(['127.0.0.1']);
+const [cert, key] = [workshop.file(identity.cert), workshop.file(identity.key)];
+const ground: Ground = {
+  workshop,
+  node: options.node ?? join(bundledNode(), 'bin/node'),
+  keyFile: workshop.file(privateKey.export({ type: 'pkcs1', format: 'pem' })),
+  caFile: cert,
+};
+const results: Results = { rounds: {}, memory: {}, peaks: {}, starts: [], lookUps: {} };
+
+async function startOrigins(scheme: 'http' | 'https'): Promise<Record<Shape['origin'], URL>> {
+  const [files, streams] = [await freePort(), await freePort()];
+  await workshop.nginx(
+    files,
+    `server { listen 127.0.0.1:${files} backlog=4096 ${scheme === 'https' ? 'ssl' : ''}; root ${workshop.folder}; sendfile on;
+      output_buffers 2 256k; ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;
+      location = /small { default_type application/json; return 200 '{"status":"OK","message":"","body":[]}'; }
+      location ~ ^/(tap|registry)/ { proxy_pass ${sandbox.url}; } }`,
+  );
+  const origin = workshop.script(join(import.meta.dirname, 'origin.ts'));
+  await workshop.server(streams, ground.node, [
+    origin,
+    String(streams),
+    sandbox.url,
+    ...(scheme === 'https' ? [cert, key] : []),
+  ]);
+  return { files: new URL(`${scheme}://127.0.0.1:${files}`), streams: new URL(`${scheme}://127.0.0.1:${streams}`) };
+}
+
+/** One round warms up, and is not counted. Each later round starts with another contender. */
+async function compete(workload: string, origin: URL, run: (target: Target) => Promise<Result>): Promise<void> {
+  if (!isWanted(workload)) return;
+  console.error(`measuring: ${workload}`);
+  const started: (Target & { name: string; rounds: Result[] })[] = [];
+  for (const { name, start } of contenders) {
+    const target = await start(ground, origin, await freePort());
+    started.push({ ...target, name, rounds: [] });
+    if (target.child) results.memory[name] ??= { idle: memoryOf(target.child.pid, 'VmRSS'), peak: 0 };
+  }
+  for (let round = 0; round <= ROUNDS; round++) {
+    const first = round % started.length;
+    for (const target of [...started.slice(first), ...started.slice(0, first)]) target.rounds.push(await run(target));
+  }
+  results.rounds[workload] = Object.fromEntries(started.map(({ name, rounds }) => [name, rounds.slice(1)]));
+  for (const { name, child } of started) {
+    const memory = results.memory[name];
+    if (!child || !memory) continue;
+    memory.peak = Math.max(memory.peak, memoryOf(child.pid, 'VmHWM'));
+    if (name === OURS) results.peaks[workload] = memoryOf(child.pid, 'VmHWM');
+    await workshop.stop(child);
+  }
+}
+
+/** In a fresh process. A further transfer has to get through beside the stalled ones. */
+async function measurePeak(
+  workload: string,
+  origin: URL,
+  further: [Shape, Payload],
+  count = 0,
+  kind?: Stall,
+): Promise<void> {
+  if (!isWanted(workload)) return;
+  console.error(`measuring: ${workload}`);
+  const proxy = await startOurs(ground, origin);
+  const end = kind && (await stall(proxy, count, kind));
+  const { speed } = count > MOST_BESIDE_A_TRANSFER ? { speed: 0 } : await transfer(proxy, ...further);
+  results.peaks[kind && speed ? `${workload}, and one more at ${speed.toFixed(1)} GB/s` : workload] = memoryOf(
+    proxy.child.pid,
+    'VmHWM',
+  );
+  end?.();
+  await workshop.stop(proxy.child);
+}
+
+async function measureStarts(origin: URL): Promise<void> {
+  for (let round = 0; round < 41 && isWanted('start'); round++) {
+    const startedAt = performance.now();
+    await once(workshop.spawn(ground.node, ['-e', '0']), 'exit');
+    const bareMs = performance.now() - startedAt;
+    const { child, startMs } = await startOurs(ground, origin);
+    results.starts.push({ startMs, bareMs });
+    await workshop.stop(child);
+  }
+}
+
+async function compareAccounts(origin: URL, payload: Payload): Promise<void> {
+  if (!isWanted('accounts')) return;
+  const proxies = {
+    Unset: await startOurs(ground, origin),
+    Set: await startOurs(ground, origin, { ANKA_PROXY_REGISTRY_ACCOUNTS: `${process.getuid?.()}:pull` }),
+  };
+  for (let round = 0; round <= 2 * ROUNDS; round++) {
+    for (const [name, proxy] of Object.entries(proxies)) {
+      const result = await measureLookUps(proxy, payload);
+      if (round > 0) results.lookUps[name] = [...(results.lookUps[name] ?? []), result];
+    }
+  }
+  for (const { child } of Object.values(proxies)) await workshop.stop(child);
+}
+
+try {
+  const payload = { file: workshop.file(''), bytes: GiB };
+  await pipeline(noise('bench', GiB), createWriteStream(payload.file, { flush: true }));
+  const [plain, secure] = [await startOrigins('http'), await startOrigins('https')];
+  await measureStarts(plain.files);
+  for (const [prefix, origins] of [
+    ['', plain],
+    ['TLS ', secure],
+  ] as const) {
+    for (const [name, shape] of Object.entries(SHAPES))
+      await compete(prefix + name, origins[shape.origin], (target) => transfer(target, shape, payload));
+  }
+  await compete('small requests', plain.files, smallRequests);
+  await compareAccounts(plain.files, payload);
+
+  const sparse = { file: workshop.file(''), bytes: 20 * GiB };
+  truncateSync(sparse.file, sparse.bytes);
+  await measurePeak('a pull of 20 GiB', plain.files, [SHAPES.pull, sparse]);
+  await measurePeak('a push of 20 GiB', plain.streams, [SHAPES.push, sparse]);
+  await measurePeak('a stalled push of 1-byte chunks', plain.streams, [SHAPES.push, payload], 1, TINY_CHUNKS);
+  const unread = stalledPull(`/${basename(payload.file)}`);
+  for (const count of [200, 2000]) {
+    await measurePeak(`${count} stalled pulls`, plain.files, [SHAPES.pull, payload], count, unread);
+    await measurePeak(`${count} stalled TLS pulls`, secure.files, [SHAPES.pull, payload], count, unread);
+    await measurePeak(
+      `${count} stalled chunked pulls`,
+      plain.streams,
+      [SHAPES['chunked pull'], payload],
+      count,
+      stalledPull(`/chunked/${GiB}`),
+    );
+    await measurePeak(`${count} stalled pushes`, plain.streams, [SHAPES.push, payload], count, STALLED_PUSH);
+  }
+
+  console.log(
+    `Node ${versionOf(ground.node)}, ${cpus().length} x ${cpus()[0]?.model}, ${ROUNDS} rounds: median (least-most)\n`,
+  );
+  console.log(tables(results));
+  if (options.chart) writeFileSync(options.chart, chart(results));
+} finally {
+  await Promise.all([workshop.close(), sandbox.dispose()]);
+}
