@@ -46,6 +46,19 @@ groups:
         annotations:
           summary: "New settings or credentials on {{ $labels.instance }} do not work; the old ones are still in use."
 
+      - alert: AnkaProxyRestartPending
+        expr: anka_proxy_restart_pending == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "A new listen address on {{ $labels.instance }} waits for `anka-auth-proxy restart`."
+
+      - alert: AnkaProxyKeyExpiring
+        expr: anka_proxy_key_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The key of {{ $labels.instance }} has less than 14 days left. Run `anka-auth-proxy rotate` there."
+
       - alert: AnkaProxyLogDropping
         expr: rate(anka_proxy_log_dropped_lines_total[10m]) > 0
         labels: { severity: warning }

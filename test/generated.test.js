@@ -1,8 +1,10 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { createLinter } from 'actionlint';
 import { expect, test } from 'vitest';
 import { FOLDER, launchdFiles } from '../scripts/launchd-files.ts';
 import { definitionOf, NAMES } from '../src/config/definitions.ts';
+import { startPair } from './support/world.js';
 
 test('docs/settings.md lists the settings of the code, with their defaults', () => {
   const rows = [
@@ -20,9 +22,25 @@ test('launchd/ is what `npm run launchd-files` writes', () => {
   expect(committed).toEqual(launchdFiles());
 });
 
+test('the workflow passes actionlint, which does find mistakes', async () => {
+  const path = '.github/workflows/macos.yml';
+  const lint = async (text) => (await createLinter())(text, path);
+  const workflow = readFileSync(path, 'utf8');
+  expect(await lint(workflow)).toEqual([]);
+  expect(await lint(workflow.replace('runs-on', 'run-on'))).not.toEqual([]);
+});
+
+test('the alert rules name only metrics that exist', async () => {
+  const { proxy } = await startPair();
+  const { text } = await proxy.sidecar.metrics();
+  const named = readFileSync('docs/alerts.yml', 'utf8').match(/anka_proxy_\w+/g);
+  expect(named.filter((name) => !text.includes(`# TYPE ${name} `))).toEqual([]);
+});
+
 test("the manual's links lead somewhere", () => {
   const pages = [
     'README.md',
+    'CONTRIBUTING.md',
     ...readdirSync('docs')
       .filter((name) => name.endsWith('.md'))
       .map((name) => `docs/${name}`),

@@ -1,6 +1,7 @@
+import { chmodSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { logFile } from '../ops/log-file.ts';
-import { asService } from '../system/rights.ts';
+import { asService, forOperator } from '../system/rights.ts';
 import { contents, entryAt, makeFolders, readFile, readTree, type Tree, writeExactly, writeTree } from './files.ts';
 import type { Plan } from './plan.ts';
 import type { Part, Transaction } from './transaction.ts';
@@ -25,6 +26,7 @@ export function stage(plan: Plan, transaction: Transaction): string[] {
   // The plan may be half an hour old.
   if (installed.settingsFile && !holds(layout.settings, installed.settingsFile.bytes))
     throw new Error(`${layout.settings} was edited meanwhile; run the command again`);
+  forOperator(layout.secrets, () => chmodSync(layout.secrets, 0o700));
   stageFile('settings', 0o600, plan.text);
   const added = copies.filter(([name]) => !entryAt(join(layout.secrets, name)));
   for (const [name, file] of added) writeExactly(join(layout.secrets, name), file);

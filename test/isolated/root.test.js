@@ -1,5 +1,5 @@
 // The daemon, installed by root for an account that then tries to gain from root's commands.
-import { execFileSync } from 'node:child_process';
+import { execFile, execFileSync } from 'node:child_process';
 import {
   chmodSync,
   chownSync,
@@ -13,12 +13,15 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { afterEach, describe, expect, test } from 'vitest';
+import { promisify } from 'node:util';
+import { afterAll, beforeEach, describe, expect, test } from 'vitest';
+import { layOut, pkgbuildArguments } from '../../scripts/lib/packaging.ts';
+import { formatSettingsFile } from '../../src/config/settings-file.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, isReady } from '../support/command.js';
 import { flat, installed, prepare, ROOT_TOKEN } from '../support/service.js';
-import { KEY, pem, tempFile, tempFolder, until } from '../support/world.js';
+import { KEY, KEY_ENV, pem, tempFile, tempFolder, until } from '../support/world.js';
 
 const [svc, other] = [addAccount('svc'), addAccount('other')];
 const ownersOf = (...paths) => paths.map((path) => statSync(path).uid);
@@ -28,7 +31,9 @@ const uidsOf = (pid) =>
     .split(/\s+/)
     .map(Number);
 
-afterEach(() => rmSync('/Library', { recursive: true, force: true }));
+const removeInstallation = () => rmSync('/Library', { recursive: true, force: true });
+beforeEach(removeInstallation);
+afterAll(removeInstallation);
 
 async function setUp() {
   const service = await installed(['--run-as', 'svc'], {}, { kind: 'daemon' });
@@ -243,3 +248,44 @@ test("root's commands on an account's agent have that account's rights", async (
     [],
   ]);
 });
+
+test("the package's script upgrades a service whose settings are in place, and otherwise starts nothing", async () => {
+  const { registry, ports, launchd, layout, list } = await prepare({ kind: 'daemon' });
+  const [payload, node] = [tempFolder(), tempFolder()];
+  cpSync(process.execPath, join(node, 'bin/node'));
+  writeFileSync(join(node, 'LICENSE'), '');
+  layOut(payload, node);
+  const args = pkgbuildArguments(payload, 'out.pkg', 'Developer ID Installer: Example');
+  const flag = (name) => args[args.indexOf(name) + 1];
+  expect([flag('--sign'), pkgbuildArguments(payload, 'out.pkg').includes('--sign')]).toEqual([
+    'Developer ID Installer: Example',
+    false,
+  ]);
+  execFileSync('cp', ['-a', flag('--root'), flag('--install-location')]);
+  const postinstall = (volume) =>
+    promisify(execFile)(join(flag('--scripts'), 'postinstall'), ['out.pkg', flag('--install-location'), volume], {
+      env: { PATH: launchd.PATH },
+    });
+  expect([(await postinstall('/')).stdout, launchd.calls]).toEqual([expect.stringContaining('No settings'), []]);
+
+  // As MDM places it.
+  mkdirSync(layout.secrets, { recursive: true });
+  writeFileSync(
+    layout.settings,
+    formatSettingsFile({ ...KEY_ENV, ...ports.env, ANKA_PROXY_REGISTRY_URL: registry.url }),
+  );
+  await postinstall('/Volumes/Other');
+  expect(launchd.calls).toEqual([]);
+  await postinstall('/');
+  expect([await list(), statSync(layout.secrets).mode & 0o777]).toEqual([200, 0o700]);
+  expect(launchd.jobs[0].plist.ProgramArguments[0]).toBe(`${layout.program}/libexec/node`);
+});
+
+test('the lifecycle script takes a daemon through its life, and never touches one that is there', async () => {
+  const lifecycle = () =>
+    promisify(execFile)(process.execPath, ['--import', 'tsx', 'scripts/lifecycle.ts', '--daemon']);
+  expect((await lifecycle()).stdout).toMatch(/closed for \d+ ms\nok {2}uninstall\n$/);
+  const { list } = await installed([], {}, { kind: 'daemon' });
+  await expect(lifecycle()).rejects.toThrow(/never touched/);
+  expect(await list()).toBe(200);
+}, 120_000);
