@@ -2,10 +2,12 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { buffer } from 'node:stream/consumers';
+import tls from 'node:tls';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { KiB } from '../src/limits.ts';
 import { Wire } from '../src/net/wire.ts';
+import { issueCertificate } from '../src/sandbox/certificates.ts';
 import { connectRaw, gate, listenRaw, noise, send, sha256 } from './support/http.js';
 import { forwardedTo, startPair, until } from './support/world.js';
 
@@ -257,4 +259,25 @@ describe('a wire', () => {
   test.each([{ held: 1 }, { unparsed: 'earlier' }])('does not overtake earlier bytes: %j', async (state) => {
     expect((await receive(state)).direct).toEqual([]);
   });
+
+  test('reads on when TLS has ended a body after being told to stop', async () => {
+    const { cert, key } = issueCertificate(['127.0.0.1']);
+    const server = tls.createServer({ cert, key }).listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    const socket = tls.connect({ host: '127.0.0.1', port: server.address().port, ca: cert });
+    onTestFinished(() => socket.destroy() && server.close());
+    const [[peer]] = await Promise.all([once(server, 'secureConnection'), once(socket, 'secureConnect')]);
+    const wire = new Wire(socket);
+    const message = { headers: { 'content-length': String(20 * KiB) }, readableLength: 0, on() {} };
+    const sink = { appetite: 16 * KiB, room() {} };
+    wire.hold(message);
+    // Two records in one packet, of which the first fills the sink.
+    peer.write(Buffer.alloc(20 * KiB));
+    await new Promise((resolve) =>
+      wire.receive(message, sink, () => Object.assign(sink, { isBackedUp: true }), resolve),
+    );
+    const next = once(wire.lend(), 'data');
+    peer.write('the next reply');
+    expect(String(await next)).toBe('the next reply');
+  }, 5000);
 });

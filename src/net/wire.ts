@@ -149,7 +149,9 @@ export class Wire {
     if (body?.sink && (body.isDirect || this.#canGoDirect(body, chunk))) this.#count(body, chunk);
     else if (this.#loan) this.#loan.feed(chunk);
     else this.#keep(chunk);
-    this.#isStopped = !this.#wantsMore();
+    // TLS goes on delivering what it has decrypted after a stop, and only `flow` undoes one.
+    this.#isStopped ||= !this.#wantsMore();
+    this.flow();
     return !this.#isStopped;
   }
 
