@@ -212,6 +212,23 @@ describe('patience', () => {
     expect(await statuses).toEqual([200, 503]);
   });
 
+  test('is also for a request whose server goes down while it pauses for another reason', async () => {
+    let shift = 0;
+    const clock = createClock(undefined, () => Date.now() + shift);
+    const { registry, proxy, url, waiting } = await afterOneLayer({ ANKA_PROXY_OUTAGE_GRACE: '20s' }, { clock });
+    const mend = registry.inject(/vm/, answer(500));
+    const status = statusOf(`${url}/registry/vm`);
+    await until(() => waiting().length === 1);
+    await registry.stop();
+    const other = statusOf(`${url}/registry/disk`);
+    await until(() => proxy.upstream().state === 'unreachable');
+    shift += 30_000;
+    await expect.poll(() => waiting().map(({ waitingFor }) => /refused/.test(waitingFor))).toEqual([true, true]);
+    mend();
+    await registry.start();
+    expect(await Promise.all([status, other])).toEqual([200, 200]);
+  });
+
   test("ends in the gateway's own answer, though that has waited longer than a stall", async () => {
     const { registry, url } = await afterOneLayer({ ANKA_PROXY_OUTAGE_WAIT: '1s', ANKA_PROXY_STALL_TIMEOUT: '100ms' });
     registry.inject(/./, answer(503, 'no backend'));

@@ -199,8 +199,9 @@ export class Operations {
       .with(id, faults, async (headers) => expectStatus(200, await send(headers)))
       .catch((error: Error) => {
         const hasBegun = this.weather.outageEdges > edges + (edges % 2);
-        // A push waits for an outage that has begun before it. The queue does not.
-        throw isDoomed || hasBegun || (isQueue && edges % 2 === 1) ? new BrokenWrite() : error;
+        // A push waits for an outage that has begun before it, unless a gateway takes it first. The queue does not wait.
+        const cannotWait = isQueue || error.message.includes('<center>nginx');
+        throw isDoomed || hasBegun || (cannotWait && edges % 2 === 1) ? new BrokenWrite() : error;
       });
   }
 }

@@ -7,22 +7,10 @@ import { Upload } from '../transfer/upload.ts';
 import { formatDuration } from '../units.ts';
 import { Attempt, type Miss } from './attempt.ts';
 import { Choice } from './choice.ts';
-import { decide, maySendAgain, type Patience, patienceMs, type Step } from './decision.ts';
+import { decide, maySendAgain, type Patience, type Situation } from './decision.ts';
 import type { Route } from './route.ts';
 import type { Server } from './server.ts';
-
-const PAUSE_MS = { least: 50, most: 500 };
-
-/** The misses since the client last got something. */
-interface Spell {
-  since: number;
-  bytes: number;
-  replays: number;
-  rereads: number;
-  deadline: number;
-  /** When it last waited for an outage to end. */
-  waitedAt?: number;
-}
+import { Spell } from './spell.ts';
 
 /** The one attempt loop: it tries until the client has its response, or `decide` says to stop. */
 export class Journey {
@@ -106,11 +94,12 @@ export class Journey {
   /** Returns the server for the next attempt. Without one, the client has had the last one's reply, or this throws. */
   async #after(attempt: Attempt, miss: Miss): Promise<Server | undefined> {
     const { exchange, upload } = this;
-    const step = await this.#decide(attempt, miss);
+    const situation = await this.#assess(attempt, miss);
+    const step = decide(situation);
     if (step.next !== 'give up') upload.detach();
     if (step.next === 'again' && miss.kind === 'unauthorized') exchange.replays++;
     if (step.next === 'again') this.#tried.delete(attempt.server);
-    const next = step.next === 'move on' ? await this.#moveOn(attempt.server, miss, step.patience) : undefined;
+    const next = step.next === 'move on' ? await this.#moveOn(attempt.server, miss, situation) : undefined;
     const server = step.next === 'again' ? this.#sameOrNext(attempt.server) : next;
     if (server || exchange.isOver) return server;
 
@@ -122,15 +111,14 @@ export class Journey {
     return undefined;
   }
 
-  async #decide(attempt: Attempt, miss: Miss): Promise<Step> {
+  async #assess(attempt: Attempt, miss: Miss): Promise<Situation> {
     const { permit, upload, download, route } = this;
     const bytes = download?.bytes ?? -1;
     const isNewSpell = this.#spell?.bytes !== bytes;
-    if (!this.#spell || isNewSpell)
-      this.#spell = { since: route.clock.now(), bytes, replays: 0, rereads: 0, deadline: Number.NEGATIVE_INFINITY };
+    if (!this.#spell || isNewSpell) this.#spell = new Spell(route, bytes);
     const spell = this.#spell;
     if (miss.kind === 'cut') this.#cut = miss.failure;
-    if (miss.kind === 'cut' && attempt.isReread && !isNewSpell) spell.rereads++;
+    if (miss.kind === 'cut' && attempt.isReread && !isNewSpell) spell.fruitlessRereads++;
     if (miss.kind === 'cut' && isNewSpell) this.#tried.clear();
 
     const facts = () => ({ miss: miss.kind, isRepeatable: permit.repeatable, isBodyWhole: upload.isWhole });
@@ -138,55 +126,51 @@ export class Journey {
     const judged = attempt.verdictOn(miss);
     const verdict = maySendAgain(facts()) ? await judged : 'route';
     this.#wasUnderWay ||= route.activity?.isUnderWay ?? false;
-    return decide({
+    return {
       ...facts(),
       verdict,
       replays: miss.kind === 'unauthorized' ? spell.replays++ : spell.replays,
-      fruitlessRereads: spell.rereads,
+      fruitlessRereads: spell.fruitlessRereads,
       urgency: download ? 'resuming' : this.#wasUnderWay ? 'under way' : 'idle',
       hasRetryAfter: miss.retryAfterMs !== undefined,
-    });
+    };
   }
 
   /** The next server of this round, or else the first that is worth trying in a later one. */
-  async #moveOn(last: Server, miss: Miss, patience: Patience): Promise<Server | undefined> {
+  async #moveOn(last: Server, miss: Miss, situation: Situation): Promise<Server | undefined> {
     const { exchange, route } = this;
     const { clock } = route;
     const spell = this.#spell as Spell;
-    spell.deadline = this.#deadline(spell, last, miss, patience);
+    // The servers may go down while it pauses for some lesser reason.
+    const reckon = (): Patience => {
+      const isOutage = this.choice.candidates(this.#wasUnderWay).every(({ health }) => health === 'down');
+      const step = decide(isOutage ? { ...situation, verdict: 'server' } : situation);
+      const patience = step.next === 'move on' ? step.patience : 'none';
+      spell.allow(patience, miss.kind, last);
+      return patience;
+    };
+    let patience = reckon();
     if (miss.retryAfterMs) this.#pausedUntil.set(last, clock.now() + miss.retryAfterMs);
 
     let [next] = this.#untried();
     while (!next && !exchange.isOver) {
       const servers = this.choice.candidates(this.#wasUnderWay);
       const askedMs = Math.min(...servers.map((server) => this.#pausedUntil.get(server) ?? 0)) - clock.now();
-      if (clock.now() + Math.max(askedMs, 0) >= spell.deadline) break;
+      if (Math.max(askedMs, 0) >= spell.leftMs) break;
       exchange.waitingFor =
         askedMs > 0
           ? `${miss.failure.problem}, and asked for a pause of ${formatDuration(askedMs)}`
           : (servers[0]?.trouble?.failure ?? miss.failure).problem;
       this.hasWaited ||= patience === 'outage';
       if (askedMs <= 0) for (const server of servers) if (server.health === 'down') void server.suspect();
-      const backoffMs = Math.min(Math.max((clock.now() - spell.since) / 4, PAUSE_MS.least), PAUSE_MS.most);
-      await this.#pause(Math.max(askedMs, backoffMs));
-      if (patience === 'outage') spell.waitedAt = clock.now();
+      await this.#pause(Math.max(askedMs, spell.backoffMs));
+      patience = reckon();
+      if (patience === 'outage') spell.waited();
       this.#tried.clear();
       next = this.#untried().find(({ health }) => health !== 'down');
     }
     exchange.waitingFor = undefined;
     return next;
-  }
-
-  #deadline(spell: Spell, last: Server, miss: Miss, patience: Patience): number {
-    const { servers, times, limits } = this.route;
-    // An outage that is old news gets no new grace with each request.
-    const oldNews = patience === 'grace' && last.state !== 'degraded' ? last.trouble?.since : undefined;
-    const own = Math.min(spell.since, oldNews ?? spell.since) + patienceMs(patience, times);
-    // One server's error must not end the wait for another's outage.
-    if (servers.all.some(({ health }) => health === 'down')) return Math.max(spell.deadline, own);
-    if (miss.kind === 'refused' || spell.waitedAt === undefined) return own;
-    // A server that has just come back may answer errors for a moment.
-    return Math.max(own, Math.min(spell.deadline, spell.waitedAt + limits.settlingMs));
   }
 
   #sameOrNext(server: Server): Server | undefined {
