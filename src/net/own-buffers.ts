@@ -38,5 +38,5 @@ export function readInto(socket: Socket, { nextBuffer, take }: Reader): 'own buf
  * Node 20, tens of megabytes of them pile up.
  */
 export function free({ buffer, length }: Buffer): void {
-  if (length >= 4096 && length === buffer.byteLength) (buffer as { transfer?(size: number): void }).transfer?.(0);
+  if (length >= 512 && length === buffer.byteLength) (buffer as { transfer?(size: number): void }).transfer?.(0);
 }
