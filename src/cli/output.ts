@@ -16,7 +16,9 @@ export function print(line = ''): void {
  * Breaks only between words. `lead` starts the first line, and the others are indented by `indent`, or by less where a
  * long word, such as a path, needs the room.
  */
-export function wrap(text: string, lead = '', indent = widthOf(lead)): string {
+export function wrap(words: string, lead = '', indent = widthOf(lead)): string {
+  // The one space in our own paths is no place for a break.
+  const text = words.replaceAll('/Application Support/', '/Application\0Support/');
   const [first = ''] = help.boxWrap(text, WIDTH - widthOf(lead)).split('\n');
   const opening = widthOf(lead + first) > WIDTH && lead.trim() ? '' : first;
   const rest = text.slice(opening.length).trimStart();
@@ -29,7 +31,9 @@ export function wrap(text: string, lead = '', indent = widthOf(lead)): string {
           .split('\n')
           .map(indented)
       : []),
-  ].join('\n');
+  ]
+    .join('\n')
+    .replaceAll('\0', ' ');
 }
 
 /** Prose, which may hold users' text. */
