@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { createLinter } from 'actionlint';
 import { expect, test } from 'vitest';
+import manifest from '../package.json' with { type: 'json' };
 import { FOLDER, launchdFiles } from '../scripts/launchd-files.ts';
 import { definitionOf, NAMES } from '../src/config/definitions.ts';
 import { startPair } from './support/world.js';
@@ -35,6 +36,11 @@ test('the alert rules name only metrics that exist', async () => {
   const { text } = await proxy.sidecar.metrics();
   const named = readFileSync('docs/alerts.yml', 'utf8').match(/anka_proxy_\w+/g);
   expect(named.filter((name) => !text.includes(`# TYPE ${name} `))).toEqual([]);
+});
+
+test("the README's commands name this version's bundle", () => {
+  const versions = readFileSync('README.md', 'utf8').match(/(?<=anka-auth-proxy-)[^-\s]+(?=-darwin)/g);
+  expect(versions).toEqual([manifest.version, manifest.version]);
 });
 
 test("the manual's links lead somewhere", () => {
