@@ -6,6 +6,7 @@ import tls from 'node:tls';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { KiB } from '../src/limits.ts';
+import { LARGEST_TLS_WRITE } from '../src/net/loan.ts';
 import { Wire } from '../src/net/wire.ts';
 import { issueCertificate } from '../src/sandbox/certificates.ts';
 import { connectRaw, gate, listenRaw, noise, send, sha256 } from './support/http.js';
@@ -260,14 +261,37 @@ describe('a wire', () => {
     expect((await receive(state)).direct).toEqual([]);
   });
 
-  test('reads on when TLS has ended a body after being told to stop', async () => {
+  async function setUpTls() {
     const { cert, key } = issueCertificate(['127.0.0.1']);
     const server = tls.createServer({ cert, key }).listen(0, '127.0.0.1');
     await once(server, 'listening');
     const socket = tls.connect({ host: '127.0.0.1', port: server.address().port, ca: cert });
     onTestFinished(() => socket.destroy() && server.close());
     const [[peer]] = await Promise.all([once(server, 'secureConnection'), once(socket, 'secureConnect')]);
-    const wire = new Wire(socket);
+    return { peer, wire: new Wire(socket) };
+  }
+
+  test('gives TLS large writes in small parts, in order', async () => {
+    const { peer, wire } = await setUpTls();
+    const { socket } = wire;
+    const [queued, uncork] = [[], socket.uncork.bind(socket)];
+    socket.uncork = () => {
+      queued.push(socket.writableLength);
+      uncork();
+    };
+    const bodies = [1024 * KiB + 1, 3, LARGEST_TLS_WRITE, 0, 300 * KiB].map((size) =>
+      Buffer.concat([...noise(`part ${size}`, size)]),
+    );
+    const chunks = bodies.flatMap((body) => [body, '\xfc']);
+    const loan = wire.lend();
+    for (const chunk of chunks) loan.write(chunk);
+    loan.end();
+    expect(await sha256(peer)).toBe(await sha256(chunks.map((chunk) => Buffer.from(chunk, 'latin1'))));
+    expect(Math.max(...queued)).toBe(LARGEST_TLS_WRITE);
+  });
+
+  test('reads on when TLS has ended a body after being told to stop', async () => {
+    const { peer, wire } = await setUpTls();
     const message = { headers: { 'content-length': String(20 * KiB) }, readableLength: 0, on() {} };
     const sink = { appetite: 16 * KiB, room() {} };
     wire.hold(message);

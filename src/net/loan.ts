@@ -1,7 +1,12 @@
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
+import { KiB } from '../limits.ts';
 
 type Done = (error?: Error | null) => void;
+type Chunk = Buffer | string;
+
+/** TLS keeps room for an encrypted copy of a connection's largest write, outside the budget for bodies. */
+export const LARGEST_TLS_WRITE = 128 * KiB;
 
 export interface Lender {
   readonly socket: Socket;
@@ -52,15 +57,13 @@ export class Loan extends Duplex {
     return chunk;
   }
 
-  // The only text is that of heads and trailers, where each character stands for one byte. Node sometimes says UTF-8.
-  override _write(chunk: Buffer | string, _encoding: string, done: Done): void {
-    this.#socket.write(chunk, 'latin1', done);
+  override _write(chunk: Chunk, _encoding: string, done: Done): void {
+    this.#send([chunk], done);
   }
 
-  override _writev(writes: { chunk: Buffer | string }[], done: Done): void {
-    this.#socket.cork();
-    for (const write of writes) this.#socket.write(write.chunk, 'latin1', write === writes.at(-1) ? done : undefined);
-    this.#socket.uncork();
+  override _writev(writes: { chunk: Chunk }[], done: Done): void {
+    const chunks = writes.map(({ chunk }) => chunk);
+    this.#send(chunks, done);
   }
 
   override _final(done: Done): void {
@@ -71,4 +74,28 @@ export class Loan extends Duplex {
     this.#lender?.socket.destroy();
     done(error);
   }
+
+  #send(chunks: Chunk[], done: Done): void {
+    const socket = this.#socket;
+    const now = 'encrypted' in socket ? takeFirst(chunks, LARGEST_TLS_WRITE) : chunks.splice(0);
+    const next: Done = (error) => (error || chunks.length === 0 ? done(error) : this.#send(chunks, done));
+    socket.cork();
+    // The only text is that of heads and trailers, where each character stands for one byte. Node sometimes says UTF-8.
+    for (const [index, chunk] of now.entries())
+      socket.write(chunk, 'latin1', index === now.length - 1 ? next : undefined);
+    socket.uncork();
+  }
+}
+
+/** Removes that many bytes from the front of `chunks`. Text is short, and stays whole. */
+function takeFirst(chunks: Chunk[], bytes: number): Chunk[] {
+  const taken: Chunk[] = [];
+  for (let left = bytes; left > 0 && chunks.length > 0; ) {
+    const chunk = chunks.shift() as Chunk;
+    const isTooLong = typeof chunk !== 'string' && chunk.length > left;
+    if (isTooLong) chunks.unshift(chunk.subarray(left));
+    taken.push(isTooLong ? chunk.subarray(0, left) : chunk);
+    left -= chunk.length;
+  }
+  return taken;
 }
