@@ -3,11 +3,13 @@ const isIsolated = process.env.ANKA_TEST_ISOLATED === '1';
 
 export default {
   test: {
-    include: [isIsolated ? 'test/isolated/*.test.js' : 'test/*.test.js'],
+    include: [isIsolated ? 'test/isolated/*.test.js' : 'test/**/*.test.js'],
+    exclude: isIsolated ? [] : ['test/isolated/**'],
     globalSetup: 'test/support/build.js',
-    testTimeout: 30_000,
-    // The isolated tests share /Library and /etc.
-    maxWorkers: isIsolated ? 1 : 2,
-    expect: { requireAssertions: true, poll: { timeout: 10_000, interval: 20 } },
+    reporters: ['default', './test/support/skips.js'],
+    testTimeout: 60_000,
+    // The isolated tests share /Library and /etc. The others spend much of their time waiting, so two CPUs serve four.
+    maxWorkers: isIsolated ? 1 : 4,
+    expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 20 } },
   },
 };

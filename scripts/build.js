@@ -48,10 +48,13 @@ for (const [name, entry] of parts) {
 writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n');
 
 const libraries = new Set([...inputs].flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []));
+const listed = [];
 const notices = [...libraries].sort().map((folder) => {
   const read = (file) => readFileSync(join(root, folder, file), 'utf8');
   const { name, version, license } = JSON.parse(read('package.json'));
+  listed.push({ name, version, license });
   const text = readdirSync(join(root, folder)).find((file) => /^licen[cs]e/i.test(file));
   return `== ${name} ${version} (${license ?? 'see below'})\n\n${text ? read(text) : ''}`;
 });
 writeFileSync(join(dist, 'THIRD-PARTY-NOTICES.txt'), notices.join('\n'));
+writeFileSync(join(dist, 'libraries.json'), `${JSON.stringify(listed, null, 2)}\n`);

@@ -1,4 +1,4 @@
-// Makes release/: for each platform, a tarball of the program with its own Node, and on a Mac a .pkg too.
+// Adds to release/, for each platform: a tarball of the program with its own Node, its CycloneDX list, and on a Mac a .pkg.
 // Usage: bundle.ts [--sign IDENTITY] [PLATFORM...]
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -7,33 +7,39 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import manifest from '../package.json' with { type: 'json' };
-import { bundledNode, NODE_PACKAGES } from './lib/bundled-node.ts';
-import { layOut, pkgbuildArguments } from './lib/packaging.ts';
+import { lagOf, PINS, pinOf, unpackNode } from './lib/bundled-node.ts';
+import { layOut, packageCommands, writeTarball } from './lib/packaging.ts';
 import { which } from './lib/programs.ts';
+import { billOfMaterials } from './lib/sbom.ts';
 
 const release = join(import.meta.dirname, '../release');
 const { values, positionals } = parseArgs({ options: { sign: { type: 'string' } }, allowPositionals: true });
-const platforms = positionals.length > 0 ? positionals : Object.keys(NODE_PACKAGES);
+const platforms = positionals.length > 0 ? positionals : Object.keys(PINS);
 const hasPkgbuild = which('pkgbuild') !== undefined;
-if (platforms.some((platform) => !Object.hasOwn(NODE_PACKAGES, platform)) || (values.sign && !hasPkgbuild)) {
-  console.error(`the platforms are ${Object.keys(NODE_PACKAGES).join(', ')}, and --sign needs a Mac`);
+if (platforms.some((platform) => !Object.hasOwn(PINS, platform)) || (values.sign && !hasPkgbuild)) {
+  console.error(`the platforms are ${Object.keys(PINS).join(', ')}, and --sign needs a Mac`);
   process.exit(64);
 }
 
+const sha256Of = (path: string) => createHash('sha256').update(readFileSync(path)).digest('hex');
+
 function bundle(platform: string, work: string): void {
-  const run = (command: string, ...args: string[]) => execFileSync(command, args, { cwd: work, encoding: 'utf8' });
+  const [pin, lag] = [pinOf(platform), lagOf(platform)];
+  if (lag) console.error(`warning: ${lag}`);
   const name = `${manifest.name}-${manifest.version}-${platform}`;
-  layOut(join(work, name), bundledNode(platform));
-  // Unpacked by root, the files must not belong to whoever has the builder's uid on that machine.
-  const asRoot = run('tar', '--version').includes('GNU') ? ['--owner=0', '--group=0'] : ['--uid=0', '--gid=0'];
-  run('tar', '-czf', join(release, `${name}.tar.gz`), ...asRoot, '--numeric-owner', name);
+  const [folder, output] = [join(work, name), join(release, name)];
+  layOut(folder, unpackNode(pin, work));
+  writeTarball(folder, `${output}.tar.gz`);
+  const node = { version: pin.version, sha256: sha256Of(join(folder, 'libexec/node')) };
+  writeFileSync(`${output}.cdx.json`, billOfMaterials(node));
+
   if (!platform.startsWith('darwin')) return;
-  if (hasPkgbuild) run('pkgbuild', ...pkgbuildArguments(name, join(release, `${name}.pkg`), values.sign));
-  else console.error(`no .pkg for ${platform}: pkgbuild is only on a Mac`);
+  if (!hasPkgbuild) console.error(`no .pkg for ${platform}: pkgbuild is only on a Mac`);
+  else
+    for (const [command, ...args] of packageCommands(folder, `${output}.pkg`, values.sign)) execFileSync(command, args);
 }
 
-rmSync(release, { recursive: true, force: true });
-mkdirSync(release);
+mkdirSync(release, { recursive: true });
 for (const platform of platforms) {
   const work = mkdtempSync(join(tmpdir(), 'anka-bundle-'));
   try {
@@ -42,10 +48,7 @@ for (const platform of platforms) {
     rmSync(work, { recursive: true });
   }
 }
-const sumOf = (file: string) =>
-  `${createHash('sha256')
-    .update(readFileSync(join(release, file)))
-    .digest('hex')}  ${file}\n`;
-const sums = readdirSync(release).map(sumOf).join('');
-writeFileSync(join(release, 'SHA256SUMS'), sums);
-process.stdout.write(sums);
+const files = readdirSync(release).filter((file) => file.startsWith(`${manifest.name}-`));
+const sums = files.sort().map((file) => `${sha256Of(join(release, file))}  ${file}\n`);
+writeFileSync(join(release, 'SHA256SUMS'), sums.join(''));
+process.stdout.write(sums.join(''));

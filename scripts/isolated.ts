@@ -1,5 +1,6 @@
-// Runs test/isolated/ on a throw-away copy of this machine: its own network, and a root folder that forgets all writes.
-// Those tests make accounts, install a daemon, edit /etc and drop packets.
+// Runs tests on a throw-away copy of this machine: its own network, and a root folder that forgets all writes.
+// Usage: isolated.ts [VITEST ARGUMENTS]   runs test/isolated/, which makes accounts, edits /etc and drops packets
+//        isolated.ts --bare               runs `npm test` as an ordinary account, with none of the programs that tests use
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -16,45 +17,38 @@ const ENTER = `
   mount -t tmpfs tmpfs "$1/root/tmp"
   mount --rbind /dev "$1/root/dev"
   mount -t proc proc "$1/root/proc"
-  mkdir -p "$1/root$2" "$1/root/isolated"
+  mkdir -p -m 755 "$1/root$2" "$1/root/isolated"
   mount --bind "$2" "$1/root$2"
   cp "$3" "$1/root/isolated/node"
   ip link set lo up
   new=$1/root project=$2
   shift 3
-  exec unshare --root="$new" --wd="$project" /isolated/node "$@"`;
+  exec unshare --root="$new" --wd="$project" sh -ec "$@"`;
+
+const TOOLS = 'curl docker-registry ip lsof nft nginx openssl promtool ps python3 skopeo tinyproxy';
+
+const BARE = `
+  for tool in ${TOOLS}; do rm -f /usr/bin/$tool /usr/sbin/$tool /bin/$tool /sbin/$tool; done
+  cp -a . /tmp/project
+  chown -R nobody /tmp/project
+  cd /tmp/project
+  exec setpriv --reuid=nobody --regid=nogroup --clear-groups \\
+    env -i HOME=/tmp/project PATH=/isolated:/usr/bin:/bin node node_modules/vitest/vitest.mjs run "$@"`;
+
+const ISOLATED = 'ANKA_TEST_ISOLATED=1 TMPDIR=/tmp exec /isolated/node node_modules/vitest/vitest.mjs run "$@"';
 
 const folder = mkdtempSync(join(tmpdir(), 'anka-isolated-'));
-const inside = (args: string[], stdio: 'inherit' | 'pipe') =>
-  spawnSync(
-    'unshare',
-    [
-      '--net',
-      '--mount',
-      '--pid',
-      '--fork',
-      '--kill-child',
-      'sh',
-      '-ec',
-      ENTER,
-      'sh',
-      folder,
-      root,
-      process.execPath,
-      ...args,
-    ],
-    {
-      stdio,
-      env: { ...process.env, TMPDIR: '/tmp', ANKA_TEST_ISOLATED: '1' },
-    },
-  );
+const NAMESPACES = ['--net', '--mount', '--pid', '--fork', '--kill-child'];
+const enter = [...NAMESPACES, 'sh', '-ec', ENTER, 'sh', folder, root, process.execPath];
+const args = process.argv.slice(2);
 
-const trial = inside(['-e', ''], 'pipe');
+const trial = spawnSync('unshare', [...enter, 'true']);
 if (trial.status === 0) {
-  process.exitCode = inside(['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], 'inherit').status ?? 1;
+  const command = args[0] === '--bare' ? [BARE, 'sh', ...args.slice(1)] : [ISOLATED, 'sh', ...args];
+  process.exitCode = spawnSync('unshare', [...enter, ...command], { stdio: 'inherit' }).status ?? 1;
 } else {
   const why = String(trial.error?.message ?? trial.stderr).trim();
-  console.warn(`SKIPPED: the tests in test/isolated/ need Linux, root, unshare and ip (${why})`);
-  process.exitCode = process.env.ANKA_TEST_REQUIRE_ISOLATED ? 1 : 0;
+  console.error(`a throw-away machine needs Linux, root, unshare and ip (${why})`);
+  process.exitCode = 1;
 }
 rmSync(folder, { recursive: true });

@@ -56,7 +56,7 @@ const identity = issueCertificate(['127.0.0.1']);
 const [cert, key] = [workshop.file(identity.cert), workshop.file(identity.key)];
 const ground: Ground = {
   workshop,
-  node: options.node ?? join(bundledNode(), 'bin/node'),
+  node: options.node ?? bundledNode(workshop.folder),
   keyFile: workshop.file(privateKey.export({ type: 'pkcs1', format: 'pem' })),
   caFile: cert,
 };

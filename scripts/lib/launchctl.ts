@@ -1,8 +1,10 @@
 // Stands in for launchctl, with its state in the folder named first. It really starts, respawns and stops the job, and
 // has the habits that installers trip over: a bootout that returns early, lasting disablement, and a missing GUI domain.
+
 import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { appendFileSync, existsSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { parse } from 'plist';
 
 export interface Job {
   target: string;
@@ -19,7 +21,7 @@ export interface Job {
 }
 
 /** Shorter than launchd's ten seconds. */
-const RESPAWN_MS = 500;
+const RESPAWN_MS = 1000;
 /** A job that is booted out stays listed for a while after its process has ended. */
 const LINGER_MS = 50;
 
@@ -34,20 +36,26 @@ const readJob = (name: string): Job | undefined => {
   }
 };
 
+/** What `print` shows. The shell script answers that by itself, as starting Node for each poll is slow. */
+const printedAt = ({ target }: Job) => join(folder, 'print', target);
+
 function writeJob(job: Job): void {
+  const state = job.pid ? `running\n\tpid = ${job.pid}` : `spawn scheduled\n\tlast exit code = ${job.lastExit}`;
+  writeFileSync(fileOf('partial', job.target), `\tstate = ${state}\n`);
+  renameSync(fileOf('partial', job.target), printedAt(job));
   writeFileSync(fileOf('partial', job.target), JSON.stringify(job));
   renameSync(fileOf('partial', job.target), fileOf('job', job.target));
 }
 
 function supervise(job: Job): void {
   const { UserName, ProgramArguments, ExitTimeOut } = job.plist;
-  const id = (flag: string) => (UserName ? Number(execFileSync('id', [flag, UserName])) : undefined);
+  const id = (flag: string) => (UserName ? Number(execFileSync('id', [flag, UserName])) | 0 : undefined);
   const [program, ...args] = ProgramArguments;
   let child: ChildProcess | undefined;
   let isBootedOut = false;
   const run = () => {
     if (isBootedOut) {
-      rmSync(fileOf('job', job.target), { force: true });
+      for (const path of [fileOf('job', job.target), printedAt(job)]) rmSync(path, { force: true });
       process.exit();
     }
     child = spawn(program, args, { env: {}, cwd: '/', uid: id('-u'), gid: id('-g'), stdio: 'ignore' });
@@ -67,8 +75,7 @@ function supervise(job: Job): void {
 }
 
 async function bootstrap(path: string): Promise<[number, string?]> {
-  const toJson = 'import json, plistlib, sys; print(json.dumps(plistlib.load(open(sys.argv[1], "rb"))))';
-  const plist: Job['plist'] = JSON.parse(execFileSync('python3', ['-c', toJson, path]).toString());
+  const plist = parse(readFileSync(path, 'utf8')) as unknown as Job['plist'];
   const service = `${target}/${plist.Label}`;
   const { uid, mode } = statSync(path);
   const isUnsafe = mode & 0o022 || (target === 'system' && uid !== 0);
@@ -84,20 +91,13 @@ async function bootstrap(path: string): Promise<[number, string?]> {
 }
 
 async function answer(): Promise<[status: number, message?: string]> {
-  if (target.startsWith('gui/') && existsSync(join(folder, 'no gui')))
+  if (target.startsWith('gui/') && !existsSync(join(folder, 'print/gui')))
     return [125, 'Domain does not support specified action'];
   if (verb === 'bootstrap') return bootstrap(operands[1] ?? '');
   if (verb === 'enable') rmSync(fileOf('disabled', target), { force: true });
-  if (verb === 'enable' || (verb === 'print' && /^(system|(gui|user)\/\d+)$/.test(target))) return [0];
+  if (verb === 'enable') return [0];
   const job = readJob(target);
   if (!job) return [113, 'Could not find service'];
-  if (verb === 'print')
-    return [
-      0,
-      job.pid
-        ? `\tstate = running\n\tpid = ${job.pid}`
-        : `\tstate = spawn scheduled\n\tlast exit code = ${job.lastExit}`,
-    ];
   if (verb === 'bootout') process.kill(job.supervisor, 'SIGTERM');
   else if (verb !== 'kill') return [64, `unknown subcommand ${verb}`];
   else if (job.pid) process.kill(job.pid, operands[0]);

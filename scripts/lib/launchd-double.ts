@@ -1,8 +1,13 @@
-import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 import type { Job } from './launchctl.ts';
+
+const launchctl = (folder: string) => `#!/bin/sh
+[ "$1" = print ] || exec '${process.execPath}' '${folder}/launchctl.cjs' '${folder}' "$@"
+[ -d "${folder}/print/$2" ] || /bin/cat "${folder}/print/$2" || exit 113
+`;
 
 let program: string | undefined;
 
@@ -14,14 +19,13 @@ export class LaunchdDouble {
   constructor({ hasGui = true, disabled = [] }: { hasGui?: boolean; disabled?: string[] } = {}) {
     const write = (name: string, text = '') => writeFileSync(join(this.#folder, name), text, { mode: 0o755 });
     const entryPoints = [join(import.meta.dirname, 'launchctl.ts')];
-    program ??= buildSync({ entryPoints, format: 'cjs', platform: 'node', write: false }).outputFiles[0]?.text;
+    program ??= buildSync({ entryPoints, bundle: true, format: 'cjs', platform: 'node', write: false }).outputFiles[0]
+      ?.text;
     write('launchctl.cjs', program);
-    write(
-      'launchctl',
-      `#!/bin/sh\nexec '${process.execPath}' '${this.#folder}/launchctl.cjs' '${this.#folder}' "$@"\n`,
-    );
+    write('launchctl', launchctl(this.#folder));
     write('calls');
-    if (!hasGui) write('no gui');
+    for (const domain of ['system', `user/${process.getuid?.()}`, ...(hasGui ? [`gui/${process.getuid?.()}`] : [])])
+      mkdirSync(join(this.#folder, 'print', domain), { recursive: true });
     for (const target of disabled) write(`disabled ${encodeURIComponent(target)}`);
   }
 
@@ -30,7 +34,7 @@ export class LaunchdDouble {
     return names.map((name) => JSON.parse(readFileSync(join(this.#folder, name), 'utf8')));
   }
 
-  /** Each as `verb target -> status`. */
+  /** Each but `print`, as `verb target -> status`. */
   get calls(): string[] {
     return readFileSync(join(this.#folder, 'calls'), 'utf8').split('\n').filter(Boolean);
   }

@@ -3,7 +3,6 @@ import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
 import { globalAgent } from 'node:http';
-import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
@@ -36,7 +35,7 @@ const { values: options } = parseArgs({
     node: { type: 'string' },
   },
 });
-const { nginx, node = join(bundledNode(), 'bin/node') } = options;
+const { nginx } = options;
 if (
   !/^\d+$/.test(`${options.templates}${options.seed}`) ||
   (nginx !== undefined && nginx !== 'on' && nginx !== 'off')
@@ -46,6 +45,7 @@ if (
 }
 
 const [workshop, weather] = [new Workshop(), new Weather()];
+const node = options.node ?? bundledNode(workshop.folder);
 const random = seededRandom(Number(options.seed));
 const tally = new Map<string, number>();
 const count = (name: string) => tally.set(name, (tally.get(name) ?? 0) + 1);

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import { Lifetime } from './lifetime.ts';
 import type { Login, Pass } from './login.ts';
 import { Renewal } from './renewal.ts';
@@ -33,7 +34,6 @@ interface Events {
   shortened: [lifetimeMs: number];
 }
 
-const WAIT_MS = 5000;
 const WAIT_WHILE_FAILING_MS = 1000;
 
 /** Supplies the sessions of one server. Whether that server is up is not its concern. */
@@ -79,7 +79,7 @@ export class SessionKeeper extends EventEmitter<Events> {
 
   /** A session for one request. Waits only when there is none. */
   async acquire(): Promise<Session> {
-    if (!this.session) await this.#current.hurry(this.streak ? WAIT_WHILE_FAILING_MS : WAIT_MS);
+    if (!this.session) await this.#current.hurry(this.streak ? WAIT_WHILE_FAILING_MS : LIMITS.sessionWaitMs);
     const { session } = this;
     if (session) return session;
     throw (

@@ -4,7 +4,7 @@ import type { Layout } from '../config/layout.ts';
 import { codeOf } from '../failure.ts';
 import { parseObject } from '../net/envelope.ts';
 import { forOperator } from '../system/rights.ts';
-import { runTool } from '../system/tools.ts';
+import { findTool, runTool } from '../system/tools.ts';
 import { contents, entryAt, partialBeside, readFile, remove, rename, writeExactly } from './files.ts';
 
 const PARTS = ['program', 'secrets', 'logs', 'settings', 'notice', 'plist'] as const;
@@ -128,6 +128,7 @@ const isFolder = (part: Part) => part === 'program' || part === 'secrets' || par
 
 /** With its start, because ids are used again. A process that has ended but is not yet reaped has none. */
 async function signatureOf(pid: number): Promise<string> {
+  if (!findTool('ps')) return `${pid} `;
   const { output } = await runTool('ps', ['-o', 'stat=', '-o', 'lstart=', '-p', String(pid)]);
   return `${pid} ${/^\s*[^Z\s]\S*\s+(.*)/.exec(output)?.[1] ?? ''}`;
 }

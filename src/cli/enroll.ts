@@ -1,6 +1,6 @@
-import { resolve } from 'node:path';
 import { fingerprint } from '../auth/private-key.ts';
 import { SettingsReader } from '../config/sources.ts';
+import { absolute } from '../system/paths.ts';
 import { printable } from '../text.ts';
 import { checkKeyFlags, createKey, type KeyFlags, readKey, readRegistrars, register } from './enrolling.ts';
 import { print, say, shellWord, warn } from './output.ts';
@@ -13,7 +13,7 @@ export async function run(options: SettingsFlags & KeyFlags & { out: string; res
   const { servers, rootToken } = await readRegistrars(reader);
   reader.warnings.forEach(warn);
 
-  const out = resolve(options.out);
+  const out = absolute(options.out);
   const key = options.resume ? readKey(out) : createKey(out);
   print(`Private key: ${printable(out)}\n  ${fingerprint(key)}`);
   const states = await register(

@@ -1,11 +1,11 @@
 #!/usr/bin/env node
-import { resolve } from 'node:path';
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { type Layout, layoutAround } from '../config/layout.ts';
 import { LEVELS } from '../config/log-levels.ts';
 import type { SettingsError } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { refuseDebugger } from '../system/no-debugger.ts';
+import { absolute } from '../system/paths.ts';
 import { isConfined, isWithinReach, release } from '../system/rights.ts';
 import { confineToServiceOf } from '../system/service-account.ts';
 import { parseDuration } from '../units.ts';
@@ -38,7 +38,7 @@ function command(name: string, summary: string, load: () => Promise<{ run: Run }
 /** The one rule for root (see system/rights.ts). Only the operator's own settings, and `demo`, are outside it. */
 async function confineRoot(name: string, { user, config }: { user?: boolean; config?: string }): Promise<void> {
   const isInstaller = name === 'install' || name === 'uninstall';
-  const named: Layout | undefined = config ? layoutAround(resolve(config)) : undefined;
+  const named: Layout | undefined = config ? layoutAround(absolute(config)) : undefined;
   const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
   if (name === 'demo' || !(await confineToServiceOf(layout))) return;
   if (config && !isInstaller && !isWithinReach(config)) release();

@@ -1,8 +1,11 @@
+import { write } from 'node:fs';
 import { isatty } from 'node:tty';
 import { setFlagsFromString } from 'node:v8';
+import type { Values } from '../config/definitions.ts';
 import { loadSettings, type Settings } from '../config/settings.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { watchCredentialFiles } from '../config/watch.ts';
+import { LIMITS } from '../limits.ts';
 import { Sidecar } from '../sidecar.ts';
 import { giveUpRoot, isConfined } from '../system/rights.ts';
 import { logFailedStart, type Output, openLog } from './serve-log.ts';
@@ -14,10 +17,9 @@ export async function run(flags: SettingsFlags): Promise<number> {
   const sources = sourcesOf(flags);
   // Listening for signals comes first, so that one that arrives during the start is not fatal.
   let reload = () => {};
-  const hadTerminal = isatty(1);
-  // SIGHUP also means that the terminal has closed, and a proxy started there should not outlive it.
-  process.on('SIGHUP', () => (hadTerminal && !isatty(1) ? process.kill(process.pid, 'SIGTERM') : reload()));
+  process.on('SIGHUP', () => reload());
   const [stopSignal, secondSignal] = stopSignals();
+  const hungUp = terminalClosed();
 
   let settings: Settings;
   let sidecar: Sidecar;
@@ -42,17 +44,22 @@ export async function run(flags: SettingsFlags): Promise<number> {
   });
 
   // One reload at a time, so that an older one cannot finish after a newer one.
+  let stopWatching = () => {};
+  const watch = async (values: Values) => {
+    stopWatching();
+    stopWatching = await watchCredentialFiles(values, reload);
+  };
   let reloads = Promise.resolve();
   reload = () => {
     reloads = reloads.then(async () => {
-      stopWatching();
-      stopWatching = watchCredentialFiles(new SettingsReader(sources).values, reload);
-      await sidecar.reload(() => loadSettings(sources));
+      const again = { ...sources, isReload: true };
+      await watch(new SettingsReader(again).values);
+      await sidecar.reload(() => loadSettings(again));
     });
   };
-  let stopWatching = watchCredentialFiles(settings.values, reload);
+  reloads = watch(settings.values);
 
-  await stopSignal;
+  await Promise.race([stopSignal, hungUp]);
   await Promise.race([sidecar.drain(), secondSignal]);
   await sidecar.stop();
   log.info('stopped');
@@ -66,4 +73,16 @@ function stopSignals(): [Promise<void>, Promise<void>] {
   const next = () => new Promise<void>((resolve) => waiting.push(resolve));
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => waiting.shift()?.());
   return [next(), next()];
+}
+
+/** SIGHUP also means that the terminal has closed. On macOS it still looks like a terminal then, and only a write tells. */
+function terminalClosed(): Promise<void> {
+  return new Promise((resolve) => {
+    if (!isatty(1)) return;
+    const check = () => write(1, '\r', (error) => error && error.code !== 'EAGAIN' && resolve());
+    process.on('SIGHUP', () => {
+      check();
+      setTimeout(check, LIMITS.hangUpMs);
+    });
+  });
 }

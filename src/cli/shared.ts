@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { resolve } from 'node:path';
 import { environment } from '../config/environment.ts';
 import { canRead, findInstallation, type Layout, layoutOf } from '../config/layout.ts';
 import type { Sources } from '../config/sources.ts';
+import { absolute } from '../system/paths.ts';
 import { isConfined } from '../system/rights.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
@@ -30,7 +30,7 @@ export function sourcesOf(flags: SettingsFlags, installed = installation()): Sou
   const isReadable = installed && (canRead(installed.settings) || (isConfined() && existsSync(installed.settings)));
   return {
     env: environment,
-    file: flags.config ? resolve(flags.config) : isReadable ? installed.settings : undefined,
+    file: flags.config ? absolute(flags.config) : isReadable ? installed.settings : undefined,
     isFileHidden:
       !flags.config && installed && !isReadable && existsSync(installed.secrets) && !canRead(installed.secrets),
     flags: {

@@ -1,16 +1,16 @@
 // How servers are reached: through which proxy, trusting whom, and with which certificate.
-import { existsSync, readFileSync } from 'node:fs';
+
 import type { SecureContext } from 'node:tls';
 import type { NetworkSettings, TlsSettings } from '../net/connector.ts';
 import type { Egress, EgressSettings } from '../net/egress.ts';
+import { systemCertificates } from '../system/trust-store.ts';
 import { readCertificates, readIdentity } from './certificates.ts';
 import type { Name } from './definitions.ts';
 import type { SettingsReader } from './sources.ts';
 
 const EXTRA_CA_SETTINGS = ['NODE_EXTRA_CA_CERTS', 'SSL_CERT_FILE', 'CURL_CA_BUNDLE'] as const;
-const LINUX_STORES = ['/etc/ssl/certs/ca-certificates.crt', '/etc/pki/tls/certs/ca-bundle.crt'];
 
-type Tls = typeof import('node:tls') & { getCACertificates?(type: 'default' | 'system'): string[] };
+type Tls = typeof import('node:tls') & { getCACertificates?(type: 'default'): string[] };
 
 export async function readNetwork(reader: SettingsReader): Promise<NetworkSettings> {
   return { tls: await readTls(reader), egress: readEgress(reader) };
@@ -50,9 +50,11 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
     async contextFor(peer) {
       const tls: Tls = await import('node:tls');
       settings.lacksSystemStore = !own && process.platform === 'darwin' && !tls.getCACertificates;
+      if (contexts[peer]) return contexts[peer];
+      const ca = peer === 'server' && own ? own : await widelyTrusted(tls, [...extra, ...(own ?? [])]);
       contexts[peer] ??= tls.createSecureContext({
         ...(peer === 'server' && identity),
-        ca: peer === 'server' && own ? own : widelyTrusted(tls, [...extra, ...(own ?? [])]),
+        ca,
         // As in curl, an issuing CA is enough, without the root above it.
         allowPartialTrustChain: true,
       });
@@ -63,10 +65,8 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
 }
 
 /** Node's CAs and the system's. Undefined leaves the choice to Node, where nothing could be added to it. */
-function widelyTrusted(tls: Tls, extra: string[]): string[] | undefined {
-  const system =
-    tls.getCACertificates?.('system') ??
-    LINUX_STORES.filter((path) => existsSync(path)).map((path) => readFileSync(path, 'utf8'));
+async function widelyTrusted(tls: Tls, extra: string[]): Promise<string[] | undefined> {
+  const system = await systemCertificates();
   if (system.length + extra.length === 0) return undefined;
   return [...new Set([...(tls.getCACertificates?.('default') ?? tls.rootCertificates), ...system, ...extra])];
 }

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, constants, openSync, readSync } from 'node:fs';
 import { codeOf } from '../failure.ts';
 import { LIMITS, MiB } from '../limits.ts';
 import { isConfined } from '../system/rights.ts';
@@ -9,13 +9,13 @@ const READ_PROBLEMS: Record<string, string> = {
   EISDIR: 'is a folder; name a file',
 };
 
-/** Reads a file of settings or keys. Errors never hold its contents. */
-export function readSmallFile(path: string): Buffer {
+/** Reads a file of settings or keys. Errors never hold its contents. Only `mayWait` waits for a pipe's writer. */
+export function readSmallFile(path: string, mayWait = true): Buffer {
   const buffer = Buffer.allocUnsafeSlow(LIMITS.fileBytes + 1);
   let size = 0;
   try {
     // Read up to the limit instead of asking for the size, which pipes and devices do not have.
-    const fd = openSync(path, 'r');
+    const fd = openSync(path, constants.O_RDONLY | (mayWait ? 0 : constants.O_NONBLOCK));
     try {
       for (let read = -1; read !== 0 && size < buffer.length; size += read) {
         read = readSync(fd, buffer, size, buffer.length - size, null);

@@ -1,8 +1,9 @@
 import { statSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { dirname, resolve } from 'node:path';
+import { dirname } from 'node:path';
 import { closest, distance } from 'fastest-levenshtein';
 import { messageOf } from '../failure.ts';
+import { absolute } from '../system/paths.ts';
 import { asService, forOperator, isWithinReach } from '../system/rights.ts';
 import {
   definitionOf,
@@ -28,6 +29,8 @@ export interface Sources {
   commandEnv?: Environment;
   /** There are installed settings, but this account may not read them. */
   isFileHidden?: boolean;
+  /** Transfers are running, so reading must not wait for a pipe. */
+  isReload?: boolean;
 }
 
 export type Origin = 'file' | 'environment' | 'flag';
@@ -67,13 +70,17 @@ export class SettingsReader {
   readonly problems = new Set<string>();
   readonly warnings = new Set<string>();
   readonly #isFileHidden: boolean;
+  readonly #read: (path: string) => ReadFile;
   /** The service's account can write the settings file, and so chooses the paths in it. */
   readonly #isFileTheServices: boolean;
 
-  constructor({ flags = {}, env, file, without = [], isFileHidden = false }: Sources) {
+  constructor({ flags = {}, env, file, without = [], isFileHidden = false, isReload = false }: Sources) {
+    this.#read = (path) => read(path, !isReload);
     this.#isFileHidden = isFileHidden;
     this.#isFileTheServices = file !== undefined && isWithinReach(file);
-    this.settingsFile = file ? this.check('the settings file', () => forOperator(file, () => read(file))) : undefined;
+    this.settingsFile = file
+      ? this.check('the settings file', () => forOperator(file, () => this.#read(file)))
+      : undefined;
     if (file && this.settingsFile) {
       const { values, problems } = parseSettingsFile(this.settingsFile.bytes);
       for (const problem of problems) this.problems.add(`the settings file ${file} ${problem}`);
@@ -112,7 +119,7 @@ export class SettingsReader {
     }
     const report = definitionOf(name).isBorrowed ? this.warnings : this.problems;
     const isTheServices = this.origins[name] === 'file' && this.#isFileTheServices;
-    const open = () => (isTheServices ? asService(() => read(path)) : forOperator(path, () => read(path)));
+    const open = () => (isTheServices ? asService(() => this.#read(path)) : forOperator(path, () => this.#read(path)));
     const file = this.files[name] ?? this.check(`${name}:`, open, report);
     this.files[name] = file;
     return file && this.check(`${name}: ${path}`, () => parse(file.bytes), report);
@@ -140,7 +147,7 @@ export class SettingsReader {
       // Spaces may be part of a password.
       const value = name === 'ANKA_PROXY_KEYSTORE_PASSWORD' ? written : written?.trim();
       if (!value) continue;
-      found[name] = isPath ? resolve(folder, value.replace(/^~(?=\/)/, homedir)) : value;
+      found[name] = isPath ? absolute(folder, value.replace(/^~(?=\/)/, homedir)) : value;
       const mayHoldDollar = isSecret || /_(COMMAND|PROXY)$/.test(name);
       if (
         origin === 'file' &&
@@ -163,8 +170,8 @@ export class SettingsReader {
   }
 }
 
-function read(path: string): ReadFile {
-  const bytes = readSmallFile(path);
+function read(path: string, mayWait: boolean): ReadFile {
+  const bytes = readSmallFile(path, mayWait);
   const stats = statSync(path, { throwIfNoEntry: false });
   return { bytes, mode: stats?.isFile() ? stats.mode & 0o777 : 0 };
 }

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { hostAndPort, unmapped } from '../net/addresses.ts';
+import { parseId } from '../system/accounts.ts';
 import { runTool } from '../system/tools.ts';
 
 interface Holder {
@@ -71,7 +72,7 @@ export class SocketOwners {
   async #realUids(holders: Holder[]): Promise<Map<number, number>> {
     const pids = [...new Set(holders.map(({ pid }) => pid))].join(',');
     const listing = pids && (await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], this.#timeoutMs)).output;
-    return new Map([...listing.matchAll(/(\d+) +(\d+)/g)].map(([, pid, uid]) => [Number(pid), Number(uid)]));
+    return new Map([...listing.matchAll(/(\d+) +(-?\d+)/g)].map(([, pid, uid]) => [Number(pid), parseId(uid)]));
   }
 }
 
@@ -82,7 +83,7 @@ export function parseHolders(output: string): Map<string, Holder[]> {
   for (const line of output.split('\n')) {
     const value = line.slice(1);
     if (line[0] === 'p') holder = { pid: Number(value), uid: Number.NaN };
-    else if (line[0] === 'u') holder.uid = Number(value);
+    else if (line[0] === 'u') holder.uid = parseId(value);
     else if (line[0] === 'n') {
       const name = value.replace(/\[::(?:ffff:)?(\d+\.[\d.]+)\]/g, '$1');
       holders.set(name, [...(holders.get(name) ?? []), holder]);

@@ -7,6 +7,7 @@ import { deadline } from './deadline.ts';
 import { dial } from './dial.ts';
 import { conventionalProxyFor, type Egress, type EgressSettings, proxyUrl, tunnel } from './egress.ts';
 import { explain, explainTls, type Trust } from './explain.ts';
+import { Resolver } from './resolver.ts';
 
 export interface TlsSettings extends Trust {
   rejectUnauthorized?: boolean;
@@ -32,6 +33,7 @@ export class Connector {
   readonly #url: URL;
   readonly #tls: TlsSettings;
   readonly #limits: Limits;
+  readonly #resolver: Resolver;
   /** The one that worked last comes first. Undefined is the direct route. */
   #routes: (Egress | undefined)[];
   #tlsSession?: Buffer;
@@ -40,6 +42,7 @@ export class Connector {
     this.#url = url;
     this.#tls = tls;
     this.#limits = limits;
+    this.#resolver = new Resolver(limits);
     const fallback = conventionalProxyFor(url, egress);
     this.#routes = egress.forced ? [egress.forced] : fallback ? [undefined, fallback] : [undefined];
   }
@@ -52,6 +55,8 @@ export class Connector {
   /** Resolves once the socket can carry a request. So if it rejects, nothing has reached the server. */
   async connect(isSecure = this.#url.protocol === 'https:'): Promise<Socket> {
     const failures: Failure[] = [];
+    // Before dialling, as a server may not wait for a slow keychain.
+    if (isSecure) await this.#tls.contextFor?.('server');
     for (const route of this.#routes) {
       try {
         const plain = await (route ? this.#through(route) : this.#dial(this.#url.origin, this.#url));
@@ -70,7 +75,11 @@ export class Connector {
   }
 
   async #dial(name: string, url: URL): Promise<Socket> {
-    return (await dial(name, addressOf(url), this.#limits.connectMs)).setKeepAlive(true, TCP_KEEP_ALIVE_MS);
+    const { host, port } = addressOf(url);
+    const addresses = await this.#resolver.addressesOf(host).catch((error: unknown) => {
+      throw explain(error, name, 'connect');
+    });
+    return (await dial(name, addresses, port, this.#limits.connectMs)).setKeepAlive(true, TCP_KEEP_ALIVE_MS);
   }
 
   async #through({ setting, value }: Egress): Promise<Socket> {

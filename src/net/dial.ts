@@ -1,20 +1,17 @@
-import type { LookupAddress } from 'node:dns';
-import { lookup } from 'node:dns/promises';
 import net from 'node:net';
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 import { deadline } from './deadline.ts';
 import { explain } from './explain.ts';
-
-const STAGGER_MS = 250;
 
 /**
  * Opens a TCP connection. A name's addresses are tried side by side, as in RFC 8305; Node's own way gives each one up
  * when it starts the next.
  */
-export function dial(name: string, { host, port }: { host: string; port: number }, ms: number): Promise<net.Socket> {
+export function dial(name: string, addresses: string[], port: number, ms: number): Promise<net.Socket> {
   const racing = new Set<net.Socket>();
-  let waiting: string[] = [];
+  const waiting = [...addresses];
   let stagger: NodeJS.Timeout | undefined;
   let firstError: unknown;
   let isOver = false;
@@ -52,16 +49,8 @@ export function dial(name: string, { host, port }: { host: string; port: number 
         end();
         resolve(socket);
       });
-      if (waiting.length > 0) stagger = setTimeout(tryNext, STAGGER_MS);
+      if (waiting.length > 0) stagger = setTimeout(tryNext, LIMITS.staggerMs);
     };
-    lookup(host, { all: true }).then((found) => {
-      waiting = alternateFamilies(found);
-      tryNext();
-    }, fail);
+    tryNext();
   });
-}
-
-function alternateFamilies(found: LookupAddress[]): string[] {
-  const turnOf = (entry: LookupAddress) => found.filter(({ family }) => family === entry.family).indexOf(entry);
-  return found.toSorted((a, b) => turnOf(a) - turnOf(b)).map(({ address }) => address);
 }

@@ -9,22 +9,25 @@ export interface Account {
   gids: number[];
 }
 
+/** macOS's `nobody` is -2, which programs print signed or unsigned, in 32 bits or 64. */
+export const parseId = (text = ''): number => Number(BigInt.asUintN(32, BigInt(text)));
+
 /** By name or by uid. `id` also knows the accounts of a directory service, and prints the same on macOS and Linux. */
 export async function findAccount(nameOrUid: string): Promise<Account | undefined> {
-  const { ok, output } = await runTool('id', ['--', nameOrUid]);
-  const [, uid, name, gid, list = ''] = /^uid=(\d+)\((.*?)\) gid=(\d+).*?(?: groups=(.*))?$/m.exec(output) ?? [];
-  if (!ok || !name) return undefined;
-  const groups = [...list.matchAll(/(?:^|,)(\d+)(?:\((.*?)\)(?=,\d|$| \w+=))?/g)];
+  const { status, output } = await runTool('id', ['--', nameOrUid]);
+  const [, uid, name, gid, list = ''] = /^uid=(-?\d+)\((.*?)\) gid=(-?\d+).*?(?: groups=(.*))?$/m.exec(output) ?? [];
+  if (status !== 0 || !name) return undefined;
+  const groups = [...list.matchAll(/(?:^|,)(-?\d+)(?:\((.*?)\)(?=,-?\d|$| \w+=))?/g)];
   return {
     name,
-    uid: Number(uid),
-    gid: Number(gid),
+    uid: parseId(uid),
+    gid: parseId(gid),
     groups: groups.flatMap(([, id = '', group]) => (group ? [id, group] : [id])),
-    gids: groups.map(([, id]) => Number(id)),
+    gids: groups.map(([, id]) => parseId(id)),
   };
 }
 
 /** `find` is the one program that looks a group up in the same way on macOS and Linux. */
 export async function groupExists(name: string): Promise<boolean> {
-  return (await runTool('find', ['/dev/null', '-group', name]).catch(() => undefined))?.ok ?? true;
+  return !(await runTool('find', ['/dev/null', '-group', name]).catch(() => undefined))?.status;
 }

@@ -1,9 +1,11 @@
 // The one rule for root: whatever the service's account can write is read, made and run with that account's rights.
 // Every command that root starts is confined to that account before it runs (see cli/main.ts), so the rule holds by
 // default, and each use of root's own rights is a call of `asRoot` or `forOperator`.
+
 import { lstatSync, readlinkSync, type Stats } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import type { Account } from './accounts.ts';
+import { absolute } from './paths.ts';
 
 type Identity = Pick<Account, 'uid' | 'gid' | 'gids'>;
 
@@ -80,14 +82,15 @@ export const forSettings = <T>(path: string, work: () => T): T => (isConfined() 
 
 /** A child must not keep root as its real account, or it could take root's rights back. */
 export function spawnConfined<T>(spawn: (identity: { uid?: number; gid?: number; cwd?: string }) => T): T {
-  const { uid, gid } = current;
+  // Node takes only signed ids here, and that of macOS's `nobody` is 4294967294.
+  const [uid, gid] = [current.uid | 0, current.gid | 0];
   return isConfined() && process.getuid?.() === 0 ? asRoot(() => spawn({ uid, gid, cwd: '/' })) : spawn({});
 }
 
 /** Whether the service's account can change the file, or what the path leads to. */
 export function isWithinReach(path: string): boolean {
   const account = service;
-  return account !== undefined && asRoot(() => reaches(account, resolve(path), 0));
+  return account !== undefined && asRoot(() => reaches(account, absolute(path), 0));
 }
 
 function reaches(account: Identity, path: string, links: number): boolean {

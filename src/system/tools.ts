@@ -1,6 +1,9 @@
+import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { basename } from 'node:path';
+import type { Readable } from 'node:stream';
 import { codeOf } from '../failure.ts';
-import { MiB } from '../limits.ts';
+import { LIMITS, MiB } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 
 /** All that launchd gives a service, and only root can write there. */
@@ -12,27 +15,55 @@ export function findTool(name: string): string | undefined {
     .find((path) => existsSync(path));
 }
 
+export interface Ran {
+  status: number;
+  output: string;
+  errors: string;
+}
+
 /** Runs one of the system's own programs. Rejects only if it cannot be run, or takes too long. */
-export async function runTool(
-  name: string,
-  args: string[],
-  timeoutMs = 5000,
-): Promise<{ ok: boolean; output: string }> {
-  const { execFile } = await import('node:child_process');
+export async function runTool(name: string, args: string[], timeoutMs = LIMITS.toolMs): Promise<Ran> {
   const path = findTool(name);
   if (!path) throw new Error(`${name} is not installed`);
-  const options = {
-    env: { LC_ALL: 'C' },
-    cwd: '/',
-    timeout: timeoutMs,
-    killSignal: 'SIGKILL',
-    maxBuffer: 8 * MiB,
-  } as const;
+  return runProgram(path, args, timeoutMs, { env: { LC_ALL: 'C' }, cwd: '/' });
+}
+
+/** Programs that outlived their limit, and that the kernel has not let die. */
+const stuck = new Map<ChildProcess, string>();
+const MOST_STUCK = 4;
+
+/** The limit does not wait for the kill, because a program that hangs in the kernel cannot be killed. */
+export function runProgram(path: string, args: string[], timeoutMs: number, options: SpawnOptions = {}): Promise<Ran> {
+  const name = basename(path);
   return new Promise((resolve, reject) => {
-    execFile(path, args, options, (error, output) => {
-      if (error?.killed) reject(new Error(`${name} took longer than ${formatDuration(timeoutMs)}`));
-      else if (error && typeof error.code !== 'number') reject(new Error(`${name} failed: ${codeOf(error)}`));
-      else resolve({ ok: !error, output });
+    if ([...stuck.values()].filter((other) => other === path).length >= MOST_STUCK)
+      throw new Error(`earlier runs of ${name} hang, and cannot be killed`);
+    const child = spawn(path, args, { ...options, stdio: ['ignore', 'pipe', 'pipe'] });
+    const timer = setTimeout(() => {
+      reject(new Error(`${name} took longer than ${formatDuration(timeoutMs)}`));
+      stuck.set(child, path);
+      child.kill('SIGKILL');
+      child.unref();
+      for (const stream of [child.stdout, child.stderr]) stream?.destroy();
+    }, timeoutMs);
+    const [output, errors] = [collect(child.stdout), collect(child.stderr)];
+    child.on('error', (error) => {
+      reject(Object.assign(new Error(`${name} failed: ${codeOf(error)}`), { code: codeOf(error) }));
+    });
+    child.on('close', (status) => {
+      clearTimeout(timer);
+      stuck.delete(child);
+      resolve({ status: status ?? 1, output: output(), errors: errors() });
     });
   });
+}
+
+const MOST_OUTPUT = 8 * MiB;
+
+function collect(stream: Readable | null): () => string {
+  let text = '';
+  stream?.setEncoding('utf8').on('data', (more) => {
+    if (text.length < MOST_OUTPUT) text += more;
+  });
+  return () => text;
 }

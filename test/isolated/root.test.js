@@ -15,11 +15,11 @@ import {
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
-import { layOut, pkgbuildArguments } from '../../scripts/lib/packaging.ts';
+import { layOut, packageCommands } from '../../scripts/lib/packaging.ts';
 import { formatSettingsFile } from '../../src/config/settings-file.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
-import { BIN, isReady } from '../support/command.js';
+import { BIN, isReady, preloading } from '../support/command.js';
 import { flat, installed, prepare, ROOT_TOKEN } from '../support/service.js';
 import { KEY, KEY_ENV, pem, tempFile, tempFolder, until } from '../support/world.js';
 
@@ -78,6 +78,23 @@ test('a bundle runs as its account from a copy that root owns, and a stranger ge
   expect(doctor.stdout).not.toContain('is not set');
   for (const args of [['config'], ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], ['restart']])
     expect(await asStranger(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('use sudo') });
+});
+
+test("runs as an account with the id of macOS's nobody, given a relative key file that it cannot reach", async () => {
+  execFileSync('/usr/sbin/groupadd', ['--gid', '4294967294', 'big']);
+  execFileSync('/usr/sbin/useradd', ['--no-log-init', '--uid', '4294967294', '--gid', 'big', 'big'], {
+    stdio: 'ignore',
+  });
+  const { registry, ports, install, run, health } = await prepare({ kind: 'daemon' });
+  const cwd = dirname(tempFile(pem(KEY)));
+  const asOnMacos = preloading(`
+    const { cwd } = process;
+    process.cwd = () => (process.geteuid() === 0 ? cwd() : require('node:fs').readdirSync('.'));`);
+  const flags = ['--registry', registry.url, '--key-id', 'node-1', '--key-file', 'file', '--run-as', 'big'];
+  for (const _ of ['install', 'upgrade'])
+    expect(await install(flags, ports.env, { cwd, nodeArgs: asOnMacos })).toMatchObject({ code: 0 });
+  const command = 'ANKA_API_KEY_COMMAND=cat /Library/App*/anka-auth-proxy/private/key.pem';
+  expect([(await run(['config', 'set', command])).code, uidsOf((await health()).pid)[0]]).toEqual([0, 4_294_967_294]);
 });
 
 test('install refuses an account that does not exist, and warns of a Node that others can replace', async () => {
@@ -255,12 +272,8 @@ test("the package's script upgrades a service whose settings are in place, and o
   cpSync(process.execPath, join(node, 'bin/node'));
   writeFileSync(join(node, 'LICENSE'), '');
   layOut(payload, node);
-  const args = pkgbuildArguments(payload, 'out.pkg', 'Developer ID Installer: Example');
+  const [args] = packageCommands(payload, 'out.pkg');
   const flag = (name) => args[args.indexOf(name) + 1];
-  expect([flag('--sign'), pkgbuildArguments(payload, 'out.pkg').includes('--sign')]).toEqual([
-    'Developer ID Installer: Example',
-    false,
-  ]);
   execFileSync('cp', ['-a', flag('--root'), flag('--install-location')]);
   const postinstall = (volume) =>
     promisify(execFile)(join(flag('--scripts'), 'postinstall'), ['out.pkg', flag('--install-location'), volume], {

@@ -5,9 +5,18 @@ import { onTestFinished } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { BIN } from '../../scripts/lib/programs.ts';
 import { statusOf } from './http.js';
-import { KEY_ENV, startRegistry, tempFolder, until } from './world.js';
+import { KEY_ENV, startRegistry, tempFile, tempFolder, until } from './world.js';
 
 export { BIN };
+
+/** Arguments for Node that run this code before the command. */
+export const preloading = (code) => ['--require', tempFile(code)];
+
+/** Making a key of 4096 bits takes seconds. */
+export const SHORT_KEYS = `
+  const crypto = require('node:crypto');
+  const { generateKeyPairSync } = crypto;
+  crypto.generateKeyPairSync = (type) => generateKeyPairSync(type, { modulusLength: 1024 });`;
 
 export function launch(args, env = {}, { node = process.execPath, nodeArgs = [], bin = BIN, ...options } = {}) {
   const base = { PATH: '/usr/bin:/bin', HOME: env.HOME ?? tempFolder() };

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { LaunchdDouble } from '../../scripts/lib/launchd-double.ts';
 import { layoutOf } from '../../src/config/layout.ts';
-import { fixedPorts, launch } from './command.js';
+import { fixedPorts, launch, preloading, SHORT_KEYS } from './command.js';
 import { send, statusOf } from './http.js';
 import { ID, KEY, pem, startRegistry, tempFile, tempFolder } from './world.js';
 
@@ -17,7 +17,8 @@ export async function prepare({ kind = 'agent', launchd: launchdState } = {}) {
   const launchd = new LaunchdDouble(launchdState);
   onTestFinished(() => launchd.close());
   const layout = layoutOf(kind, kind === 'agent' ? HOME : '/');
-  const start = (args, env, options) => launch(args, { HOME, PATH: launchd.PATH, ...env }, options);
+  const nodeArgs = kind === 'agent' ? preloading(SHORT_KEYS) : [];
+  const start = (args, env, options) => launch(args, { HOME, PATH: launchd.PATH, ...env }, { nodeArgs, ...options });
   const run = (...how) => start(...how).ended;
   const install = (more = [], ...how) => run(['install', ...(kind === 'agent' ? ['--user'] : []), ...more], ...how);
   const flags = ['--registry', registry.url, '--key-id', ID, '--key-file', tempFile(pem(KEY))];

@@ -1,0 +1,282 @@
+import { execFileSync } from 'node:child_process';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { LABEL, layoutOf } from '../../src/config/layout.ts';
+import { stableNodePath } from '../../src/launchd/program.ts';
+import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { cli, isReady, serve } from '../support/command.js';
+import { open, seedLayer, sha256, statusOf } from '../support/http.js';
+import { needs } from '../support/needs.js';
+import { flat, installed, prepare, snapshot } from '../support/service.js';
+import { KEY, newKey, pem, startController, startRegistry, tempFile, tempFolder, until } from '../support/world.js';
+
+const UID = process.getuid();
+const modeOf = (path) => statSync(path).mode & 0o777;
+
+describe('install --user', () => {
+  test('leads to an authenticated pull, and the other commands then need no flags', async () => {
+    const { registry, ports, launchd, run, firstInstall, layout } = await prepare();
+    const controller = await startController();
+    const { code, stdout } = await firstInstall(['--controller', controller.url], {
+      ANKA_ROOT_TOKEN: 'not-needed-here',
+    });
+    expect([code, stdout]).toEqual([0, expect.stringContaining(`anka registry add proxy ${ports.registry}`)]);
+    expect(stdout).toContain(`ankacluster join ${ports.queue} --skip-tests`);
+
+    // The double has started the plist's command in an empty environment.
+    const { path, hash } = await seedLayer(registry, 1e6);
+    expect(await sha256(await open(ports.registry + path))).toBe(hash);
+    expect(launchd.jobs[0].plist).toEqual({
+      Label: LABEL,
+      ProgramArguments: [
+        expect.stringMatching(/^\/.*node$/),
+        `${layout.program}/dist/anka-auth-proxy.js`,
+        'serve',
+        '--config',
+        layout.settings,
+      ],
+      RunAtLoad: true,
+      KeepAlive: true,
+      ThrottleInterval: 10,
+      ProcessType: 'Interactive',
+      ExitTimeOut: 70,
+      LimitLoadToSessionType: 'Aqua',
+    });
+    expect([layout.secrets, layout.settings, join(layout.secrets, 'key.pem')].map(modeOf)).toEqual([
+      0o700, 0o600, 0o600,
+    ]);
+    expect(readFileSync(layout.settings, 'utf8')).not.toContain('not-needed-here');
+
+    expect(await run(['status'])).toMatchObject({ code: 0, stdout: expect.stringMatching(/^ready/) });
+    expect(await run(['doctor'])).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(/ok +service +gui.*\sis\s+running/),
+    });
+    expect((await run(['logs'])).stdout).toContain(`GET ${path} 200`);
+  });
+
+  test("writes a plist that Python's parser reads in the same way", async () => {
+    needs('python3');
+    const { launchd, layout } = await installed();
+    const toJson = 'import json, plistlib, sys; print(json.dumps(plistlib.load(open(sys.argv[1], "rb"))))';
+    expect(JSON.parse(execFileSync('python3', ['-c', toJson, layout.plist]))).toEqual(launchd.jobs[0].plist);
+  });
+
+  test('works over SSH with a label that was disabled', async () => {
+    const target = `user/${UID}/${LABEL}`;
+    const { launchd, firstInstall } = await prepare({ launchd: { hasGui: false, disabled: [target] } });
+    expect((await firstInstall()).code).toBe(0);
+    expect(launchd.jobs).toMatchObject([{ target, plist: { LimitLoadToSessionType: 'Background' } }]);
+  });
+
+  test("an upgrade leaves the operator's comments and files as they are", async () => {
+    const { launchd, install, layout, settings } = await installed();
+    const inPrivate = (name) => join(layout.secrets, name);
+    writeFileSync(inPrivate('key-2.pem'), KEY.export({ type: 'pkcs8', format: 'pem' }), { mode: 0o600 });
+    writeFileSync(inPrivate('key.pem'), 'the one before');
+    writeFileSync(
+      layout.settings,
+      `# Ask ops first.\r\n${settings().replace(/KEY_FILE=.*/, 'KEY_FILE=key-2.pem # new')}`,
+    );
+    const before = snapshot(layout);
+
+    expect((await install()).code).toBe(0);
+    expect(snapshot(layout)).toEqual(before);
+    expect((await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=5m'])).code).toBe(0);
+    expect(settings()).toMatch(/^# Ask ops first.*KEY_FILE=key-2.pem # new\n.*DRAIN_TIMEOUT=5m\n$/s);
+    expect(launchd.jobs[0].plist.ExitTimeOut).toBe(310);
+    expect(readdirSync(dirname(layout.home))).toEqual(['anka-auth-proxy']);
+    expect(launchd.calls.filter((call) => call.endsWith('-> 5'))).toEqual([]);
+  });
+
+  test('a wrong key is refused before anything stops, and a right one never overwrites the old', async () => {
+    const { registry, launchd, install, layout, health } = await installed();
+    const [before, { pid }, next] = [snapshot(layout), await health(), newKey()];
+    expect(await install(['--key-file', tempFile(pem(next))])).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/nothing was changed.*does not match id/),
+    });
+    expect([snapshot(layout), (await health()).pid]).toEqual([before, pid]);
+    expect(launchd.calls.join()).not.toMatch(/bootout|kill/);
+
+    registry.auth.addKey('next', next);
+    const { code, stdout } = await install(['--key-id', 'next'], { ANKA_API_KEY_STRING: pem(next) });
+    expect([code, stdout]).toEqual([0, expect.stringMatching(/No longer used.*\n {2}rm '.*\/key.pem'/)]);
+    expect(['key.pem', 'key-2.pem'].map((name) => readFileSync(join(layout.secrets, name), 'utf8'))).toEqual([
+      pem(KEY),
+      pem(next),
+    ]);
+  });
+
+  test('a program that does not get ready brings back what worked', async () => {
+    const { ports, install, layout } = await installed();
+    const before = snapshot(layout);
+    // The key command passes the proof, and then fails in the service.
+    const [flag, key] = [join(tempFolder(), 'used'), tempFile(pem(KEY))];
+    const flags = ['--set', `ANKA_API_KEY_COMMAND=mkdir ${flag} && cat ${key}`, '--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'];
+    expect(
+      await install([
+        ...flags,
+        '--wait',
+        '2s',
+        '--set',
+        `ANKA_PROXY_CA_FILE=${tempFile(issueCertificate(['ca']).cert)}`,
+      ]),
+    ).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/previous installation is back.*exited with status 1/),
+    });
+    expect([snapshot(layout), await isReady(ports)]).toEqual([before, true]);
+  });
+
+  test('names each installed setting that --config drops', async () => {
+    const { install, settings } = await installed([], { ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
+    const { code, stderr } = await install(['--config', tempFile(settings().replace(/.*_ACCESS=.*/, ''))]);
+    expect([code, stderr]).toEqual([
+      0,
+      expect.stringMatching(/warning: ANKA_PROXY_REGISTRY_ACCESS is dropped.*it was pull\n$/),
+    ]);
+  });
+
+  test('says that an empty flag is ignored, and that a repeated one does not add up', async () => {
+    const { registry, firstInstall, settings } = await prepare();
+    const { stderr } = await firstInstall(['--no-start', '--controller', '', '--registry', `${registry.url}/b`]);
+    expect(stderr).toMatch(/config unset ANKA_PROXY_CONTROLLER_URL.*only the last --registry counts.*URL1,URL2/s);
+    expect(settings()).toContain(`ANKA_PROXY_REGISTRY_URL=${registry.url}/b\n`);
+  });
+
+  test("carries the shell's CAs and proxy into the service, and says so without the password", async () => {
+    const tls = issueCertificate(['127.0.0.1']);
+    const [{ firstInstall, list, settings }, { url }] = [await prepare(), await startRegistry({ tls })];
+    const shell = { NODE_EXTRA_CA_CERTS: tempFile(tls.cert), https_proxy: 'http://me:hunter2@127.0.0.1:1' };
+    const { code, stdout, stderr } = await firstInstall(['--registry', url], shell);
+    expect([code, await list()]).toEqual([0, 200]);
+    expect(flat(stdout)).toMatch(/HTTPS_PROXY: .*carried over from this shell.*NODE_EXTRA_CA_CERTS: .*carried over/);
+    expect([(stdout + stderr).includes('hunter2'), settings().includes(shell.NODE_EXTRA_CA_CERTS)]).toEqual([
+      false,
+      false,
+    ]);
+  });
+
+  test('upgrades what version 0.1 has installed, and keeps all of it', async () => {
+    const { registry, ports, launchd } = await prepare();
+    const HOME = tempFolder();
+    const layout = layoutOf('agent', HOME);
+    const blanks = { HOME, NODE: process.execPath, REGISTRY_URL: registry.url };
+    const fill = (text) => text.replace(/{{(\w+)}}/g, (_, name) => blanks[name] ?? ports.env[`ANKA_PROXY_${name}`]);
+    mkdirSync(layout.secrets, { recursive: true, mode: 0o700 });
+    mkdirSync(dirname(layout.plist));
+    writeFileSync(join(layout.secrets, 'key.pem'), pem(KEY), { mode: 0o600 });
+    for (const [path, mode] of [
+      [layout.plist, 0o644],
+      [layout.notice, 0o644],
+      [layout.settings, 0o600],
+    ]) {
+      const template = readFileSync(join(import.meta.dirname, '../fixtures/version-1', path.split('/').at(-1)), 'utf8');
+      writeFileSync(path, fill(template), { mode });
+    }
+    const before = snapshot(layout);
+
+    expect(await cli(['install', '--user'], { HOME, PATH: launchd.PATH })).toMatchObject({ code: 0, stderr: '' });
+    expect(snapshot(layout)).toEqual({
+      ...before,
+      [layout.plist]: expect.anything(),
+      [layout.program]: expect.anything(),
+    });
+    const statuses = ['GET', 'DELETE'].map((method) => statusOf(`${ports.registry}/registry/vm`, { method }));
+    expect(await Promise.all(statuses)).toEqual([200, 403]);
+  });
+
+  test('is not fooled by another proxy on its ports, and the reason is in the log', async () => {
+    const { registry, run, firstInstall } = await prepare();
+    const other = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url });
+    await until(async () => JSON.parse((await run(['status', '--json'], other.env)).stdout).uptimeSeconds > 2.5);
+    expect(await firstInstall(['--wait', '1s'], other.env)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('another proxy'),
+    });
+    await expect.poll(async () => (await run(['logs'])).stdout).toMatch(/cannot start: .* already in use/);
+  });
+
+  test('--no-start needs no launchd, keeps its modes under any umask, and recovers an interrupted upgrade', async () => {
+    const { launchd, run, firstInstall, layout } = await prepare();
+    expect((await withUmask(0, () => firstInstall(['--no-start']))).code).toBe(0);
+    expect([layout.plist, layout.notice, layout.home, layout.secrets, layout.settings].map(modeOf)).toEqual([
+      0o644, 0o644, 0o755, 0o700, 0o600,
+    ]);
+
+    renameSync(layout.home, `${layout.home}.previous`);
+    expect((await withUmask(0o077, () => run(['install', '--user', '--no-start']))).code).toBe(0);
+    expect([layout.plist, layout.notice, layout.home].map(modeOf)).toEqual([0o644, 0o644, 0o755]);
+    expect(launchd.calls).toEqual([]);
+  });
+
+  test.each([
+    ['--dry-run', ['--dry-run'], {}, 0, /<key>ProgramArguments/],
+    ['a bad setting', [], { ANKA_PROXY_LOG_LEVEL: 'loud' }, 78, /ANKA_PROXY_LOG_LEVEL/],
+    ['no launchctl', [], { PATH: '/nowhere' }, 1, /--no-start/],
+    ['--run-as', ['--run-as', 'nobody'], {}, 64, /cannot be used with/],
+  ])('writes nothing with %s', async (_, flags, env, expectedCode, message) => {
+    const { HOME, firstInstall } = await prepare();
+    const { code, stdout, stderr } = await firstInstall(flags, env);
+    expect([code, stdout + stderr, readdirSync(HOME)]).toEqual([expectedCode, expect.stringMatching(message), []]);
+    expect(stdout + stderr).not.toContain('PRIVATE');
+  });
+});
+
+async function withUmask(mask, run) {
+  const before = process.umask(mask);
+  return run().finally(() => process.umask(before));
+}
+
+test('uninstall keeps the key and the settings unless told to purge', async () => {
+  const { ports, launchd, run, firstInstall, layout } = await prepare();
+  await firstInstall();
+  expect((await run(['uninstall', '--user'])).code).toBe(0);
+  expect([launchd.jobs, await isReady(ports)]).toEqual([[], false]);
+  expect([layout.plist, layout.program, layout.settings].map(existsSync)).toEqual([false, false, true]);
+
+  expect((await run(['install', '--user'])).code).toBe(0);
+  expect((await run(['uninstall', '--user', '--purge'])).code).toBe(0);
+  expect([layout.plist, layout.home, layout.logFile].map(existsSync)).toEqual([false, false, false]);
+  expect(await run(['uninstall', '--user'])).toMatchObject({ code: 0, stdout: 'No LaunchAgent is installed.\n' });
+}, 60_000);
+
+test("uninstall's advice works, and it points to --user", async () => {
+  const { run, firstInstall, HOME } = await prepare();
+  await firstInstall(['--no-start']);
+  if (!existsSync(layoutOf('daemon', '/').home))
+    expect(await run(['uninstall'])).toMatchObject({ code: 1, stderr: expect.stringContaining('uninstall --user') });
+  const { stdout } = await run(['uninstall', '--user']);
+  execFileSync('/bin/sh', ['-ec', stdout.match(/^ {2}rm .*/gm).join('\n')]);
+  expect(readdirSync(HOME, { recursive: true }).filter((name) => name.includes('anka'))).toEqual([]);
+});
+
+test('doctor notices that the service has lost its Node', async () => {
+  const { run, firstInstall, layout } = await prepare();
+  await firstInstall(['--no-start']);
+  writeFileSync(layout.plist, readFileSync(layout.plist, 'utf8').replace(/<string>[^<]*node</, '<string>/gone/node<'));
+  expect(await run(['doctor'])).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('/gone/node, which is gone'),
+  });
+});
+
+test("Homebrew's versioned path is replaced by its stable link", () => {
+  const prefix = tempFolder();
+  mkdirSync(`${prefix}/Cellar/node@22/22.1.0/bin`, { recursive: true });
+  writeFileSync(`${prefix}/Cellar/node@22/22.1.0/bin/node`, '');
+  mkdirSync(`${prefix}/opt`);
+  symlinkSync('../Cellar/node@22/22.1.0', `${prefix}/opt/node@22`);
+  expect(stableNodePath(`${prefix}/Cellar/node@22/22.1.0/bin/node`)).toBe(`${prefix}/opt/node@22/bin/node`);
+});

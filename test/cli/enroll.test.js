@@ -1,0 +1,99 @@
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { expiryNoteIn } from '../../src/auth/key-expiry.ts';
+import { parsePrivateKey, publicDer } from '../../src/auth/private-key.ts';
+import { cli, preloading, SHORT_KEYS } from '../support/command.js';
+import { flat } from '../support/service.js';
+import { newKey, startController, startRegistry, tempFile, tempFolder } from '../support/world.js';
+
+const rootToken = 'the-root-token';
+
+async function setUp(nodeArgs = preloading(SHORT_KEYS)) {
+  const [registry, controller, HOME] = [
+    await startRegistry({ rootToken }),
+    await startController({ rootToken }),
+    tempFolder(),
+  ];
+  const out = join(HOME, 'new key.pem');
+  const args = [
+    'enroll',
+    '--registry',
+    registry.url,
+    '--controller',
+    controller.url,
+    '--id',
+    'fresh',
+    '--out',
+    out,
+    '--ttl',
+    '2160h',
+  ];
+  return {
+    registry,
+    controller,
+    HOME,
+    out,
+    enroll: (more = [], env = {}) =>
+      cli([...args, ...more], { HOME, ANKA_ROOT_TOKEN: rootToken, ...env }, { nodeArgs }),
+  };
+}
+
+test('registers only the public half with both servers, and proves it', async () => {
+  const { registry, controller, HOME, out, enroll } = await setUp([]);
+  const { code, stdout, stderr } = await enroll(['--group', 'a', '--group', 'b']);
+  expect([code, statSync(out).mode & 0o777, readdirSync(HOME)]).toEqual([0, 0o600, ['new key.pem']]);
+  expect(stdout + stderr).not.toContain(rootToken);
+  expect(parsePrivateKey(readFileSync(out)).asymmetricKeyDetails.modulusLength).toBe(4096);
+  for (const { auth } of [registry, controller]) {
+    const { publicKey, groups, expiresAt } = auth.keys.get('fresh');
+    expect(publicKey.export({ type: 'spki', format: 'der' })).toEqual(publicDer(parsePrivateKey(readFileSync(out))));
+    expect([groups, Math.round((expiresAt - Date.now()) / 3_600_000), auth.shakes]).toEqual([['a', 'b'], 2160, 1]);
+  }
+});
+
+test('says what exists where when one server fails, keeps the key, and can be resumed', async () => {
+  const { controller, out, enroll } = await setUp();
+  controller.auth.rootToken = 'another-token';
+  const failed = await enroll();
+  expect(failed.code).toBe(1);
+  expect(failed.stdout).toMatch(
+    /registry .*fresh is registered, and.*\ncontroller .*fresh is not registered: it refused the root token.*--resume/s,
+  );
+
+  const key = readFileSync(out);
+  controller.auth.rootToken = rootToken;
+  expect((await enroll(['--resume'])).code).toBe(0);
+  expect([readFileSync(out), controller.auth.keys.has('fresh')]).toEqual([key, true]);
+}, 60_000);
+
+test('never overwrites a file', async () => {
+  const { registry, enroll } = await setUp();
+  const existing = tempFile('precious');
+  expect(await enroll(['--out', existing])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('never overwritten'),
+  });
+  expect([readFileSync(existing, 'utf8'), registry.requests]).toEqual(['precious', []]);
+});
+
+test('takes the root token from the settings only', async () => {
+  const { out, enroll } = await setUp();
+  expect(await enroll([], { ANKA_ROOT_TOKEN: '' })).toMatchObject({
+    code: 78,
+    stderr: expect.stringContaining('ANKA_ROOT_TOKEN'),
+  });
+  expect([(await enroll(['--root-token', rootToken])).code, existsSync(out)]).toEqual([64, false]);
+});
+
+test('an id that exists gets advice that works, and the key file notes its expiry', async () => {
+  const { registry, out, enroll } = await setUp();
+  registry.auth.addKey('fresh', newKey());
+  const taken = await enroll();
+  expect([taken.code, flat(taken.stdout)]).toEqual([
+    1,
+    expect.stringMatching(/another key has that id.*another --id, and with --resume/),
+  ]);
+  expect((await enroll(['--id', 'other', '--resume', '--ttl', '90d'])).code).toBe(0);
+  expect(Math.round((expiryNoteIn(readFileSync(out)) - Date.now()) / 86_400_000)).toBe(90);
+}, 60_000);

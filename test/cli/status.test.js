@@ -1,0 +1,67 @@
+import { expect, test } from 'vitest';
+import { answer, hang } from '../../src/sandbox/faults.ts';
+import { cli, fixedPorts, launch, serveRegistry } from '../support/command.js';
+import { send } from '../support/http.js';
+import { forwardedTo, KEY_ENV, startPair, startRegistry, until } from '../support/world.js';
+
+test('shows sessions and the progress of transfers on one screen', async () => {
+  const { registry, proxy } = await serveRegistry();
+  registry.inject(/odd/, (_, response) =>
+    response.writeHead(200, { 'Content-Length': 4096 }).write(Buffer.alloc(1024)),
+  );
+  registry.inject(/wait/, hang);
+  for (const path of ['/odd', ...Array(30).fill('/wait')]) send(proxy.registry + path).catch(() => {});
+  await until(
+    async () => (await send(`${proxy.ops}/health`)).json.transfers[0]?.bytes && forwardedTo(registry).length === 31,
+  );
+  const { code, stdout } = await cli(['status'], proxy.env);
+  expect([code, stdout]).toEqual([
+    0,
+    expect.stringMatching(/^ready.*session of node-1.*31 running transfers.*\/odd +25% of 4 KiB +[\d.]+ K?i?B\/s/s),
+  ]);
+  expect(stdout.split('\n').length).toBeLessThan(24);
+});
+
+test('fails when nothing runs or it is not ready, and can wait', async () => {
+  const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+  expect(await cli(['status'], env)).toMatchObject({ code: 1, stdout: expect.stringMatching(/^not running/) });
+  const waiting = cli(['status', '--json', '--wait', '20s'], env);
+  const mend = registry.inject(/hand/, answer(200));
+  launch(['serve', '--registry', registry.url], { ...KEY_ENV, ...env });
+  await expect
+    .poll(() => cli(['status'], env))
+    .toMatchObject({ code: 1, stdout: expect.stringMatching(/^not ready.*empty reply/s) });
+  mend();
+  const { code, stdout } = await waiting;
+  expect([code, JSON.parse(stdout).ready]).toEqual([0, true]);
+});
+
+test.each([true, false])("shows the key's expiry if the server tells it (%s)", async (keysAreOpen) => {
+  const { registry, proxy } = await startPair({}, { auth: { keysAreOpen } });
+  await until(() =>
+    keysAreOpen ? proxy.logged(/expires in/).length : registry.requests.some(({ url }) => /apikey/.test(url)),
+  );
+  const { code, stdout } = await cli(['status'], { ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port });
+  expect([code, stdout.includes('expires in 2'), proxy.logged(/./).some(({ level }) => level !== 'info')]).toEqual([
+    0,
+    keysAreOpen,
+    keysAreOpen,
+  ]);
+});
+
+test('status, doctor and every help fit 80 columns', async () => {
+  const { registry, proxy, list } = await serveRegistry();
+  await registry.stop();
+  await list();
+  const helps = ['', 'serve', 'install', 'config', 'config set', 'rotate', 'enroll'].map((name) =>
+    `${name} --help`.trim(),
+  );
+  for (const command of ['status', 'doctor', ...helps]) {
+    const { stdout } = await cli(command.split(' '), proxy.env);
+    expect([command, stdout.length > 100, stdout.split('\n').filter(({ length }) => length > 80)]).toEqual([
+      command,
+      true,
+      [],
+    ]);
+  }
+});

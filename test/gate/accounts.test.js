@@ -1,0 +1,62 @@
+// With the account that runs the tests. Several real accounts are in isolated/accounts.test.js.
+
+import http from 'node:http';
+import { userInfo } from 'node:os';
+import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { runTool } from '../../src/system/tools.ts';
+import { cli } from '../support/command.js';
+import { send, statusOf } from '../support/http.js';
+import { needs } from '../support/needs.js';
+import { flat } from '../support/service.js';
+import { forwardedTo, KEY_ENV, startPair } from '../support/world.js';
+
+vi.mock('../../src/system/tools.ts', { spy: true });
+
+beforeEach(() => needs('lsof', 'ps'));
+
+const me = userInfo().username;
+const lookUps = () => runTool.mock.calls.filter(([name]) => name === 'lsof').length;
+
+test('nobody is looked up unless accounts are listed, and then a connection is once', async () => {
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+  onTestFinished(() => agent.destroy());
+  const [{ proxy, url }, before] = [await startPair(), lookUps()];
+  const list = () => statusOf(`${url}/registry/vm`, { agent });
+  expect([await list(), lookUps() - before]).toEqual([200, 0]);
+  await proxy.reload({ ANKA_PROXY_REGISTRY_ACCOUNTS: `${me}:pull` });
+  expect([await list(), await list(), lookUps() - before]).toEqual([200, 200, 1]);
+  await expect.poll(() => proxy.logged(/^request$/).map(({ account }) => account)).toEqual([undefined, me, me]);
+});
+
+// macOS lets only 128 connections wait to be accepted.
+test('100 connections at once share a few look-ups', async () => {
+  const [{ url }, before] = [await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: me }), lookUps()];
+  const statuses = await Promise.all(
+    Array.from({ length: 100 }, () => statusOf(`${url}/registry/vm`, { agent: false })),
+  );
+  expect([new Set(statuses), lookUps() - before < 20]).toEqual([new Set([200]), true]);
+});
+
+test.each([
+  [
+    'is not listed',
+    { ANKA_PROXY_REGISTRY_ACCOUNTS: 'nobody' },
+    {},
+    `account ${me} is not allowed; add it to ANKA_PROXY_REGISTRY_ACCOUNTS`,
+  ],
+  ['cannot be found in time', { ANKA_PROXY_REGISTRY_ACCOUNTS: me }, { lookUpMs: 1 }, 'cannot be found'],
+])('a caller that %s is refused', async (_, settings, limits, message) => {
+  const { registry, url } = await startPair(settings, { limits });
+  expect([await send(`${url}/registry/vm`), forwardedTo(registry)]).toMatchObject([
+    { status: 403, text: expect.stringContaining(message) },
+    [],
+  ]);
+});
+
+test('an account or a group that does not exist is named at start and in doctor', async () => {
+  const settings = { ANKA_PROXY_REGISTRY_ACCOUNTS: `${me},no-such-one:pull,%no-such-group` };
+  const { registry, proxy } = await startPair(settings);
+  expect(proxy.logged(/there is no (account named no-such-one|group named no-such-group); create it/)).toHaveLength(2);
+  const { code, stdout } = await cli(['doctor', '--registry', registry.url], { ...KEY_ENV, ...settings });
+  expect([code, flat(stdout)]).toEqual([1, expect.stringMatching(/no account named no-such-one.*no group named/)]);
+});

@@ -1,0 +1,196 @@
+// What needs no network of its own. The comparison with curl is in isolated/networks.test.js.
+
+import { execFileSync } from 'node:child_process';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { loadSettings } from '../../src/config/settings.ts';
+import { judgeSystemProxy } from '../../src/doctor/system-proxy.ts';
+import { conventionalProxyFor } from '../../src/net/egress.ts';
+import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { answer } from '../../src/sandbox/faults.ts';
+import { listenRaw, raw, send, statusOf } from '../support/http.js';
+import { needs } from '../support/needs.js';
+import {
+  forwardedTo,
+  KEY_ENV,
+  startController,
+  startPair,
+  startProxy,
+  startRegistry,
+  tempFile,
+  tempFolder,
+  until,
+} from '../support/world.js';
+
+const root = issueCertificate(['root']);
+const issuing = issueCertificate(['issuing'], root, 1, true);
+const [leaf, client] = [issueCertificate(['127.0.0.1'], issuing), issueCertificate(['node'], root)];
+
+function openssl(...args) {
+  needs('openssl');
+  return tempFile(execFileSync('openssl', args));
+}
+
+describe('egress', () => {
+  test.each([
+    ['socks5h://proxy:1080', /SOCKS/],
+    ['http://wpad.example.com/proxy.pac', /PAC/],
+    ['ftp://me:hunter2@proxy', /^(?!.*hunter2).*such as http/],
+  ])('%s is refused by name', async (ANKA_PROXY_EGRESS_PROXY, cause) => {
+    const env = { ...KEY_ENV, ANKA_PROXY_REGISTRY_URL: 'http://127.0.0.1:1', ANKA_PROXY_EGRESS_PROXY };
+    await expect(loadSettings({ env })).rejects.toThrow(cause);
+  });
+
+  test("curl's variables are not used while the direct route works, nor ever with `none`", async () => {
+    let connections = 0;
+    const http_proxy = `127.0.0.1:${await listenRaw((socket) => socket.destroy(void connections++))}`;
+    const { url } = await startPair({ http_proxy });
+    const never = await startProxy(
+      { ANKA_PROXY_REGISTRY_URL: 'http://127.0.0.1:1', http_proxy, ANKA_PROXY_EGRESS_PROXY: 'none' },
+      { ready: false },
+    );
+    await until(() => never.upstream().lastError);
+    expect([await statusOf(`${url}/registry/vm`), connections]).toEqual([200, 0]);
+  });
+
+  test.each([
+    ['*', 'a.example.com', true],
+    ['other .example.com', 'a.EXAMPLE.com', true],
+    ['example.com', 'example.com.', true],
+    ['example.com', 'notexample.com', false],
+    ['10.0.0.0/8', '10.1.2.3', true],
+    ['10.0.0.0/8,::1', '11.1.2.3', false],
+    ['::1', '[::1]', true],
+  ])('NO_PROXY=%s covers %s: %s', (exceptions, host, isCovered) => {
+    const conventional = { https: { setting: 'HTTPS_PROXY', value: 'proxy' }, exceptions };
+    expect(conventionalProxyFor(new URL(`https://${host}`), { conventional }) === undefined).toBe(isCovered);
+  });
+
+  const WEB = '  HTTPEnable : 1\n  HTTPPort : 3128\n  HTTPProxy : proxy.example.com\n';
+  const except = (entry) => `  ExceptionsList : <array> {\n    0 : *.local\n    1 : ${entry}\n  }\n`;
+  test.each([
+    ['  HTTPEnable : 0\n', {}, []],
+    [
+      WEB + except('169.254/16'),
+      {},
+      [/EGRESS_PROXY=http:\/\/proxy.example.com:3128/, /would send requests for 127.0.0.1/],
+    ],
+    [WEB + except('127/8'), { ANKA_PROXY_EGRESS_PROXY: 'none' }, []],
+    [WEB + except('127.0.0.1'), { HTTPS_PROXY: 'proxy' }, []],
+    ['  ProxyAutoConfigEnable : 1\n', {}, [/PAC.*DIRECT for 127.0.0.1/]],
+  ])("doctor judges the Mac's proxy settings (%#)", (fields, values, warnings) => {
+    expect(judgeSystemProxy(`<dictionary> {\n${fields}}\n`, { values })).toEqual(
+      warnings.map((warning) => expect.stringMatching(warning)),
+    );
+  });
+});
+
+describe('trust', () => {
+  test.each([
+    [
+      'PKCS#7 as PEM',
+      () => ({ ANKA_PROXY_CA_FILE: openssl('crl2pkcs7', '-nocrl', '-certfile', tempFile(root.cert + issuing.cert)) }),
+    ],
+    [
+      'PKCS#7 as DER',
+      () => ({
+        ANKA_PROXY_CA_FILE: openssl('crl2pkcs7', '-nocrl', '-outform', 'DER', '-certfile', tempFile(issuing.cert)),
+      }),
+    ],
+    ['NODE_EXTRA_CA_CERTS', () => ({ NODE_EXTRA_CA_CERTS: tempFile(issuing.cert) })],
+  ])('takes a CA from %s, and a keystore as the certificate file', async (_, trust) => {
+    const ANKA_PROXY_CERT_FILE = openssl(
+      'pkcs12',
+      '-export',
+      '-passout',
+      'pass:word',
+      '-in',
+      tempFile(client.cert + client.key),
+    );
+    const tls = { ...leaf, ca: root.cert, requestCert: true };
+    const { url } = await startPair(
+      { ...trust(), ANKA_PROXY_CERT_FILE, ANKA_PROXY_KEYSTORE_PASSWORD: 'word' },
+      { auth: { tls } },
+    );
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+  });
+
+  test('a missing intermediate is named, and the CA file is not asked for again', async () => {
+    const { url } = await startPair({ ANKA_PROXY_CA_FILE: tempFile(root.cert) }, { auth: { tls: leaf }, ready: false });
+    const { message } = (await send(`${url}/registry/vm`)).json;
+    expect(message).toMatch(/signed by "issuing".*intermediate.*whole chain/);
+    expect(message).not.toContain('set ANKA_PROXY_CA_FILE');
+  });
+
+  test('TLS sessions are resumed', async () => {
+    const { registry, url } = await startPair(
+      { ANKA_PROXY_CA_FILE: tempFile(issuing.cert) },
+      { auth: { tls: leaf }, limits: { writeReuseMs: 0 } },
+    );
+    registry.inject(/odd/, ({ socket }, response) => response.end(String(socket.isSessionReused())));
+    expect((await send(`${url}/odd`, { method: 'POST' })).text).toBe('true');
+  });
+});
+
+test.each([
+  [answer(429), /throttl/i],
+  [answer(500, '{"status":"FAIL","message":"no database"}'), /an error of its own.*500/],
+  [answer(308, '', { Location: 'https://anka.example.com:8443/tap/v1/hand' }), /https:\/\/anka.example.com:8443/],
+])('a failed hand says what it is, and does not blame the key (%#)', async (fault, cause) => {
+  const registry = await startRegistry();
+  registry.inject(/hand/, fault);
+  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url }, { ready: false });
+  const error = await until(() => proxy.upstream().lastError);
+  expect([error, /enroll|rotate|new key/.test(error)]).toEqual([expect.stringMatching(cause), false]);
+});
+
+describe("the vendor's tools", () => {
+  test('may end their URL in a slash, and send an empty Authorization', async () => {
+    const { registry, url } = await startPair();
+    expect((await raw(url, 'GET //registry/v2/vm HTTP/1.1', ['Host: localhost', 'Authorization:'])).status).toBe(200);
+    expect(forwardedTo(registry).map(({ url }) => url)).toEqual(['/registry/v2/vm']);
+  });
+
+  test('stay with the proxy when an HTTPS registry redirects to itself as http://', async () => {
+    const { registry, url } = await startPair({ ANKA_PROXY_CA_FILE: tempFile(issuing.cert) }, { auth: { tls: leaf } });
+    registry.inject(/odd/, answer(302, '', { Location: `${registry.url.replace('https', 'http')}/registry/vm` }));
+    expect((await send(`${url}/odd`)).headers.location).toBe(`${url}/registry/vm`);
+  });
+
+  test('can join groups with that extra, and each refused route is logged once', async () => {
+    const controller = await startController();
+    const proxy = await startProxy({ ANKA_PROXY_CONTROLLER_URL: controller.url, ANKA_PROXY_QUEUE_EXTRAS: 'groups' });
+    const ask = (line) => statusOf(proxy.queue + line.split(' ')[1], { method: line.split(' ')[0] });
+    for (const line of ['POST /api/v1/group', 'GET /api/v1/node', 'GET /api/v1/node', 'DELETE /api/v1/node/group'])
+      expect(await ask(line)).toBe(403);
+    expect([forwardedTo(controller), proxy.logged(/^refused/).map(({ path }) => path)]).toEqual([
+      [],
+      ['/api/v1/group', '/api/v1/node', '/api/v1/node/group'],
+    ]);
+    expect([await ask('GET /api/v1/group'), await ask('POST /api/v1/node/group')]).toEqual([200, 200]);
+  });
+
+  test("the EC2 recipe works as the AMI's script evaluates it", () => {
+    needs('bash');
+    const [, userData] = /## An EC2 Mac.*?```sh\n(.*?)```/s.exec(readFileSync('docs/recipes.md', 'utf8'));
+    const folder = tempFolder();
+    writeFileSync(join(folder, 'anka-auth-proxy'), '#!/bin/sh\nprintf "%s\\n" "$@"\n', { mode: 0o755 });
+    const ami = `set -eo pipefail; eval "$(grep ANKA_ | grep -v '^#')"; eval "$ANKA_PRE_JOIN_COMMANDS"`;
+    const input = userData.replaceAll('/opt/anka-auth-proxy/bin', folder);
+    const words = execFileSync('bash', ['-c', ami], { input, encoding: 'utf8' }).trim().split('\n');
+    expect(words).toEqual([
+      ...[
+        'install',
+        '--wait',
+        '2m',
+        '--registry',
+        expect.stringMatching(/^https:/),
+        '--key-id',
+        'ec2-runners',
+        '--set',
+      ],
+      expect.stringMatching(/^ANKA_API_KEY_COMMAND=\/\S+\/aws ssm get-parameter .* --output text$/),
+    ]);
+  });
+});

@@ -1,0 +1,110 @@
+import { execFileSync } from 'node:child_process';
+import { describe, expect, test } from 'vitest';
+import { MiB } from '../../src/limits.ts';
+import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { listenRaw, push, send, statusOf } from '../support/http.js';
+import { needs } from '../support/needs.js';
+import { forwardedTo, startPair, startProxy, startRegistry, tempFile } from '../support/world.js';
+
+const ca = issueCertificate(['ca.example']);
+const server = issueCertificate(['localhost', '127.0.0.1'], ca);
+const client = issueCertificate(['node-1'], ca);
+const MUTUAL = { ...server, ca: ca.cert, requestCert: true };
+const NO_KEY = { ANKA_API_KEY_ID: '', ANKA_API_KEY_STRING: '' };
+const trust = () => ({ ANKA_PROXY_CA_FILE: tempFile(ca.cert) });
+
+test('a private CA is trusted for TAP and traffic, with the name as SNI', async () => {
+  const registry = await startRegistry({ tls: server });
+  const names = new Set();
+  registry.inject(/./, ({ socket }) => names.add(socket.servername) && 'continue');
+  const ANKA_PROXY_CA_FILE = tempFile(Buffer.from(`\uFEFF${ca.cert}`, 'utf16le'));
+  const proxy = await startProxy({
+    ANKA_PROXY_REGISTRY_URL: registry.url.replace('127.0.0.1', 'localhost'),
+    ANKA_PROXY_CA_FILE,
+  });
+  expect((await push(proxy.registry, 4 * MiB)).status).toBe(200);
+  expect(names).toEqual(new Set(['localhost']));
+});
+
+test.each([
+  ['an unknown CA', server, () => ({}), /not trusted.*ANKA_PROXY_CA_FILE/],
+  ['another name', issueCertificate(['other.example'], ca), trust, /another name/],
+  ['an expired certificate', issueCertificate(['127.0.0.1'], ca, -1), trust, /out of date/],
+  ['a demand for a client certificate', MUTUAL, trust, /ANKA_PROXY_CERT_FILE/],
+])('%s says what to set, and nothing is sent', async (_, tls, settings, remedy) => {
+  const { registry, url } = await startPair(settings(), { auth: { tls }, ready: false });
+  expect(await send(`${url}/registry/vm`)).toMatchObject({ status: 502, text: expect.stringMatching(remedy) });
+  expect(registry.requests).toEqual([]);
+});
+
+test('verification can be switched off, loudly', async () => {
+  const { proxy, url } = await startPair({ ANKA_PROXY_SKIP_TLS_VERIFICATION: 'true' }, { auth: { tls: server } });
+  expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+  expect(proxy.logged(/SKIP_TLS_VERIFICATION/)).toMatchObject([{ level: 'warn' }]);
+});
+
+test('a TLS handshake that hangs has its own timeout', async () => {
+  const ANKA_PROXY_REGISTRY_URL = `https://127.0.0.1:${await listenRaw()}`;
+  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL }, { ready: false, limits: { tlsMs: 100 } });
+  await expect.poll(() => proxy.upstream().lastError).toMatch(/did not finish the TLS handshake within 0.1s/);
+});
+
+describe('a client certificate', () => {
+  const pemPair = () => ({
+    ANKA_PROXY_CERT_FILE: tempFile(client.cert),
+    ANKA_PROXY_CERT_KEY_FILE: tempFile(client.key),
+  });
+
+  function openssl(words) {
+    needs('openssl');
+    return execFileSync('openssl', words.split(' '), { stdio: 'pipe' });
+  }
+
+  // A Mac's own openssl is LibreSSL, which has no such flag, and writes the old form by default.
+  const legacy = () => (openssl('version').includes('LibreSSL') ? '' : ' -legacy');
+
+  function keystore(flags, password = 'p@ss#wörd', { key, cert } = client) {
+    const bytes = openssl(
+      `pkcs12 -export${flags} -in ${tempFile(cert)} -inkey ${tempFile(key)} -certfile ${tempFile(ca.cert)} -passout pass:${password}`,
+    );
+    return { ANKA_PROXY_KEYSTORE_FILE: tempFile(bytes), ANKA_PROXY_KEYSTORE_PASSWORD: password };
+  }
+
+  function ellipticClient() {
+    const key = openssl('genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256');
+    const config = tempFile('[req]\ndistinguished_name = name\n[name]\n');
+    const request = tempFile(openssl(`req -new -config ${config} -key ${tempFile(key)} -subj /CN=ec`));
+    const issuer = `-CA ${tempFile(ca.cert)} -CAkey ${tempFile(ca.key)} -set_serial 1`;
+    return { key, cert: openssl(`x509 -req -sha256 -in ${request} ${issuer}`) };
+  }
+
+  test.each([
+    ['PEM', pemPair],
+    ['one PEM file', () => ({ ANKA_PROXY_CERT_FILE: tempFile(client.cert + client.key) })],
+    ['PKCS#12', () => keystore('')],
+    ['legacy PKCS#12', () => keystore(legacy())],
+    ['legacy PKCS#12 without a password', () => keystore(legacy(), '')],
+    ['legacy PKCS#12 with an EC key', () => keystore(legacy(), 'secret', ellipticClient())],
+  ])('as %s authenticates alone', async (_, identity) => {
+    const { registry, url } = await startPair({ ...NO_KEY, ...trust(), ...identity() }, { auth: { tls: MUTUAL } });
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+    expect(forwardedTo(registry)[0].headers.authorization).toBeUndefined();
+  });
+
+  test('works together with a UAK', async () => {
+    const { registry, url } = await startPair({ ...trust(), ...pemPair() }, { auth: { tls: MUTUAL } });
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+    expect(forwardedTo(registry)[0].headers.authorization).toMatch(/^Bearer /);
+  });
+
+  test.each([
+    [() => ({ ...keystore(''), ANKA_PROXY_KEYSTORE_PASSWORD: 'wrong' }), /wrong password/],
+    [() => ({ ...keystore(legacy()), ANKA_PROXY_KEYSTORE_PASSWORD: '' }), /wrong password/],
+    [() => ({ ANKA_PROXY_KEYSTORE_FILE: tempFile(client.cert) }), /not a readable PKCS#12/],
+    [() => ({ ...pemPair(), ANKA_PROXY_CERT_KEY_FILE: tempFile(server.key) }), /matching pair/],
+    [() => ({ ANKA_PROXY_CERT_FILE: tempFile(client.cert) }), /ANKA_PROXY_CERT_KEY_FILE/],
+    [() => ({ ANKA_PROXY_CA_FILE: tempFile('hello') }), /no readable certificate/],
+  ])('that cannot be used is a settings error (%#)', async (settings, message) => {
+    await expect(startPair(settings())).rejects.toThrow(message);
+  });
+});

@@ -1,0 +1,84 @@
+import { execFile } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, readdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { promisify } from 'node:util';
+import { gunzipSync } from 'node:zlib';
+import { expect, onTestFinished, test } from 'vitest';
+import { lagOf, PINS, unpackNode } from '../../scripts/lib/bundled-node.ts';
+import { layOut, packageCommands, writeTarball } from '../../scripts/lib/packaging.ts';
+import { billOfMaterials, bundledLibraries } from '../../scripts/lib/sbom.ts';
+import { needs } from '../support/needs.js';
+import { tempFolder } from '../support/world.js';
+
+/** As the npm package that carries Node. */
+function fakeNode() {
+  const folder = join(tempFolder(), 'package');
+  mkdirSync(join(folder, 'bin'), { recursive: true });
+  for (const name of ['bin/node', 'LICENSE']) writeFileSync(join(folder, name), name);
+  return folder;
+}
+
+test('a tarball has the same bytes whatever the dates and the umask', () => {
+  const [first, second] = [0o022, 0o077].map((mask) => {
+    const [folder, before] = [join(tempFolder(), 'bundle'), process.umask(mask)];
+    layOut(folder, fakeNode());
+    process.umask(before);
+    utimesSync(join(folder, 'LICENSE'), mask, mask);
+    writeTarball(folder, `${folder}.tgz`);
+    return readFileSync(`${folder}.tgz`);
+  });
+  expect([first.equals(second), gunzipSync(first).includes('bundle/libexec/node')]).toEqual([true, true]);
+});
+
+test('a Node that lacks the pinned hash is refused', () => {
+  const cache = tempFolder();
+  writeTarball(fakeNode(), join(cache, 'node-1.tgz'));
+  const hash = createHash('sha512').update(readFileSync(join(cache, 'node-1.tgz')));
+  const unpack = (integrity) => unpackNode({ package: 'node', version: '1', integrity }, tempFolder(), cache);
+  expect(readdirSync(unpack(`sha512-${hash.digest('base64')}`))).toEqual(['LICENSE', 'bin']);
+  expect(() => unpack(PINS['linux-x64'].integrity)).toThrow(/does not have the hash/);
+});
+
+test('the manual names the Node of each platform, and says which lag behind a security release', () => {
+  const lines = readFileSync('docs/security.md', 'utf8').split('\n');
+  for (const [platform, { version }] of Object.entries(PINS)) {
+    const row = lines.find((line) => line.startsWith(`| ${platform} |`));
+    expect([row.includes(version), row.includes('lacks')]).toEqual([true, lagOf(platform) !== undefined]);
+  }
+});
+
+test('the CycloneDX list has Node, and each library of which dist/ holds code', () => {
+  const code = readdirSync('dist').map((name) => readFileSync(join('dist', name), 'utf8'));
+  const inCode = [...code.join().matchAll(/^\/\/ .*node_modules\/((?:@[^/]+\/)?[^/]+)/gm)].map(([, name]) => name);
+  const { bomFormat, components } = JSON.parse(billOfMaterials({ version: '24.1.2', sha256: 'a'.repeat(64) }));
+  expect([bomFormat, new Set(components.map(({ name }) => name))]).toEqual(['CycloneDX', new Set(['node', ...inCode])]);
+  expect(components).toContainEqual(expect.objectContaining({ name: 'node', version: '24.1.2' }));
+});
+
+test('the audit asks about exactly those libraries', async () => {
+  needs('npm');
+  const asked = [];
+  const server = createServer(async (request, response) => {
+    const versions = request.method === 'POST' ? JSON.parse(gunzipSync(await buffer(request))) : {};
+    asked.push(...Object.entries(versions).flatMap(([name, list]) => list.map((version) => `${name} ${version}`)));
+    response.end('{}');
+  }).listen(0, '127.0.0.1');
+  onTestFinished(() => server.close());
+  await once(server, 'listening');
+  const flags = [`--registry=http://127.0.0.1:${server.address().port}`, '--no-update-notifier'];
+  const env = { PATH: process.env.PATH, HOME: tempFolder() };
+  await promisify(execFile)(process.execPath, ['--import', 'tsx', 'scripts/audit.ts', ...flags], { env });
+  expect(new Set(asked)).toEqual(new Set(bundledLibraries().map(({ name, version }) => `${name} ${version}`)));
+});
+
+test('the package is a distribution, which is what gets signed', () => {
+  const [component, product] = packageCommands('payload', 'out.pkg', 'Developer ID Installer: Example');
+  expect([component[0], component.includes('--sign')]).toEqual(['pkgbuild', false]);
+  expect(product.join(' ')).toMatch(`productbuild --package ${component.at(-1)}`);
+  expect(product.slice(-3)).toEqual(['--sign', 'Developer ID Installer: Example', 'out.pkg']);
+  expect(packageCommands('payload', 'out.pkg').flat()).not.toContain('--sign');
+});

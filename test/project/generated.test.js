@@ -1,0 +1,67 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { createLinter } from 'actionlint';
+import { expect, test } from 'vitest';
+import manifest from '../../package.json' with { type: 'json' };
+import { FOLDER, launchdFiles } from '../../scripts/launchd-files.ts';
+import { definitionOf, NAMES } from '../../src/config/definitions.ts';
+import { startPair } from '../support/world.js';
+
+test('docs/settings.md lists the settings of the code, with their defaults', () => {
+  const rows = [
+    ...readFileSync('docs/settings.md', 'utf8').matchAll(/^\| `([A-Z_]+)` \|(?: `(.*?)`)? \| (yes|no) \|/gm),
+  ];
+  expect(rows.map((row) => row.slice(1))).toEqual(
+    NAMES.map((name) => [name, definitionOf(name).default, definitionOf(name).needsRestart ? 'no' : 'yes']),
+  );
+});
+
+test('launchd/ is what `npm run launchd-files` writes', () => {
+  const committed = Object.fromEntries(
+    readdirSync(FOLDER).map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]),
+  );
+  expect(committed).toEqual(launchdFiles());
+});
+
+test('the workflow passes actionlint, which does find mistakes', async () => {
+  const path = '.github/workflows/macos.yml';
+  const lint = async (text) => (await createLinter())(text, path);
+  const workflow = readFileSync(path, 'utf8');
+  expect(await lint(workflow)).toEqual([]);
+  expect(await lint(workflow.replace('runs-on', 'run-on'))).not.toEqual([]);
+});
+
+test('the alert rules name only metrics that exist', async () => {
+  const { proxy } = await startPair();
+  const { text } = await proxy.sidecar.metrics();
+  const named = readFileSync('docs/alerts.yml', 'utf8').match(/anka_proxy_\w+/g);
+  expect(named.filter((name) => !text.includes(`# TYPE ${name} `))).toEqual([]);
+});
+
+test("the README's commands name this version's bundle", () => {
+  const versions = readFileSync('README.md', 'utf8').match(/(?<=anka-auth-proxy-)[^-\s]+(?=-darwin)/g);
+  expect(versions).toEqual([manifest.version, manifest.version]);
+});
+
+test("the manual's links lead somewhere", () => {
+  const pages = [
+    'README.md',
+    'CONTRIBUTING.md',
+    ...readdirSync('docs')
+      .filter((name) => name.endsWith('.md'))
+      .map((name) => `docs/${name}`),
+  ];
+  const anchorsOf = (page) =>
+    readFileSync(page, 'utf8')
+      .match(/^#+ .*/gm)
+      .map((heading) => heading.replace(/^#+ /, '').toLowerCase().replaceAll(' ', '-'));
+  const broken = pages.flatMap((page) =>
+    [...readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g)]
+      .filter(([, file, anchor]) => {
+        const target = file ? join(dirname(page), file) : page;
+        return !existsSync(target) || (anchor && !anchorsOf(target).includes(anchor));
+      })
+      .map(([link]) => `${page}: ${link}`),
+  );
+  expect(broken).toEqual([]);
+});

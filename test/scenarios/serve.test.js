@@ -1,0 +1,269 @@
+import { execFileSync } from 'node:child_process';
+import { closeSync, existsSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { MiB } from '../../src/limits.ts';
+import { answer, reset } from '../../src/sandbox/faults.ts';
+import { cli, fixedPorts, preloading, serve, serveRegistry } from '../support/command.js';
+import { gate, listenRaw, open, push, raw, seedLayer, send, sha256, statusOf } from '../support/http.js';
+import { needs } from '../support/needs.js';
+import {
+  forwardedTo,
+  ID,
+  KEY,
+  KEY_ENV,
+  newKey,
+  pem,
+  startController,
+  startRegistry,
+  tempFile,
+  tempFolder,
+  until,
+} from '../support/world.js';
+
+describe('starting', () => {
+  test.each([[['nonsense']], [['serve', '--nonsense']], [[]], [['status', '--wait', '30']]])(
+    '%j is bad usage',
+    async (args) => {
+      expect((await cli(args)).code).toBe(64);
+    },
+  );
+
+  test('bad settings exit 78, each named', async () => {
+    const { code, stderr } = await cli(['serve', '--key-file', '/no/key'], { ANKA_PROXY_LOG_LEVL: 'x' });
+    expect(code).toBe(78);
+    for (const name of ['ANKA_PROXY_REGISTRY_URL', 'ANKA_API_KEY_ID', 'ANKA_API_KEY_FILE', 'mean ANKA_PROXY_LOG_LEVEL'])
+      expect(stderr).toContain(name);
+  });
+
+  test('a port in use is named', async () => {
+    const [port, { env }] = [await listenRaw(), await fixedPorts()];
+    const result = await cli(['serve', '--registry', 'http://127.0.0.1:1'], {
+      ...KEY_ENV,
+      ...env,
+      ANKA_PROXY_OPS_LISTEN: `:${port}`,
+    });
+    expect(result).toMatchObject({
+      code: 78,
+      stderr: expect.stringContaining(`ANKA_PROXY_OPS_LISTEN: 127.0.0.1:${port} is already in use`),
+    });
+  });
+
+  test('a log file that cannot be written is named', async () => {
+    const result = await cli(['serve', '--registry', 'http://127.0.0.1:1'], {
+      ...KEY_ENV,
+      ANKA_PROXY_LOG_FILE: tempFolder(),
+    });
+    expect(result).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_PROXY_LOG_FILE') });
+  });
+
+  test('serve loads no sandbox, launchd or keystore code', async () => {
+    const hook = tempFile("process.on('exit', () => console.error(Object.keys(require.cache).join('\\n')));");
+    const { proxy } = await serveRegistry({}, { nodeArgs: ['--require', hook] });
+    proxy.child.kill();
+    const files = (await proxy.ended).stderr.trim().split('\n');
+    // The bundler heads each module's code with its path.
+    const modules = files.flatMap((file) => readFileSync(file, 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? []);
+    expect(modules).toContain('// src/sidecar.ts');
+    expect(modules.filter((path) => /sandbox|launchd|doctor|keystore|forge|plist|pretty/.test(path))).toEqual([]);
+  });
+});
+
+describe('stopping', () => {
+  test('a proxy that runs in a terminal ends with it, though on macOS that still looks like one', async () => {
+    needs('python3');
+    const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+    const inTerminal = `import os, pty, sys
+pid, terminal = pty.fork()
+if pid == 0: os.execv(sys.argv[1], sys.argv[1:])
+seen = b''
+while b'session opened' not in seen: seen += os.read(terminal, 4096)
+os.close(terminal)
+os.waitpid(pid, 0)
+print(seen.decode())`;
+    const options = {
+      node: 'python3',
+      nodeArgs: ['-c', inTerminal, process.execPath, ...preloading(`require('node:tty').isatty = () => true`)],
+    };
+    const { stdout } = await cli(['serve', '--registry', registry.url], { ...KEY_ENV, ...env, NO_COLOR: '1' }, options);
+    expect(stdout).toMatch(/^\[.*\] INFO: listening/);
+  });
+
+  test.each(['SIGTERM', 'SIGINT'])(
+    '%s refuses new polls, serves the next layer, lets transfers and polls finish, and exits 0',
+    async (signal) => {
+      const controller = await startController();
+      const { registry, proxy, list } = await serveRegistry({ ANKA_PROXY_CONTROLLER_URL: controller.url });
+      const { path, hash } = await seedLayer(registry, 40 * MiB);
+      const pull = await open(proxy.registry + path);
+      const poll = send(`${proxy.queue}/queue/v1/cmd/task`);
+      await until(() => controller.polls.size === 1);
+
+      proxy.child.kill(signal);
+      await expect.poll(() => statusOf(`${proxy.ops}/readyz`)).toBe(503);
+      expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([200, 200, 2]);
+      expect(await statusOf(`${proxy.queue}/queue/v1/cmd/task`)).toBe(503);
+      const task = controller.enqueue();
+      expect([(await poll).json.body, await sha256(pull)]).toEqual([task, hash]);
+      expect(await proxy.ended).toMatchObject({
+        code: 0,
+        stdout: expect.stringMatching(/"bytesOut":41943040.*"msg":"stopped"}\n$/s),
+      });
+    },
+  );
+
+  test.each([
+    ['the drain timeout', '200ms', 1],
+    ['a second signal', '1h', 2],
+  ])('%s cuts what still runs', async (_, ANKA_PROXY_DRAIN_TIMEOUT, signals) => {
+    const { registry, proxy } = await serveRegistry({ ANKA_PROXY_DRAIN_TIMEOUT });
+    registry.inject(/odd/, (_, response) => response.write('half'));
+    const outcome = sha256(await open(`${proxy.registry}/odd`)).catch((error) => error.message);
+    proxy.child.kill();
+    await until(() => proxy.stdout.includes('draining'));
+    if (signals === 2) proxy.child.kill();
+    expect([(await proxy.ended).code, await outcome]).toEqual([0, 'aborted']);
+  });
+});
+
+describe('reloading', () => {
+  const health = async (proxy) => (await send(`${proxy.ops}/health`)).json;
+
+  test('SIGHUP rotates the key with no failed request, and applies the log level', async () => {
+    const config = tempFile(`ANKA_API_KEY_ID=${ID}\nANKA_API_KEY_FILE=${tempFile(pem(KEY))}`);
+    const { registry, proxy, list } = await serveRegistry({}, { key: {}, args: ['--config', config] });
+    const { fault, release, held } = gate();
+    registry.inject(/^PUT/, fault);
+    const running = push(proxy.registry, 4 * MiB);
+    await until(() => held.length === 1);
+
+    const next = newKey();
+    writeFileSync(config, `ANKA_API_KEY_ID=next\nANKA_API_KEY_FILE=${tempFile(pem(next))}\nANKA_PROXY_LOG_LEVEL=warn`);
+    proxy.child.kill('SIGHUP');
+    const statuses = new Set();
+    const upstreamUnderLoad = async () => statuses.add(await list()) && (await health(proxy)).upstreams[0];
+    await expect
+      .poll(upstreamUnderLoad)
+      .toMatchObject({ keyId: ID, state: 'ready', pendingCredentials: expect.stringContaining('refused id next') });
+
+    registry.auth.addKey('next', next);
+    await expect.poll(upstreamUnderLoad).toMatchObject({ keyId: 'next', pendingCredentials: null });
+    release();
+    expect((await running).status).toBe(200);
+    registry.auth.keys.delete(ID);
+    expect(statuses.add(await list())).toEqual(new Set([200]));
+    expect(proxy.stdout).not.toContain('"msg":"request"');
+  });
+
+  test('a changed key file is picked up by itself, and a broken one changes nothing', async () => {
+    const file = tempFile(pem(KEY));
+    const { registry, proxy, list } = await serveRegistry({ ANKA_API_KEY_FILE: file });
+    const next = newKey();
+    writeFileSync(file, pem(next).slice(0, 500));
+    await expect
+      .poll(() => health(proxy))
+      .toMatchObject({ ready: true, reloadError: expect.stringContaining('truncated') });
+    registry.auth.forgetSessions();
+    expect(await list()).toBe(200);
+
+    registry.auth.addKey(ID, next);
+    renameSync(tempFile(pem(next)), file);
+    await until(() => proxy.stdout.includes('new credentials took over'));
+    registry.auth.forgetSessions();
+    expect([await list(), (await health(proxy)).reloadError]).toEqual([200, null]);
+  });
+});
+
+describe('the log', () => {
+  test('and every other output is free of the key, the secrets and the tokens, at the most verbose level', async () => {
+    const secrets = new Set(pem(KEY).split('\n').slice(1, -3));
+    const registry = await startRegistry();
+    registry.inject(/./, ({ headers }) => {
+      for (const secret of [
+        ...registry.auth.secrets.keys(),
+        ...registry.auth.sessions.keys(),
+        headers.authorization?.slice(7),
+      ])
+        secrets.add(secret);
+      return 'continue';
+    });
+    // A server that repeats what it was sent, in replies that the proxy reports as errors.
+    registry.inject(/shake/, (request, response) => request.pipe(response.writeHead(400)), 1);
+    registry.inject(/status/, ({ headers, socket }) => socket.end(`NONSENSE ${headers.authorization}\r\n\r\n`), 2);
+    const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url, ANKA_PROXY_LOG_LEVEL: 'trace' });
+
+    const replies = [await push(proxy.registry, 2 * MiB)];
+    for (const fault of [
+      answer(403),
+      reset,
+      ({ headers, socket }) => socket.end(`NONSENSE ${headers.authorization}`),
+    ]) {
+      registry.auth.forgetSessions();
+      registry.inject(/odd/, fault, 1);
+      replies.push(await send(`${proxy.registry}/odd`, { method: 'POST' }), await send(`${proxy.ops}/health`));
+    }
+    replies.push(await send(`${proxy.ops}/metrics`), await raw(proxy.registry, 'TRACE / HTTP/1.1'));
+    const commands = await Promise.all(
+      [['doctor'], ['doctor', '--json'], ['status'], ['install', '--user', '--dry-run']].map((args) =>
+        cli(args, proxy.env),
+      ),
+    );
+    proxy.child.kill('SIGHUP');
+    await until(() => proxy.stdout.includes('took over'));
+    proxy.child.kill();
+
+    const everything = JSON.stringify([
+      replies.map(({ text, headers }) => [text, headers]),
+      commands,
+      await proxy.ended,
+    ]);
+    secrets.delete(undefined);
+    expect(secrets.size).toBeGreaterThan(30);
+    expect([...secrets].filter((secret) => everything.includes(secret))).toEqual([]);
+  });
+
+  test('going to a closed pipe does not stop traffic', async () => {
+    const { proxy, list } = await serveRegistry();
+    proxy.child.stdout.destroy();
+    await expect
+      .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
+      .toMatch(/^200 .*dropped_lines_total [1-9]/s);
+    expect(await list()).toBe(200);
+  });
+
+  test('going to a pipe that nobody reads stops neither traffic nor the exit', async () => {
+    const { proxy } = await serveRegistry();
+    proxy.child.stdout.pause();
+    for (let index = 0; index < 500; index++) await send(`${proxy.registry}/${'x'.repeat(500)}`);
+    proxy.child.kill();
+    await expect.poll(() => proxy.child.exitCode).toBe(0);
+  });
+
+  test('going to a full disk does not stop traffic', async ({ skip }) => {
+    skip(!existsSync('/dev/full'), '/dev/full');
+    const full = openSync('/dev/full', 'w');
+    const { proxy, list } = await serveRegistry({}, { stdio: ['ignore', full, full] });
+    closeSync(full);
+    await expect
+      .poll(async () => `${await list()} ${(await send(`${proxy.ops}/metrics`)).text}`)
+      .toMatch(/^200 .*dropped_lines_total [1-9]/s);
+  });
+});
+
+describe('no debugger opens', () => {
+  const listeningPorts = ({ pid }) =>
+    execFileSync('lsof', ['-nPa', '-Fn', '-p', pid, '-iTCP', '-sTCP:LISTEN'], { encoding: 'utf8' }).match(/:\d+$/gm);
+
+  test.each([
+    ['on SIGUSR1', '', { NODE_OPTIONS: '--inspect-port=0' }],
+    ['by NODE_OPTIONS in the settings file', 'NODE_OPTIONS=--inspect=0', {}],
+    ['by NODE_OPTIONS in the environment', '', { NODE_OPTIONS: '--inspect=0' }],
+  ])('%s', async (_, settings, env) => {
+    needs('lsof');
+    const { proxy, list } = await serveRegistry(env, { args: ['--config', tempFile(settings)] });
+    proxy.child.kill('SIGUSR1');
+    proxy.child.kill('SIGHUP');
+    await until(() => proxy.stdout.includes('took over'));
+    const ours = [proxy.registry, proxy.ops].map((url) => `:${new URL(url).port}`);
+    expect([await list(), new Set(listeningPorts(proxy.child))]).toEqual([200, new Set(ours)]);
+  });
+});

@@ -1,0 +1,26 @@
+// A reporter that ends the run with what was skipped, and how to get it. With ANKA_TEST_NO_SKIPS, a skip is a failure.
+const DEBIAN = { nginx: 'nginx-light', ps: 'procps', promtool: 'prometheus' };
+const HOMEBREW = { python3: 'python', promtool: 'prometheus', 'docker-registry': '' };
+const NOT_A_PROGRAM = /^(IPv6|\/dev\/full)$/;
+
+function remedy(need) {
+  if (NOT_A_PROGRAM.test(need)) return `a machine with ${need}`;
+  const [command, names] = process.platform === 'darwin' ? ['brew', HOMEBREW] : ['apt-get', DEBIAN];
+  const packages = need.split(' and ').map((name) => names[name] ?? name);
+  return packages.includes('') ? 'Debian' : `${command} install ${packages.join(' ')}`;
+}
+
+export default class SkipReporter {
+  onTestRunEnd(modules) {
+    const namesByNeed = new Map();
+    for (const test of modules.flatMap(({ children }) => [...children.allTests('skipped')])) {
+      const { note } = test.result();
+      if (note) namesByNeed.set(note, [...(namesByNeed.get(note) ?? []), test.name]);
+      if (process.env.ANKA_TEST_NO_SKIPS) process.exitCode = 1;
+    }
+    for (const [need, [first, ...more]] of namesByNeed) {
+      console.log(`Skipped for lack of ${need} (${remedy(need)}):`);
+      console.log(`  "${first}"${more.length > 0 ? `, and ${more.length} more` : ''}`);
+    }
+  }
+}
