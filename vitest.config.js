@@ -1,15 +1,15 @@
-// test/isolated/ changes the machine, so it runs only where scripts/isolated.ts has made one to throw away.
-const isIsolated = process.env.ANKA_TEST_ISOLATED === '1';
+// `npm test` leaves out two folders: isolated/ changes the machine, and sweep/ takes minutes.
+const { ANKA_TEST_SUITE: suite } = process.env;
 
 export default {
   test: {
-    include: [isIsolated ? 'test/isolated/*.test.js' : 'test/**/*.test.js'],
-    exclude: isIsolated ? [] : ['test/isolated/**'],
+    include: [`test/${suite ?? '**'}/*.test.js`],
+    exclude: suite ? [] : ['test/isolated/**', 'test/sweep/**'],
     globalSetup: 'test/support/build.js',
     reporters: ['default', './test/support/skips.js'],
-    testTimeout: 60_000,
+    testTimeout: suite ? 900_000 : 60_000,
     // The isolated tests share /Library and /etc. The others spend much of their time waiting, so two CPUs serve four.
-    maxWorkers: isIsolated ? 1 : 4,
+    maxWorkers: suite === 'isolated' ? 1 : 4,
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 20 } },
   },
 };

@@ -24,7 +24,10 @@ const oneFilePerImport = (parts) => ({
 });
 
 rmSync(dist, { recursive: true, force: true });
-const parts = new Map([['anka-auth-proxy', 'src/cli/main.ts']]);
+const parts = new Map([
+  ['anka-auth-proxy', 'src/cli/main.ts'],
+  ['relaunch', 'src/launchd/relaunch.ts'],
+]);
 // The loop also visits the parts that are found on the way.
 for (const [name, entry] of parts) {
   const { metafile } = await build({

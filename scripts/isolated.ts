@@ -35,7 +35,7 @@ const BARE = `
   exec setpriv --reuid=nobody --regid=nogroup --clear-groups \\
     env -i HOME=/tmp/project PATH=/isolated:/usr/bin:/bin node node_modules/vitest/vitest.mjs run "$@"`;
 
-const ISOLATED = 'ANKA_TEST_ISOLATED=1 TMPDIR=/tmp exec /isolated/node node_modules/vitest/vitest.mjs run "$@"';
+const ISOLATED = 'ANKA_TEST_SUITE=isolated TMPDIR=/tmp exec /isolated/node node_modules/vitest/vitest.mjs run "$@"';
 
 const folder = mkdtempSync(join(tmpdir(), 'anka-isolated-'));
 const NAMESPACES = ['--net', '--mount', '--pid', '--fork', '--kill-child'];

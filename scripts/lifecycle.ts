@@ -1,5 +1,6 @@
 // The whole life of the service, against the sandbox. On a Mac it uses the real launchctl; elsewhere, the double.
 // Usage: lifecycle.ts [--daemon]. Without that flag it installs this account's agent.
+
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { generateKeyPairSync } from 'node:crypto';
@@ -15,6 +16,7 @@ import { messageOf } from '../src/failure.ts';
 import { MiB } from '../src/limits.ts';
 import { readHealth } from '../src/ops/health-client.ts';
 import { call, noise, open, sha256 } from '../src/sandbox/client.ts';
+import { SandboxController } from '../src/sandbox/controller.ts';
 import { SandboxRegistry } from '../src/sandbox/registry.ts';
 import { LaunchdDouble } from './lib/launchd-double.ts';
 import { freePort } from './lib/ports.ts';
@@ -34,6 +36,8 @@ if (trace) {
 }
 
 const [workshop, registry] = [new Workshop(), await new SandboxRegistry().start()];
+const controller = await new SandboxController().start();
+controller.auth.rootToken = registry.auth.rootToken;
 const double = isMac ? undefined : new LaunchdDouble();
 const env = {
   HOME: isMac ? homedir() : workshop.folder,
@@ -41,7 +45,7 @@ const env = {
   ANKA_ROOT_TOKEN: registry.auth.rootToken,
 };
 const layout = daemon ? layoutOf('daemon', '/') : layoutOf('agent', env.HOME);
-const [port, opsPort] = [await freePort(), await freePort()];
+const [port, queuePort, opsPort] = [await freePort(), await freePort(), await freePort()];
 const health = () => readHealth({ host: '127.0.0.1', port: opsPort });
 const newKey = () => generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey;
 const keyFile = (key = newKey()) => workshop.file(key.export({ type: 'pkcs1', format: 'pem' }));
@@ -89,10 +93,32 @@ async function underLoad(work: () => Promise<void>): Promise<string> {
   return `beside ${count} pulls, none of which failed`;
 }
 
+/** Like a node's agent: it always has a long poll open, and sends heartbeats. Returns what measures its longest gap. */
+function startAgent(): () => Promise<number> {
+  let [isDone, longestMs] = [false, 0];
+  const repeat = async (request: () => ReturnType<typeof call>) => {
+    for (let failedAt: number | undefined; !isDone; await sleep(10)) {
+      const sentAt = performance.now();
+      const { status } = await request().catch(() => ({ status: 0 }));
+      if (status !== 200) failedAt ??= performance.now();
+      longestMs = Math.max(longestMs, sentAt - (failedAt ?? sentAt));
+      if (status === 200) failedAt = undefined;
+    }
+  };
+  const queue = `http://127.0.0.1:${queuePort}/queue/v1`;
+  const loops = [repeat(() => call(`${queue}/cmd/task`)), repeat(() => call(`${queue}/controller/task`, 'POST', {}))];
+  return async () => {
+    isDone = true;
+    controller.enqueue();
+    await Promise.all(loops);
+    return Math.round(longestMs);
+  };
+}
+
 const STEPS: Record<string, () => Promise<unknown>> = {
   async install() {
     const key = newKey();
-    registry.auth.addKey('first', key);
+    for (const { auth } of [registry, controller]) auth.addKey('first', key);
     const ports = ['--set', `ANKA_PROXY_REGISTRY_LISTEN=${port}`, '--set', `ANKA_PROXY_OPS_LISTEN=${opsPort}`];
     await expectExit(
       0,
@@ -104,6 +130,7 @@ const STEPS: Record<string, () => Promise<unknown>> = {
       '--key-file',
       keyFile(key),
       ...ports,
+      ...['--controller', controller.url, '--set', `ANKA_PROXY_QUEUE_LISTEN=${queuePort}`],
     );
   },
   pull: pullTemplate,
@@ -137,19 +164,16 @@ const STEPS: Record<string, () => Promise<unknown>> = {
     const [{ pid }, next] = [await health(), join(workshop.folder, 'dist', basename(BIN))];
     cpSync(dirname(BIN), dirname(next), { recursive: true });
     appendFileSync(next, '// The next release.\n');
+    const stopAgent = startAgent();
     const upgrade = start(['install'], next);
     const load = await underLoad(async () => {
       await waitFor('the upgrade to wait', () => upgrade.output.includes('under way'));
       await pullTemplate();
     });
-    await waitFor('the port to close', async () => !(await accepts(port)), 5, 60_000);
-    const closedAt = performance.now();
-    while (!(await accepts(port)) && performance.now() - closedAt < 60_000) await sleep(5);
-    const closedMs = Math.round(performance.now() - closedAt);
     assert.equal(await upgrade.ended, 0, upgrade.output);
     assert.notEqual((await health()).pid, pid);
     await pullTemplate();
-    return `${load}; the port was closed for ${closedMs} ms`;
+    return `${load}; the agent's requests failed for ${await stopAgent()} ms`;
   },
   async uninstall() {
     await expectExit(0, 'uninstall', '--purge');
@@ -167,5 +191,5 @@ try {
   await start(['uninstall', '--purge']).ended;
 } finally {
   double?.close();
-  await Promise.all([workshop.close(), registry.dispose()]);
+  await Promise.all([workshop.close(), registry.dispose(), controller.stop()]);
 }

@@ -1,10 +1,13 @@
 import { type Clock, createClock } from './clock.ts';
+import { NAMES } from './config/definitions.ts';
 import type { ListenerName, Settings } from './config/settings.ts';
 import { Failure, messageOf } from './failure.ts';
 import { Accounts, checkGrants } from './gate/accounts.ts';
 import { type Admission, createAdmission } from './gate/admission.ts';
+import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { createGate } from './gate/gate.ts';
 import type { Arrival, ListenerOptions } from './gate/listener.ts';
+import { withOneSlash } from './gate/policy.ts';
 import { Ports } from './gate/ports.ts';
 import { LIMITS, type Limits } from './limits.ts';
 import { type Health, toSeconds, transferHealth, upstreamHealth, whyNotReady } from './ops/health.ts';
@@ -29,8 +32,6 @@ export interface Dependencies {
   limits?: Limits;
 }
 
-const SHUTTING_DOWN = new Failure('draining', 'the proxy is shutting down', 'try again shortly');
-
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
   readonly pool: BufferPool;
@@ -47,7 +48,8 @@ export class Sidecar {
   #gates: Partial<Record<ForwardingListener, ListenerOptions['handle']>> = {};
   /** Requests can arrive at the first port while the last is being opened. */
   #opening?: Promise<unknown>;
-  #isDraining = false;
+  #drain?: Drain;
+  #loadedAt = performance.now();
   #reloads = 0;
   #reloadError: string | null = null;
 
@@ -88,14 +90,19 @@ export class Sidecar {
     const { log, moveLog } = this.#with;
     try {
       const next = await load();
+      const changed = NAMES.filter((name) => next.values[name] !== this.#settings.values[name]);
       moveLog(next.logFile);
       await this.#apply(next).catch((error: unknown) => {
         moveLog(this.#settings.logFile);
         throw error;
       });
       this.#reloadError = null;
+      // Before and after, so that the line is written if either level shows it.
+      const say = () => log.info({ changed }, 'settings reloaded');
+      const isSaid = log.isLevelEnabled('info');
+      if (isSaid) say();
       log.level = next.logLevel;
-      log.info('settings reloaded');
+      if (!isSaid) say();
       await this.#warn();
     } catch (error) {
       this.#reloadError = messageOf(error).replaceAll('\n', ' | ');
@@ -104,21 +111,16 @@ export class Sidecar {
     this.#reloads++;
   }
 
-  /**
-   * Waits until nothing runs, or for the drain timeout. The queue takes no new work. The registry listener serves on
-   * until it has been quiet for a moment, so that a pull's next layer gets in.
-   */
-  async drain(): Promise<void> {
-    const { clock, limits, log } = this.#with;
+  /** Resolves at the moment at which `stop` costs the least. */
+  drain(): Promise<void> {
     const { running } = this.#recorder;
-    const endAt = clock.now() + this.#settings.drainMs;
-    this.#isDraining = true;
-    log.info({ activeTransfers: running.length }, 'draining');
-    while (clock.now() < endAt && (running.length > 0 || this.#activity.quietMs < limits.drainQuietMs))
-      await new Promise<void>((resolve) => clock.after(20, resolve));
+    this.#with.log.info({ activeTransfers: running.length }, 'draining');
+    this.#drain = new Drain(running, this.#activity, this.#settings.drainMs, this.#with);
+    return this.#drain.finished();
   }
 
   async stop(): Promise<void> {
+    await this.#drain?.end();
     const running = [...this.#recorder.running];
     for (const exchange of running)
       exchange.fail(new Failure('draining', 'the proxy stopped before the transfer had finished'));
@@ -131,13 +133,14 @@ export class Sidecar {
   health(): Health {
     const { running } = this.#recorder;
     const upstreams = this.#upstreams.servers.map(upstreamHealth);
-    const reason = this.#isDraining ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
+    const reason = this.#drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
       pid: process.pid,
       uptimeSeconds: toSeconds(performance.now() - this.#startedAt),
       ready: !reason,
       reason,
+      settingsAgeSeconds: toSeconds(performance.now() - this.#loadedAt),
       reloads: this.#reloads,
       reloadError: this.#reloadError,
       pendingRestart: this.#ports.pendingRestart,
@@ -159,6 +162,7 @@ export class Sidecar {
     const applied = this.#ports.apply(settings).then(() => {
       this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
       this.#settings = settings;
+      this.#loadedAt = performance.now();
       this.#admit = createAdmission(settings);
       this.#gates = {
         registry: settings.listen.registry && this.#gateOf('registry'),
@@ -191,8 +195,10 @@ export class Sidecar {
   #handle(listener: ListenerName, arrival: Arrival): ReturnType<ListenerOptions['handle']> {
     if (this.#opening) return this.#opening.then(() => this.#handle(listener, arrival));
     if (listener === 'ops') return serveOps(this, arrival);
-    const gate = listener === 'queue' && this.#isDraining ? undefined : this.#gates[listener];
-    return gate ? gate(arrival) : SHUTTING_DOWN;
+    const pass = () => (this.#gates[listener] ?? (() => SHUTTING_DOWN))(arrival);
+    const { method = '', url = '' } = arrival.request;
+    if (!this.#drain) return pass();
+    return this.#drain.admit({ listener, method, path: withOneSlash(url) }).then((refusal) => refusal ?? pass());
   }
 
   async #warn(): Promise<void> {

@@ -1,13 +1,28 @@
 /** Decodes text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. Lines end in `\n`. */
 export function decodeText(bytes: Buffer): string {
-  let text: string;
-  if (isUtf16(bytes, 'fffe', 1)) text = bytes.toString('utf16le');
-  else if (isUtf16(bytes, 'feff', 0))
-    text = Buffer.from(bytes.subarray(0, bytes.length & ~1))
-      .swap16()
-      .toString('utf16le');
-  else text = bytes.toString('utf8');
-  return text.replace(/^\uFEFF+/, '').replace(/\r+\n?/g, '\n');
+  const encoding = encodingOf(bytes);
+  return decode(bytes, encoding === 'latin1' ? 'utf8' : encoding)
+    .replace(/^\uFEFF+/, '')
+    .replace(/\r+\n?/g, '\n');
+}
+
+/** `latin1` stands for any encoding of which ASCII is a part: it gives one character for each byte. */
+export type Encoding = 'utf16le' | 'utf16be' | 'latin1';
+
+export function encodingOf(bytes: Buffer): Encoding {
+  if (isUtf16(bytes, 'fffe', 1)) return 'utf16le';
+  return isUtf16(bytes, 'feff', 0) ? 'utf16be' : 'latin1';
+}
+
+export function decode(bytes: Buffer, encoding: Encoding | 'utf8'): string {
+  if (encoding !== 'utf16be') return bytes.toString(encoding);
+  return Buffer.from(bytes.subarray(0, bytes.length & ~1))
+    .swap16()
+    .toString('utf16le');
+}
+
+export function encode(text: string, encoding: Encoding): Buffer {
+  return encoding === 'utf16be' ? Buffer.from(text, 'utf16le').swap16() : Buffer.from(text, encoding);
 }
 
 /** Without a mark, UTF-16 shows in the zero byte beside its first, ASCII, character. */
@@ -32,3 +47,11 @@ export function printable(text: string): string {
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
 }
+
+/** A key as PEM, as Anka's key string, or as base64 of PEM. */
+const KEY = /-----BEGIN[\s\S]*?(-----END[A-Z ]*-----|$)|(MII[\w+/]{40}|LS0tLS1CRUdJT)[\w+/=]*/gi;
+
+/** For text that may repeat something that was pasted in the wrong place. */
+export const withoutKeys = (text: string): string => text.replace(KEY, '(a key, hidden)');
+
+export const holdsKey = (text: string): boolean => withoutKeys(text) !== text;

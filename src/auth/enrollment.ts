@@ -49,7 +49,12 @@ export async function enroll(
   if (!(await prove())) return { state: 'works', expiresAt: (await lookUp())?.expiresAt };
 
   try {
-    const json = { id, ttl: Math.round(ttlMs / 1000), groups, publicKey: publicDer(key).toString('base64') };
+    const json = {
+      id,
+      ttl: Math.round(ttlMs / 1000),
+      groups: groups.filter(Boolean),
+      publicKey: publicDer(key).toString('base64'),
+    };
     const { status, text } = await endpoint.call({
       path: KEYS_PATH[service],
       json,

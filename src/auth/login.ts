@@ -7,7 +7,7 @@ import { assertServing, decrypt, hand, shake } from './tap.ts';
 export type Service = 'registry' | 'controller';
 
 export type Credential =
-  | { kind: 'key'; id: string; key: () => Promise<KeyObject>; expiresAt?: number }
+  | { kind: 'key'; id: string; key: () => Promise<KeyObject>; expiresAt?: number; isFromCommand?: boolean }
   | { kind: 'root-token'; token: string }
   | { kind: 'certificate' };
 
@@ -35,6 +35,8 @@ export class Login {
     readonly service: Service,
     readonly endpoint: Endpoint,
     readonly credential: Credential,
+    /** Of the settings that it was made from. */
+    readonly digest?: string,
   ) {
     if (credential.kind === 'key') this.expiresAt = credential.expiresAt;
   }

@@ -120,8 +120,11 @@ export class SessionKeeper extends EventEmitter<Events> {
   propose(login: Login, ttlMs = this.#options.ttlMs): void {
     if (ttlMs !== this.#lifetime.configuredMs) this.#lifetime = new Lifetime(ttlMs);
     this.#candidate?.stop();
-    this.#candidate = this.#renewalOf(login);
-    this.#candidate.advance();
+    // A key command may give another key each time.
+    const isSame = this.#isSameAs(login) && !(login.credential.kind === 'key' && login.credential.isFromCommand);
+    this.#candidate = isSame ? undefined : this.#renewalOf(login);
+    if (isSame && this.streak) this.#current.runNow();
+    this.#candidate?.advance();
   }
 
   describe(): KeeperState {
@@ -134,6 +137,10 @@ export class SessionKeeper extends EventEmitter<Events> {
       failure: this.streak?.failure,
       candidate: this.#candidate && { failure: this.#candidate.streak?.failure },
     };
+  }
+
+  #isSameAs({ digest }: Login): boolean {
+    return digest !== undefined && digest === this.login.digest;
   }
 
   #age(session: Session): number {
@@ -158,6 +165,7 @@ export class SessionKeeper extends EventEmitter<Events> {
     const { clock, random } = this.#options;
     const [retired, isRotation] = [this.#session, renewal === this.#candidate];
     const session = { ...pass, login: renewal.login, openedAt: clock.now() };
+    const isNews = isRotation && !this.#isSameAs(renewal.login);
     const routine = this.#hasWorked ? 'renewed' : 'first';
     this.#session = session;
     this.#hasWorked = true;
@@ -166,7 +174,7 @@ export class SessionKeeper extends EventEmitter<Events> {
       this.#current = renewal;
       this.#candidate = undefined;
     }
-    this.emit('opened', session, isRotation ? 'rotated' : hadFailed ? 'recovered' : routine);
+    this.emit('opened', session, isNews ? 'rotated' : hadFailed ? 'recovered' : routine);
 
     if (retired?.method === 'key')
       void this.#lifetime.review({ age: () => this.#age(retired), isAccepted: () => retired.login.accepts(retired) });

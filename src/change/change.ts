@@ -1,248 +1,196 @@
-// The one way to change an installed service: check, prove, say, wait, apply, confirm, and otherwise go back.
-import { type Layout, readNotice } from '../config/layout.ts';
-import { changesNeedingRestart, listenersOf } from '../config/settings.ts';
-import { SettingsReader } from '../config/sources.ts';
-import { type Address, listenAddress } from '../config/values.ts';
+// The one way to change an installed service: plan, prove, wait, write, rename, confirm, and otherwise rename back.
+// The service can start at every moment, so a command that is killed only has to be run again.
+import type { Layout } from '../config/layout.ts';
+import { confineToServiceOf } from '../config/service-account.ts';
 import { messageOf } from '../failure.ts';
 import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
-import { localUrl } from '../net/addresses.ts';
-import { type Health, isServing } from '../ops/health.ts';
-import { readHealth } from '../ops/health-client.ts';
-import { release } from '../system/rights.ts';
-import { confineToServiceOf } from '../system/service-account.ts';
-import { entryAt, makeFolders, remove, rename } from './files.ts';
-import { type Plan, planChange, type Wish } from './plan.ts';
-import { prove } from './proof.ts';
-import { confirm, isOldRelease, unlessReloaded, unlessServing, unlessStartedSince, untilQuiet } from './running.ts';
-import { keepsJob, stage } from './stage.ts';
-import { type Journal, Transaction } from './transaction.ts';
+import { stopTimeoutMs } from '../launchd/plist.ts';
+import { findService, type RunningService } from '../launchd/service.ts';
+import { LIMITS } from '../limits.ts';
+import type { Health } from '../ops/health.ts';
+import { entryAt, makeFolders, readText, rename } from '../system/files.ts';
+import { lock } from '../system/lock.ts';
+import { removeRetired, removeStaged, settleFolders, siblingsOf, wasLeftUnloaded } from './leftovers.ts';
+import { type Plan, planChange, type RequestedChange } from './plan.ts';
+import { prove, whyPortsAreTaken } from './proof.ts';
+import { untilQuiet } from './quiet.ts';
+import { awaitHealth, hasReloaded, isSettled, needsRestart, serves } from './readiness.ts';
+import { stage } from './stage.ts';
 
-export interface Manner {
-  /** `never` only writes files. `if needed` leaves a stopped service stopped, unless a program is installed. */
-  restart: 'never' | 'if needed' | 'always';
+export interface ChangeOptions {
+  /** `never` only writes files. `if needed` leaves a stopped service stopped, while `or start` starts it. */
+  restart: 'never' | 'if needed' | 'or start' | 'always';
   /** Do not wait for a quiet moment. */
   now?: boolean;
+  /** For the quiet moment and the drain together. */
+  maxWaitMs?: number;
   /** How long the service may take to show the change. */
   waitMs: number;
   say(line: string): void;
   warn(line: string): void;
-  onBusy(health: Health, waitedMs: number): void;
+  onBusy(health: Health, waitedMs: number, limitMs: number): void;
 }
 
 export interface Outcome {
   plan: Plan;
-  action?: Journal['action'];
+  action?: 'reload' | 'restart';
   /** In launchd, after a restart. */
   target?: string;
   health?: Health;
 }
 
-interface Running {
-  ops: Address;
-  health: Health;
+/** What a change finds, and means to do about it. */
+interface Course extends Outcome {
+  options: ChangeOptions;
+  wasLoaded: boolean;
+  running?: RunningService;
+  /** The upstreams at which the new settings have worked. */
+  proven: string[];
+  /** How long a drain may still take. */
+  drainLeftMs(): number;
 }
 
-/** `wish` is asked once the installation is whole, and no other change can run. */
-export async function change(layout: Layout, manner: Manner, wish: () => Promise<Wish> | Wish): Promise<Outcome> {
-  const transaction = new Transaction(layout);
+/** `request` is asked once no other change can run. */
+export async function change(
+  layout: Layout,
+  options: ChangeOptions,
+  request: () => Promise<RequestedChange> | RequestedChange,
+): Promise<Outcome> {
+  const [previous] = siblingsOf(layout);
+  if (entryAt(previous) && !entryAt(layout.home)) rename(previous, layout.home);
+  else if (entryAt(previous))
+    options.warn(
+      `an interrupted upgrade has left the earlier key and settings in ${previous}; remove that once the service works`,
+    );
+
+  let unlock = entryAt(layout.home) && (await lock(layout.home));
   try {
-    return await new Change(layout, manner, transaction).run(wish);
-  } finally {
-    transaction.unlock();
-  }
-}
-
-/** Where the installed service answers. The notice has the address that it was started on, the file perhaps a later one. */
-export async function findRunning(layout: Layout): Promise<Running | undefined> {
-  const { opsListen } = readNotice(layout);
-  const stated = new SettingsReader({ env: {}, file: layout.settings }).get('ANKA_PROXY_OPS_LISTEN');
-  for (const ops of opsListen ? [listenAddress(opsListen), stated] : [stated]) {
-    const health = await readHealth(ops).catch(() => undefined);
-    if (health) return { ops, health };
-  }
-  return undefined;
-}
-
-class Change {
-  readonly #layout: Layout;
-  readonly #manner: Manner;
-  readonly #transaction: Transaction;
-  readonly #job: LaunchdJob;
-
-  constructor(layout: Layout, manner: Manner, transaction: Transaction) {
-    this.#layout = layout;
-    this.#manner = manner;
-    this.#transaction = transaction;
-    this.#job = new LaunchdJob(layout);
-  }
-
-  async run(wish: () => Promise<Wish> | Wish): Promise<Outcome> {
-    const { restart, now, say, warn, onBusy } = this.#manner;
-    await this.#recover();
-    const plan = await planChange(await wish());
-    for (const warning of plan.warnings) warn(warning);
-
-    const mustStart = restart === 'always' || (restart === 'if needed' && plan.program !== undefined);
-    const isLoaded = await this.#isLoaded(mustStart);
-    const running = isLoaded ? await findRunning(this.#layout) : undefined;
-    const proven = running?.health.upstreams.some(isServing) ? await this.#prove(plan, running.health) : [];
-    const action = isLoaded || mustStart ? this.#actionFor(plan, running?.health) : undefined;
-
-    for (const difference of plan.differences) say(`  ${difference}`);
-    if (running && action === 'restart' && !now && !(await untilQuiet(running.ops, onBusy)))
-      warn('transfers are still running; restarting all the same');
-    if (running) say(action === 'restart' ? 'Restarting the service.' : 'Applying that without a restart.');
-    return { plan, action, ...(await this.#apply(plan, action, isLoaded, running, proven)) };
-  }
-
-  async #isLoaded(needsLaunchd: boolean): Promise<boolean> {
-    if (this.#manner.restart === 'never') return false;
-    const job = await this.#job.inspect().catch((error: unknown) => {
-      if (needsLaunchd || !(error instanceof NoLaunchd)) throw error;
-    });
-    return job !== undefined;
-  }
-
-  async #prove(plan: Plan, health: Health): Promise<string[]> {
-    // The plan has made sure that any key command is then the operator's own word.
-    if (plan.handedOver && !plan.account) release();
-    return prove(plan.settings, health).catch((error: unknown) => {
-      throw new Error(`nothing was changed, as the new settings do not work: ${messageOf(error)}`);
-    });
-  }
-
-  #actionFor(plan: Plan, health: Health | undefined): Journal['action'] {
-    if (!health || this.#manner.restart === 'always') return 'restart';
-    if (plan.program && (plan.handedOver || !keepsJob(plan, Date.now() - health.uptimeSeconds * 1000)))
-      return 'restart';
-    if (isOldRelease(health)) {
-      if (!plan.program)
-        this.#manner.warn(
-          'the service is an older release, which may not know every setting; upgrade it with `install`',
-        );
-      return 'restart';
-    }
-    const { installed, settings } = plan;
-    const before = {
-      registry: health.listeners.registry ? installed.get('ANKA_PROXY_REGISTRY_LISTEN') : undefined,
-      queue: health.listeners.queue ? installed.get('ANKA_PROXY_QUEUE_LISTEN') : undefined,
-      ops: installed.get('ANKA_PROXY_OPS_LISTEN'),
-    };
-    const isElsewhere = listenersOf(settings).some(
-      ([name, at]) => (health.listeners[name] ?? localUrl(at)) !== localUrl(at),
-    );
-    return isElsewhere || changesNeedingRestart(before, settings.listen).length > 0 ? 'restart' : 'reload';
-  }
-
-  async #apply(
-    plan: Plan,
-    action: Journal['action'],
-    isLoaded: boolean,
-    running: Running | undefined,
-    proven: string[],
-  ): Promise<Pick<Outcome, 'target' | 'health'>> {
-    const [transaction, { waitMs }, { ops }] = [this.#transaction, this.#manner, plan.settings.listen];
-    const isFirst = !entryAt(this.#layout.plist);
-    makeFolders(this.#layout.home);
-    await transaction.lock();
-    const added = stage(plan, transaction);
-    // With nothing to compare it to, a new program has to get ready. A setting may be part of the cure.
-    const serving = unlessServing(proven, proven.length === 0 && plan.program !== undefined);
-
-    const { signal, stopListening } = interruption();
-    try {
-      transaction.begin(isLoaded ? action : undefined);
-      if (isLoaded && action === 'restart') await this.#job.stop();
-      signal.throwIfAborted();
-      const before = action === 'reload' && running && (await readHealth(running.ops));
-      transaction.swap();
-      // A first installation stays: launchd keeps it running, and it gets ready when the cause is gone.
-      if (isFirst) transaction.commit();
-
-      if (before) await this.#job.hangUp();
-      const startedAt = performance.now();
-      const target = action === 'restart' ? await this.#job.start() : undefined;
-      const doubt = before ? unlessReloaded(before, serving) : unlessStartedSince(startedAt, serving);
-      const health = action && (await confirm(ops, doubt, waitMs, signal));
-      transaction.commit();
-      return { target, health };
-    } catch (error) {
-      const why = `${messageOf(error)} (see \`anka-auth-proxy logs\` and \`doctor\`)`;
-      if (isFirst && !transaction.unfinished) throw new Error(`installed, but ${why}`);
-      await this.#goBack(added);
-      throw new Error(`the change failed, and the previous installation is back: ${why}`);
-    } finally {
-      stopListening();
-    }
-  }
-
-  async #goBack(added: string[] = []): Promise<void> {
-    const { action, phase } = this.#transaction.unfinished ?? {};
-    // What was not loaded before has been started only if the swap went through.
-    if (action === 'restart' || (!action && phase === 'applied' && (await this.#isLoaded(false))))
-      await this.#job.stop();
-    this.#transaction.rollBack();
-    await confineToServiceOf(this.#layout);
-    await this.#resume(action);
-    for (const path of added) remove(path);
-    this.#transaction.commit();
-  }
-
-  /** Gets the service onto the files that are in place. */
-  async #resume(action: Journal['action']): Promise<void> {
-    if (!action) return;
-    const before = await findRunning(this.#layout);
-    if (!(await this.#job.inspect())) await this.#job.start();
-    else if (before) await this.#job.hangUp();
-    const ops =
-      before?.ops ?? new SettingsReader({ env: {}, file: this.#layout.settings }).get('ANKA_PROXY_OPS_LISTEN');
-    const ready = unlessServing([], true);
-    const doubt = before && !isOldRelease(before.health) ? unlessReloaded(before.health, ready) : ready;
-    await confirm(ops, doubt, Math.min(this.#manner.waitMs, 10_000)).catch((error: unknown) =>
-      this.#manner.warn(messageOf(error)),
-    );
-  }
-
-  /** A change that was killed stays if it got through and works. Otherwise it is undone. */
-  async #recover(): Promise<void> {
-    const [layout, transaction, { warn }] = [this.#layout, this.#transaction, this.#manner];
-    // Version 0.1 moves the whole installation there during an upgrade.
-    const previous = `${layout.home}.previous`;
-    if (entryAt(previous) && !entryAt(layout.home)) rename(previous, layout.home);
-    else if (entryAt(previous))
-      warn(
-        `an interrupted upgrade has left the earlier key and settings in ${previous}; remove that once the service works`,
-      );
-    if (!entryAt(layout.home)) return;
+    settleFolders(layout);
     await confineToServiceOf(layout);
-    await transaction.lock();
-    const { phase, action } = transaction.unfinished ?? {};
-    if (!phase) return;
-
-    if (phase === 'applied' && (await this.#works())) {
-      await this.#resume(action && 'reload');
-      transaction.commit();
-      warn('an earlier change was interrupted; it works, so it stays');
-    } else {
-      await this.#goBack();
-      warn('an earlier change was interrupted; it has been undone');
-    }
-  }
-
-  async #works(): Promise<boolean> {
-    const running = await findRunning(this.#layout);
-    if (!running?.health.ready) return false;
-    const wish = { layout: this.#layout, sources: { env: {}, file: this.#layout.settings } };
-    return planChange(wish)
-      .then(({ settings }) => prove(settings, running.health))
-      .then(
-        () => true,
-        () => false,
-      );
+    removeStaged(layout);
+    const course = await prepare(await request(), options);
+    // A first installation writes nothing until its settings have been checked.
+    makeFolders(layout.home);
+    unlock ??= await lock(layout.home);
+    return await apply(course);
+  } finally {
+    unlock?.();
   }
 }
 
-/** Ctrl-C, or a lost terminal, then leads back instead of leaving the service stopped. A second one ends the process. */
+async function prepare(requested: RequestedChange, options: ChangeOptions): Promise<Course> {
+  const { layout } = requested;
+  const { restart, now, maxWaitMs = Number.POSITIVE_INFINITY, say, warn, onBusy } = options;
+  const mustRun =
+    restart === 'always' || restart === 'or start' || (restart === 'if needed' && wasLeftUnloaded(layout));
+  const job = restart === 'never' ? undefined : await inspect(layout, mustRun);
+  const running = job && (await findService(layout));
+  const plan = await planChange(requested, running);
+  plan.warnings.forEach(warn);
+
+  const isRestart = restart === 'always' || !running || needsRestart(plan, running.health);
+  const action = job || mustRun ? (isRestart ? 'restart' : 'reload') : undefined;
+  // A process that does not answer may still hold the ports itself.
+  const taken =
+    action &&
+    entryAt(layout.plist) &&
+    (running || !job?.pid) &&
+    (await whyPortsAreTaken(plan.settings, running?.health));
+  if (taken) throw new Error(`nothing was changed, as ${taken}`);
+  const proven = await prove(plan, running?.health, action === 'restart', warn);
+
+  for (const difference of plan.differences) say(`  ${difference}`);
+  const [endAt, drainMs] = [performance.now() + maxWaitMs, stopTimeoutMs(readText(layout.plist))];
+  const quietMs = Math.min(LIMITS.quietWaitMs, maxWaitMs - Math.min(drainMs, maxWaitMs / 2));
+  if (running && action === 'restart' && !now && !(await untilQuiet(running.ops, quietMs, onBusy)))
+    warn('transfers are still running; restarting all the same');
+  if (running) say(action === 'restart' ? 'Restarting the service.' : 'Applying that without a restart.');
+  const drainLeftMs = () => Math.max(0, Math.min(drainMs, endAt - performance.now()));
+  return { plan, action, options, wasLoaded: job !== undefined, running, proven, drainLeftMs };
+}
+
+function inspect(layout: Layout, needsLaunchd: boolean): ReturnType<LaunchdJob['inspect']> {
+  return new LaunchdJob(layout).inspect().catch((error: unknown) => {
+    if (needsLaunchd || !(error instanceof NoLaunchd)) throw error;
+    return undefined;
+  });
+}
+
+async function apply(course: Course): Promise<Outcome> {
+  const { plan, action, options } = course;
+  const { layout } = plan;
+  const isFirst = !entryAt(layout.plist);
+  const tidy = (...steps: (typeof removeStaged)[]) => {
+    try {
+      for (const step of steps) step(layout);
+    } catch (error) {
+      options.warn(`some temporary files stay until the next change: ${messageOf(error)}`);
+    }
+  };
+
+  let switchover: ReturnType<typeof stage>;
+  try {
+    switchover = stage(plan);
+  } catch (error) {
+    tidy(removeStaged);
+    throw Object.assign(error as Error, { message: `nothing was changed: ${messageOf(error)}` });
+  }
+
+  const { signal, stopListening } = interruption();
+  let isCommitted = false;
+  try {
+    switchover.commit();
+    isCommitted = true;
+    await confineToServiceOf(layout);
+    const outcome = action && (await activate(course, isFirst, signal));
+    tidy(removeStaged, removeRetired);
+    return { plan, action, ...outcome };
+  } catch (error) {
+    const why = `${messageOf(error)} (see \`anka-auth-proxy logs\` and \`doctor\`)`;
+    // A first installation stays: launchd keeps it running, and it gets ready when the cause is gone.
+    if (isFirst && isCommitted) throw new Error(`installed, but ${why}`);
+    switchover.undo();
+    await confineToServiceOf(layout);
+    if (isCommitted) await restore(course).catch((error: unknown) => options.warn(messageOf(error)));
+    tidy(removeStaged);
+    throw new Error(`the change failed, and the previous installation is back: ${why}`);
+  } finally {
+    stopListening();
+  }
+}
+
+/** Moves the service onto the files that are in place, and waits until its health shows that. */
+async function activate(course: Course, mustBeReady: boolean, signal: AbortSignal): Promise<Omit<Outcome, 'plan'>> {
+  const { plan, action, options, proven } = course;
+  const { layout, settings } = plan;
+  const [job, works] = [new LaunchdJob(layout), serves(proven, mustBeReady)];
+  const wait = { layout, ops: settings.listen.ops, waitMs: options.waitMs, signal };
+  const before = action === 'reload' && (await findService(layout));
+  if (before) {
+    await job.hangUp();
+    return { health: await awaitHealth(wait, hasReloaded(before.health), works) };
+  }
+  const target = await job.restart(course.drainLeftMs());
+  const health = await awaitHealth(wait, works).catch(async (error: unknown) => {
+    const taken = !(await findService(layout)) && (await whyPortsAreTaken(settings));
+    throw taken ? new Error(`${taken}, and ${messageOf(error)}`) : error;
+  });
+  // An upstream that is down may take a while to say so, which is no reason to go back.
+  return { target, health: await awaitHealth(wait, isSettled).catch(() => health) };
+}
+
+/** Moves the service back onto the previous files. */
+async function restore({ plan: { layout, installed }, action, wasLoaded, drainLeftMs }: Course): Promise<void> {
+  if (!action) return;
+  const job = new LaunchdJob(layout);
+  if (!wasLoaded) return job.stop(drainLeftMs());
+  const before = action === 'reload' && (await findService(layout));
+  await (before ? job.hangUp() : job.restart(drainLeftMs()));
+  const wait = { layout, ops: installed.get('ANKA_PROXY_OPS_LISTEN'), waitMs: LIMITS.rollbackMs };
+  await awaitHealth(wait, ...(before ? [hasReloaded(before.health)] : []), isSettled);
+}
+
+/** After a Ctrl-C, or when the terminal is lost, a change that does not work yet goes back. A second one ends the process. */
 function interruption(): { signal: AbortSignal; stopListening(): void } {
   const controller = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'];

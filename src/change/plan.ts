@@ -1,19 +1,23 @@
+import { join } from 'node:path';
 import { definitionOf, INPUT_FILES, masked, NAMES, type Name, type Values } from '../config/definitions.ts';
 import type { Layout, Notice } from '../config/layout.ts';
+import { serviceAccountOf } from '../config/service-account.ts';
 import { LISTEN_SETTING, listenersOf, loadSettings, type Settings } from '../config/settings.ts';
 import { SettingsError, SettingsReader, type Sources } from '../config/sources.ts';
-import { checkGrants } from '../gate/accounts.ts';
+import { checkGrants, whyGrantsCannotHold } from '../gate/accounts.ts';
 import { buildPlist, type SessionType, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
-import { type Program, planProgram, writableByOthers } from '../launchd/program.ts';
+import { installedProgram, type Program, planProgram, writableByOthers } from '../launchd/program.ts';
+import type { RunningService } from '../launchd/service.ts';
 import { hostAndPort } from '../net/addresses.ts';
+import type { Health } from '../ops/health.ts';
 import { type Account, findAccount } from '../system/accounts.ts';
+import { entryAt, holds, readText, readTree, type Tree } from '../system/files.ts';
 import { isWithinReach } from '../system/rights.ts';
-import { serviceAccountOf } from '../system/service-account.ts';
 import { SYSTEM_PATH } from '../system/tools.ts';
-import { entryAt, readFile, readTree, type Tree } from './files.ts';
+import { VERSION } from '../version.ts';
 import { type Stored, storeSettings } from './stored-settings.ts';
 
-export interface Wish {
+export interface RequestedChange {
   layout: Layout;
   sources: Sources;
   /** To be installed. Without one, the installed program stays. */
@@ -28,6 +32,8 @@ export interface Plan extends Stored {
   layout: Layout;
   settings: Settings;
   installed: SettingsReader;
+  isInstall: boolean;
+  /** Unless the same is installed already. */
   program?: Tree;
   plist?: string;
   notice: string;
@@ -45,7 +51,8 @@ export interface Plan extends Stored {
   warnings: string[];
 }
 
-export async function planChange({ layout, sources, program, runAs, sessionType }: Wish): Promise<Plan> {
+export async function planChange(requested: RequestedChange, running?: RunningService): Promise<Plan> {
+  const { layout, sources, program, runAs, sessionType } = requested;
   const hasSettings = entryAt(layout.settings) !== undefined;
   const installed = new SettingsReader({ env: {}, file: hasSettings ? layout.settings : undefined });
   // A key command is tried with no more than launchd will give it.
@@ -60,7 +67,16 @@ export async function planChange({ layout, sources, program, runAs, sessionType 
   const owner = entryAt(layout.secrets)?.uid;
   const isHandedOver = owner === undefined || (layout.kind === 'daemon' && owner !== (account?.uid ?? 0));
   const { tree, leftOut } = isHandedOver ? readTree(layout.secrets) : { tree: undefined, leftOut: [] };
+  const uid = layout.kind === 'daemon' ? (account?.uid ?? 0) : process.geteuid?.();
+  const oldProgram = installedProgram(layout);
+  const newNames = NAMES.filter((name) => settings.values[name] && settings.values[name] !== installed.values[name]);
+  const isNewGuard = isHandedOver || newNames.some((name) => name.endsWith('_ACCOUNTS'));
   const problems = [
+    ...(isNewGuard ? await whyGrantsCannotHold(settings, uid) : []),
+    ...(program ? [] : newNames.filter((name) => oldProgram?.knows(name) === false)).map(
+      (name) =>
+        `${name} would be ignored by version ${oldProgram?.version}, which is installed; upgrade it with \`install\` first`,
+    ),
     ...unreadable(sources, settings),
     ...listenersOf(settings).flatMap(([name, { port }]) =>
       port ? [] : `${LISTEN_SETTING[name]} needs a fixed port in a service`,
@@ -70,21 +86,36 @@ export async function planChange({ layout, sources, program, runAs, sessionType 
   ];
   if (problems.length > 0) throw new SettingsError(problems, settings.warnings);
 
-  const stored = await storeSettings(settings, { layout, installed, isInstalled, handedOver: tree });
+  const stored = await storeSettings(settings, {
+    layout,
+    installed,
+    isInstalled,
+    handedOver: tree,
+    isInstall: program !== undefined,
+  });
   const logFile = settings.logFile ?? layout.logFile;
-  const notice: Notice = { opsListen: hostAndPort(settings.listen.ops), logFile, runAs: account?.name };
+  const [opsListen, former] = [settings.listen.ops, running?.ops ?? settings.listen.ops].map(hostAndPort);
+  const notice: Notice = {
+    opsListen,
+    formerOpsListen: former === opsListen ? undefined : former,
+    logFile,
+    runAs: account?.name,
+  };
   const code = program && planProgram(program, layout);
-  const oldPlist = entryAt(layout.plist) && readFile(layout.plist).toString();
+  const isSameProgram = [...(code?.tree ?? [])].every(([name, { read }]) =>
+    holds(join(layout.program, name), read?.() ?? ''),
+  );
+  const oldPlist = readText(layout.plist) || undefined;
   const weakSpot =
     code && layout.kind === 'daemon' && !account && [code.node, layout.program].map(writableByOthers).find(Boolean);
-  const uid = layout.kind === 'daemon' ? (account?.uid ?? 0) : process.geteuid?.();
   const asked = (name: Name) => sources.without?.includes(name) || sources.file === layout.settings;
   return {
     ...stored,
     layout,
     settings,
     installed,
-    program: code?.tree,
+    isInstall: program !== undefined,
+    program: isSameProgram ? undefined : code?.tree,
     plist: code
       ? buildPlist({
           layout,
@@ -103,17 +134,17 @@ export async function planChange({ layout, sources, program, runAs, sessionType 
     account,
     handedOver: tree,
     differences: [
+      ...(oldProgram && !isSameProgram ? [`version: ${oldProgram.version} -> ${VERSION}`] : []),
       ...(hasSettings && present?.uid !== account?.uid
         ? [`account: ${present?.name ?? 'root'} -> ${account?.name ?? 'root'}`]
         : []),
-      ...differences(hasSettings ? installed.values : undefined, stored.values, settings.origins),
+      ...differences(installed, stored.values, settings, running?.health),
     ],
     unused: unusedFiles(layout, installed.values, stored.values),
     warnings: [
       ...settings.warnings,
       ...NAMES.filter((name) => installed.values[name] && !stored.values[name] && !asked(name)).map(
-        (name) =>
-          `${name} is dropped, as ${sources.file} lacks it; it was ${masked(name, installed.values[name] ?? '')}`,
+        (name) => `${name} is dropped, as ${sources.file} lacks it; it was ${installed.displayed(name)}`,
       ),
       ...(await checkGrants(settings, uid)),
       ...(code?.warnings ?? []),
@@ -155,18 +186,24 @@ function choicesOf(
 }
 
 /** A first installation names only what it takes from the shell without having been asked to. */
-function differences(before: Values | undefined, after: Values, origins: Settings['origins']): string[] {
-  return NAMES.filter((name) => before?.[name] !== after[name]).flatMap((name) => {
+function differences(before: SettingsReader, after: Values, { origins, values }: Settings, health?: Health): string[] {
+  const secrets = NAMES.flatMap((name) => (definitionOf(name).isSecret && values[name]) || []);
+  // What is being replaced may be a secret that was pasted in the wrong place.
+  const isDoubtful = (name: Name, old: string) =>
+    secrets.some((secret) => old.includes(secret)) ||
+    (name.endsWith('_KEY_ID') && !health?.upstreams.some(({ keyId, credential }) => credential && keyId === old));
+  return NAMES.filter((name) => before.values[name] !== after[name]).flatMap((name) => {
     const { isBorrowed, default: fallback } = definitionOf(name);
-    const show = (value?: string) => (value ? masked(name, value) : fallback ? `${fallback} (default)` : '(unset)');
-    if (isBorrowed && origins[name] === 'environment')
-      return `${name}: ${show(after[name])}, carried over from this shell`;
-    return before ? `${name}: ${show(before[name])} -> ${show(after[name])}` : [];
+    const [old, unset] = [before.values[name], fallback ? `${fallback} (default)` : '(unset)'];
+    const to = after[name] ? masked(name, after[name]) : unset;
+    if (isBorrowed && origins[name] === 'environment') return `${name}: ${to}, carried over from this shell`;
+    const from = old && isDoubtful(name, old) ? '(hidden)' : (before.displayed(name) ?? unset);
+    return before.settingsFile ? `${name}: ${from} -> ${to}` : [];
   });
 }
 
 function unusedFiles({ secrets }: Layout, before: Values, after: Values): string[] {
   const named = (values: Values) => INPUT_FILES.flatMap((name) => values[name] ?? []);
   const isGone = (path: string) => path.startsWith(`${secrets}/`) && !named(after).includes(path);
-  return [...new Set(named(before))].filter(isGone);
+  return [...new Set(named(before))].filter((path) => isGone(path) && entryAt(path));
 }

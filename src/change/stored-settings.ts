@@ -8,7 +8,7 @@ import type { Settings } from '../config/settings.ts';
 import { editSettingsFile } from '../config/settings-file.ts';
 import { SettingsError, type SettingsReader } from '../config/sources.ts';
 import { messageOf } from '../failure.ts';
-import { entryAt, readFile, type Tree } from './files.ts';
+import { entryAt, holds, type Tree } from '../system/files.ts';
 
 export const SETTINGS_HEADER = '# Settings of anka-auth-proxy, one NAME=value on each line. See docs/settings.md.\n';
 
@@ -37,11 +37,13 @@ export interface Storing {
   isInstalled(name: Name): boolean;
   /** What is left of the private folder, if that goes to another account. */
   handedOver?: Tree;
+  isInstall: boolean;
 }
 
 export async function storeSettings(settings: Settings, storing: Storing): Promise<Stored> {
-  const { layout, installed, isInstalled, handedOver } = storing;
-  const values: Values = { ...settings.values, ANKA_PROXY_LOG_FILE: settings.logFile ?? layout.logFile };
+  const { layout, installed, isInstalled, handedOver, isInstall } = storing;
+  const values: Values = { ...settings.values };
+  if (isInstall) values.ANKA_PROXY_LOG_FILE ??= layout.logFile;
   const keys = await keysInUse(settings);
   const usesRootToken = settings.services.some(({ credential }) => credential.kind === 'root-token');
   for (const name of KEY_PREFIXES.flatMap(keySources)) if (!keys.has(name) && !isInstalled(name)) delete values[name];
@@ -93,14 +95,6 @@ function freeName({ secrets }: Layout, wanted: string, bytes: Buffer): string {
     const name = number === 1 ? wanted : wanted.replace(extname(wanted), `-${number}$&`);
     const entry = entryAt(join(secrets, name));
     if (!entry || (entry.isFile() && entry.size === bytes.length && holds(join(secrets, name), bytes))) return name;
-  }
-}
-
-function holds(path: string, bytes: Buffer): boolean {
-  try {
-    return readFile(path).equals(bytes);
-  } catch {
-    return false;
   }
 }
 

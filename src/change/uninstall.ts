@@ -1,28 +1,29 @@
 import { dirname } from 'node:path';
 import type { Layout } from '../config/layout.ts';
 import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
-import { entryAt, remove } from './files.ts';
-import { Transaction } from './transaction.ts';
+import { stopTimeoutMs } from '../launchd/plist.ts';
+import { entryAt, readText, remove } from '../system/files.ts';
+import { lock } from '../system/lock.ts';
+import { removeRetired, removeStaged, settleFolders, siblingsOf } from './leftovers.ts';
 
 /** All that stays after the service is removed without `purge`. */
 export const leftBehind = (layout: Layout): string[] =>
-  [layout.home, `${layout.home}.previous`, dirname(layout.logFile)].filter(entryAt);
+  [layout.home, ...siblingsOf(layout), dirname(layout.logFile)].filter(entryAt);
 
 /** Returns what it removed. */
 export async function uninstall(layout: Layout, purge: boolean): Promise<string[]> {
-  const transaction = new Transaction(layout);
-  if (entryAt(layout.home)) await transaction.lock();
+  const unlock = entryAt(layout.home) && (await lock(layout.home));
   try {
-    await new LaunchdJob(layout).stop().catch((error: unknown) => {
+    await new LaunchdJob(layout).stop(stopTimeoutMs(readText(layout.plist))).catch((error: unknown) => {
       if (!(error instanceof NoLaunchd)) throw error;
     });
-    // What is kept should be settings that have worked.
-    if (transaction.unfinished?.phase === 'swapping') transaction.rollBack();
-    if (entryAt(layout.home)) transaction.commit();
+    settleFolders(layout);
+    removeStaged(layout);
+    removeRetired(layout);
+    const paths = [layout.plist, ...(purge ? leftBehind(layout) : [layout.program, layout.programs])].filter(entryAt);
+    for (const path of paths) remove(path);
+    return paths;
   } finally {
-    transaction.unlock();
+    unlock?.();
   }
-  const paths = [layout.plist, ...(purge ? leftBehind(layout) : [layout.program])].filter(entryAt);
-  for (const path of paths) remove(path);
-  return paths;
 }

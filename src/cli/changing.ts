@@ -1,22 +1,22 @@
 // What the commands that change an installed service have in common.
-import type { Manner, Outcome } from '../change/change.ts';
-import { entryAt } from '../change/files.ts';
-import { LONGEST_WAIT_MS } from '../change/running.ts';
+import type { ChangeOptions, Outcome } from '../change/change.ts';
 import { type Name, settingNamed, type Values } from '../config/definitions.ts';
 import { environment } from '../config/environment.ts';
 import type { Layout } from '../config/layout.ts';
 import { notASetting, type Sources } from '../config/sources.ts';
+import { LIMITS } from '../limits.ts';
+import { isServing } from '../ops/health.ts';
+import { entryAt } from '../system/files.ts';
 import { formatDuration } from '../units.ts';
 import { print, say, shellWord, warn } from './output.ts';
-import { installation, layoutFor, UsageError } from './shared.ts';
+import { EXIT, installation, layoutFor, UsageError } from './shared.ts';
 
 export interface ChangeFlags {
   user?: boolean;
   now?: boolean;
+  maxWait?: number;
   wait: number;
 }
-
-const PROGRESS_MS = { terminal: 1000, elsewhere: 30_000 };
 
 export const sudoFor = ({ kind }: Layout): string => (kind === 'daemon' ? 'sudo ' : '');
 
@@ -43,7 +43,7 @@ export const installedSources = ({ settings }: Layout): Sources => ({
   env: { HOME: environment.HOME },
 });
 
-export function mannerOf({ now, wait }: ChangeFlags, restart: Manner['restart']): Manner {
+export function changeOptions({ now, wait, maxWait }: ChangeFlags, restart: ChangeOptions['restart']): ChangeOptions {
   const { isTTY } = process.stdout;
   let shownAt = Number.NEGATIVE_INFINITY;
   const endLine = () => isTTY && shownAt >= 0 && process.stdout.write('\r\x1b[K');
@@ -51,15 +51,16 @@ export function mannerOf({ now, wait }: ChangeFlags, restart: Manner['restart'])
     restart,
     now,
     waitMs: wait,
+    maxWaitMs: maxWait,
     say(line) {
       endLine();
       say(line);
     },
     warn,
-    onBusy({ activeTransfers }, waitedMs) {
-      if (waitedMs - shownAt < PROGRESS_MS[isTTY ? 'terminal' : 'elsewhere']) return;
+    onBusy({ activeTransfers }, waitedMs, limitMs) {
+      if (waitedMs - shownAt < LIMITS.progressMs[isTTY ? 'terminal' : 'elsewhere']) return;
       if (shownAt < 0)
-        say(`A pull or push is under way. Waiting up to ${LONGEST_WAIT_MS / 60_000} minutes; --now does not wait.`);
+        say(`A pull or push is under way. Waiting up to ${formatDuration(limitMs)}; --now does not wait.`);
       shownAt = waitedMs;
       const line = `  waiting for ${formatDuration(waitedMs)}; running requests: ${activeTransfers}`;
       process.stdout.write(isTTY ? `\r\x1b[K${line}` : `${line}\n`);
@@ -70,8 +71,14 @@ export function mannerOf({ now, wait }: ChangeFlags, restart: Manner['restart'])
 export function sayOutcome({ action, health, plan }: Outcome): void {
   if (!action) say('Stored. The service is not running, so that applies at its next start.');
   else if (health?.ready) say(action === 'restart' ? 'Restarted, and ready.' : 'Applied, and ready.');
-  else say(`Applied, but the service is not ready: ${health?.reason}`);
+  else say(`${action === 'restart' ? 'Restarted' : 'Applied'}, but the service is not ready: ${health?.reason}`);
   sayUnused(plan);
+}
+
+/** A server that is down is no failure of the command's. A credential that is refused is. */
+export function exitCodeOf({ health }: Outcome): number {
+  const isRefused = health?.upstreams.some((each) => !isServing(each) && each.state !== 'unreachable');
+  return health?.ready === false && isRefused ? EXIT.failed : EXIT.ok;
 }
 
 export function sayUnused({ unused, layout }: Outcome['plan']): void {

@@ -2,9 +2,9 @@ import { change } from '../change/change.ts';
 import type { Name, Values } from '../config/definitions.ts';
 import {
   type ChangeFlags,
+  changeOptions,
   installedLayout,
   installedSources,
-  mannerOf,
   readAssignments,
   sayOutcome,
   settingOf,
@@ -20,8 +20,8 @@ export const unset = (options: ChangeFlags, names: string[]): Promise<number> =>
 
 async function store(options: ChangeFlags, edits: { flags: Values; without: Name[] }): Promise<number> {
   const layout = installedLayout(options);
-  const wish = () => ({ layout, sources: { ...installedSources(layout), ...edits } });
-  const outcome = await change(layout, mannerOf(options, 'if needed'), wish);
+  const request = () => ({ layout, sources: { ...installedSources(layout), ...edits } });
+  const outcome = await change(layout, changeOptions(options, 'if needed'), request);
   const { values, differences } = outcome.plan;
   for (const name of Object.keys(edits.flags) as Name[])
     if (!values[name] && !name.endsWith('_STRING')) say(`${name} is not stored, as the service would not use it.`);

@@ -1,4 +1,4 @@
-import { definitionOf, masked, NAMES } from '../config/definitions.ts';
+import { definitionOf, NAMES } from '../config/definitions.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { printable } from '../text.ts';
 import { paint, print, warn, wrap } from './output.ts';
@@ -13,13 +13,10 @@ export async function run(options: SettingsFlags & { json?: boolean; user?: bool
   const reader = new SettingsReader(sources);
   reader.throwProblems();
   const settings = NAMES.flatMap((name) => {
-    const value = reader.values[name] ?? definitionOf(name).default;
-    // A value that does not parse may be a secret in the wrong place.
-    const problems = reader.problems.size;
+    const value = reader.displayed(name) ?? definitionOf(name).default;
+    // This records what is wrong with it.
     reader.get(name);
-    const isSound = reader.problems.size === problems && !/-----BEGIN|MII[\w+/]{60}|LS0tLS1CRUdJT/.test(value ?? '');
-    const shown = isSound || definitionOf(name).isSecret ? masked(name, value ?? '') : '(not valid)';
-    return value === undefined ? [] : { name, value: shown, source: reader.origins[name] ?? 'default' };
+    return value === undefined ? [] : { name, value, source: reader.origins[name] ?? 'default' };
   });
   [...reader.problems, ...reader.warnings].forEach(warn);
   if (options.json) {

@@ -2,6 +2,7 @@ import { loadSettings } from '../config/settings.ts';
 import { examine } from '../doctor/doctor.ts';
 import type { Finding } from '../doctor/findings.ts';
 import { checkService } from '../doctor/local-checks.ts';
+import { readHealth } from '../ops/health-client.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
 import { paint, print, wrap } from './output.ts';
@@ -24,7 +25,8 @@ export async function run(options: SettingsFlags & { json?: boolean }): Promise<
     isOfService,
     ops: () => locate(options).ops,
   };
-  const findings = [...(await examine(subject)), ...(await checkService(installed))];
+  const atService = installed && (await readHealth(...locate({}).ops).catch(() => undefined));
+  const findings = [...(await examine(subject)), ...(await checkService(installed, atService))];
 
   const broken = findings.find(({ result }) => result === 'failed');
   if (options.json) print(JSON.stringify({ ok: !broken, findings }, null, 2));

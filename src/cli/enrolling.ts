@@ -12,7 +12,7 @@ import type { SettingsReader } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { forOperator } from '../system/rights.ts';
-import { printable } from '../text.ts';
+import { printable, withoutKeys } from '../text.ts';
 import { say } from './output.ts';
 import { UsageError } from './shared.ts';
 
@@ -24,7 +24,7 @@ export interface KeyFlags {
 
 export function checkKeyFlags({ id, ttl }: KeyFlags): void {
   if (ttl < 1000) throw new UsageError('--ttl should be at least 1s');
-  if (!id || id !== id.trim() || id !== printable(id))
+  if (!id || id !== id.trim() || id !== printable(withoutKeys(id)))
     throw new UsageError('--id should be plain text, with no space at either end');
 }
 
@@ -46,11 +46,13 @@ export async function readRegistrars(reader: SettingsReader) {
 
 export type Registrar = Awaited<ReturnType<typeof readRegistrars>>['servers'][number];
 
-const toPem = (key: KeyObject) => key.export({ type: 'pkcs1', format: 'pem' }).toString();
+export const generateKey = (): KeyObject => generateKeyPairSync('rsa', { modulusLength: 4096 }).privateKey;
+
+export const toPem = (key: KeyObject): string => key.export({ type: 'pkcs1', format: 'pem' }).toString();
 
 /** On disk before any server hears of it, so that no failure can leave a registered key without its private half. */
 export function createKey(path: string): KeyObject {
-  const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 4096 });
+  const privateKey = generateKey();
   try {
     forOperator(dirname(path), () => writeFileSync(path, toPem(privateKey), { flag: 'wx', mode: 0o600, flush: true }));
   } catch (error) {

@@ -1,10 +1,11 @@
 import { dirname, join } from 'node:path';
 import { change } from '../change/change.ts';
-import { entryAt } from '../change/files.ts';
-import { type Plan, planChange, type Wish } from '../change/plan.ts';
+import { type Plan, planChange, type RequestedChange } from '../change/plan.ts';
 import { LaunchdJob } from '../launchd/launchctl.ts';
 import { localUrl } from '../net/addresses.ts';
-import { type ChangeFlags, mannerOf, readAssignments, requireRights, sayUnused } from './changing.ts';
+import { entryAt } from '../system/files.ts';
+import { VERSION } from '../version.ts';
+import { type ChangeFlags, changeOptions, exitCodeOf, readAssignments, requireRights, sayUnused } from './changing.ts';
 import { print, say, shellWord, warn } from './output.ts';
 import { EXIT, layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
 
@@ -19,7 +20,7 @@ export async function run(options: Options): Promise<number> {
   const layout = layoutFor(options.user);
   const { flags, without } = readAssignments(options.set ?? []);
   const isLive = options.start && !options.dryRun;
-  const wish = async (): Promise<Wish> => {
+  const request = async (): Promise<RequestedChange> => {
     const sources = sourcesOf(options, layout);
     const env = Object.fromEntries(
       Object.entries(sources.env).filter(([name]) => !without.some((each) => each === name.toUpperCase())),
@@ -33,11 +34,13 @@ export async function run(options: Options): Promise<number> {
       sessionType: options.user && isLive ? await new LaunchdJob(layout).sessionType() : undefined,
     };
   };
-  if (options.dryRun) return showPlan(await planChange(await wish()));
+  if (options.dryRun) return showPlan(await planChange(await request()));
 
   requireRights(layout, isLive);
-  const { plan, action, target } = await change(layout, mannerOf(options, isLive ? 'if needed' : 'never'), wish);
-  say(action ? `Installed, and ready${target ? ` as ${target}` : ''}.` : 'Installed, but not started.');
+  const outcome = await change(layout, changeOptions(options, isLive ? 'or start' : 'never'), request);
+  const { plan, target, health } = outcome;
+  if (health?.ready) say(`Installed version ${VERSION}, and ready${target ? ` as ${target}` : ''}.`);
+  else say(`Installed version ${VERSION}, but not ${health ? `ready: ${health.reason}` : 'started.'}`);
   const launcher = join(layout.program, 'bin', 'anka-auth-proxy');
   const places = {
     plist: layout.plist,
@@ -49,9 +52,9 @@ export async function run(options: Options): Promise<number> {
   sayUnused(plan);
   print('\nPoint Anka at it:');
   const { registry, queue } = plan.settings.listen;
-  if (registry) print(`  anka registry add proxy ${shellWord(localUrl(registry))}`);
+  if (registry) print(`  anka registry add proxy ${shellWord(localUrl(registry))}\n  anka registry set proxy`);
   if (queue) print(`  sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
-  return EXIT.ok;
+  return exitCodeOf(outcome);
 }
 
 function showPlan({ layout, copies, plist, warnings, differences }: Plan): number {

@@ -1,12 +1,17 @@
-import { statSync } from 'node:fs';
-import { type Notice, readNotice } from '../config/layout.ts';
+import { existsSync, statSync } from 'node:fs';
+import { type Layout, type Notice, readNotice } from '../config/layout.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { type Address, listenAddress } from '../config/values.ts';
 import { forSettings } from '../system/rights.ts';
 import { installation, type SettingsFlags, sourcesOf } from './shared.ts';
 
 /** Where the proxy's health may be, and its log. Works without the right to read the installed settings. */
-export function locate(flags: SettingsFlags): { ops: [Address, ...Address[]]; logFile?: string } {
+export function locate(flags: SettingsFlags): {
+  ops: [Address, ...Address[]];
+  logFile?: string;
+  service?: Layout;
+  listeners: Address[];
+} {
   const installed = installation();
   const sources = sourcesOf(flags, installed);
   const reader = new SettingsReader(sources);
@@ -20,10 +25,19 @@ export function locate(flags: SettingsFlags): { ops: [Address, ...Address[]]; lo
   // A new address in the file may still be waiting for a restart.
   const started =
     notice.opsListen && reader.origins.ANKA_PROXY_OPS_LISTEN !== 'environment' && listenAddress(notice.opsListen);
+  const former = notice.formerOpsListen ? [listenAddress(notice.formerOpsListen)] : [];
   const named = reader.values.ANKA_PROXY_LOG_FILE ?? notice.logFile;
   const usual = isOfService && reader.origins.ANKA_PROXY_LOG_FILE !== 'environment' ? installed.logFile : undefined;
+  const isAtService =
+    isOfService && existsSync(installed.plist) && (reader.origins.ANKA_PROXY_OPS_LISTEN ?? 'file') === 'file';
   return {
-    ops: started ? (reader.values.ANKA_PROXY_OPS_LISTEN ? [stated, started] : [started]) : [stated],
+    listeners: [reader.get('ANKA_PROXY_REGISTRY_LISTEN'), reader.get('ANKA_PROXY_QUEUE_LISTEN'), started || stated],
+    service: isAtService ? installed : undefined,
+    ops: started
+      ? reader.values.ANKA_PROXY_OPS_LISTEN
+        ? [stated, started, ...former]
+        : [started, ...former]
+      : [stated],
     // A start that fails before it knows its log writes to the usual one.
     logFile: named && !(usual && writtenAt(usual) > writtenAt(named)) ? named : usual,
   };

@@ -2,12 +2,13 @@
 import { Command, CommanderError, InvalidArgumentError, Option } from 'commander';
 import { type Layout, layoutAround } from '../config/layout.ts';
 import { LEVELS } from '../config/log-levels.ts';
+import { serviceAccountOf } from '../config/service-account.ts';
 import type { SettingsError } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { refuseDebugger } from '../system/no-debugger.ts';
 import { absolute } from '../system/paths.ts';
-import { isConfined, isWithinReach, release } from '../system/rights.ts';
-import { confineToServiceOf } from '../system/service-account.ts';
+import { confineTo, isConfined, isWithinReach, release } from '../system/rights.ts';
+import { withoutKeys } from '../text.ts';
 import { parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
 import { complain, warn } from './output.ts';
@@ -20,6 +21,9 @@ const program = new Command('anka-auth-proxy')
   .version(VERSION)
   .showHelpAfterError('(add --help for the options)')
   .configureHelp({ helpWidth: 80 })
+  .configureOutput({
+    outputError: (text, write) => write(withoutKeys(text).replace(/(unknown option '[^=']*)=.*'/s, "$1'")),
+  })
   .enablePositionalOptions()
   .exitOverride();
 
@@ -40,7 +44,11 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
   const isInstaller = name === 'install' || name === 'uninstall';
   const named: Layout | undefined = config ? layoutAround(absolute(config)) : undefined;
   const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
-  if (name === 'demo' || !(await confineToServiceOf(layout))) return;
+  const account = name !== 'demo' && process.getuid?.() === 0 && layout && (await serviceAccountOf(layout));
+  if (!account) return;
+  // These are loaded when they are needed, and by then the account may not be able to read the program.
+  await Promise.all([import('../auth/keystore.ts'), import('../ops/pretty.ts')]);
+  confineTo(account);
   if (config && !isInstaller && !isWithinReach(config)) release();
 }
 
@@ -78,7 +86,9 @@ function withService(base: Command): Command {
 }
 
 function withRestart(base: Command): Command {
-  return withService(base).option('--now', 'restart without waiting for pulls and pushes to end');
+  return withService(base)
+    .option('--now', 'restart without waiting for pulls and pushes to end')
+    .option('--max-wait <duration>', 'cut those that have not ended after this long', duration);
 }
 
 function withNewKey(base: Command): Command {

@@ -1,7 +1,7 @@
 import { styleText } from 'node:util';
 import { Help } from 'commander';
 import { wantsColor } from '../config/environment.ts';
-import { printable } from '../text.ts';
+import { printable, withoutKeys } from '../text.ts';
 
 const WIDTH = 80;
 const help = new Help();
@@ -39,12 +39,12 @@ export function wrap(words: string, lead = '', indent = widthOf(lead)): string {
 /** Prose, which may hold users' text. */
 export function say(text: string): void {
   const lead = /^ */.exec(text)?.[0] ?? '';
-  print(wrap(printable(text.slice(lead.length)), lead, 2 * lead.length));
+  print(wrap(printable(withoutKeys(text.slice(lead.length))), lead, 2 * lead.length));
 }
 
 /** In a pipe or a file each message stays one line, for `grep`. */
 export function complain(text: string, kind = ''): void {
-  const line = `anka-auth-proxy: ${kind}${printable(text)}`;
+  const line = `anka-auth-proxy: ${kind}${printable(withoutKeys(text))}`;
   process.stderr.write(`${process.stderr.isTTY ? wrap(line, '', 2) : line}\n`);
 }
 

@@ -1,7 +1,7 @@
-import { findRunning } from '../change/change.ts';
-import { confirm, isOldRelease, nameOf, unlessReloaded, unlessSettled } from '../change/running.ts';
+import { awaitHealth, hasReloaded, isOldRelease, isSettled, nameOf } from '../change/readiness.ts';
 import { messageOf } from '../failure.ts';
 import { LaunchdJob } from '../launchd/launchctl.ts';
+import { findService } from '../launchd/service.ts';
 import { type ChangeFlags, installedLayout } from './changing.ts';
 import { say, warn } from './output.ts';
 import { EXIT } from './shared.ts';
@@ -9,7 +9,7 @@ import { EXIT } from './shared.ts';
 export async function run(options: ChangeFlags): Promise<number> {
   const layout = installedLayout(options);
   const job = new LaunchdJob(layout);
-  const running = (await job.inspect()) && (await findRunning(layout));
+  const running = (await job.inspect()) && (await findService(layout));
   if (!running) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `restart`');
   await job.hangUp();
   if (isOldRelease(running.health)) {
@@ -17,11 +17,10 @@ export async function run(options: ChangeFlags): Promise<number> {
     return EXIT.ok;
   }
 
-  const health = await confirm(running.ops, unlessReloaded(running.health, unlessSettled), options.wait).catch(
-    (error: unknown) => {
-      throw new Error(`the reload failed, and the service goes on as before: ${messageOf(error)}`);
-    },
-  );
+  const wait = { layout, ops: running.ops, waitMs: options.wait };
+  const health = await awaitHealth(wait, hasReloaded(running.health), isSettled).catch((error: unknown) => {
+    throw new Error(`the reload failed, and the service goes on as before: ${messageOf(error)}`);
+  });
   const refused = health.upstreams.filter(({ pendingCredentials }) => pendingCredentials);
   for (const upstream of refused) warn(`${nameOf(upstream)} keeps the old credentials: ${upstream.pendingCredentials}`);
   say(health.ready ? 'Reloaded, and ready.' : `Reloaded, but the service is not ready: ${health.reason}`);

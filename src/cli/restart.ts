@@ -1,14 +1,20 @@
 import { change } from '../change/change.ts';
-import { entryAt } from '../change/files.ts';
-import { type ChangeFlags, installedLayout, installedSources, mannerOf, sayOutcome } from './changing.ts';
-import { EXIT } from './shared.ts';
+import { entryAt } from '../system/files.ts';
+import {
+  type ChangeFlags,
+  changeOptions,
+  exitCodeOf,
+  installedLayout,
+  installedSources,
+  sayOutcome,
+} from './changing.ts';
 
 export async function run(options: ChangeFlags): Promise<number> {
   const layout = installedLayout(options);
-  const outcome = await change(layout, mannerOf(options, 'always'), () => {
+  const outcome = await change(layout, changeOptions(options, 'always'), () => {
     if (!entryAt(layout.plist)) throw new Error('the service has been removed; run `anka-auth-proxy install`');
     return { layout, sources: installedSources(layout) };
   });
   sayOutcome(outcome);
-  return outcome.health?.ready ? EXIT.ok : EXIT.failed;
+  return exitCodeOf(outcome);
 }

@@ -1,5 +1,8 @@
 import { describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
+import type { Address } from '../config/values.ts';
 import { messageOf } from '../failure.ts';
+import { whyNotTheService } from '../launchd/service.ts';
+import { accepts, hostAndPort } from '../net/addresses.ts';
 import { type Health, isServing, type TransferHealth, type UpstreamHealth } from '../ops/health.ts';
 import { awaitReady, readHealth } from '../ops/health-client.ts';
 import { printable } from '../text.ts';
@@ -18,17 +21,33 @@ const note = (lead: string, label: string, text?: string | null): string[] =>
   text ? [wrap(`${label && `${paint('yellow', label)}: `}${printable(text)}`, lead, lead.length + 2)] : [];
 
 export async function run(options: SettingsFlags & { json?: boolean; wait?: number }): Promise<number> {
-  const { ops } = locate(options);
+  const { ops, service, listeners } = locate(options);
+  const read = async () => {
+    const health = await readHealth(...ops);
+    const stranger = service && (await whyNotTheService(service, health));
+    return stranger ? { ...health, ready: false, reason: stranger } : health;
+  };
   let health: Health;
   try {
-    health = await awaitReady(() => readHealth(...ops), options.wait ?? 0);
+    health = await awaitReady(read, options.wait ?? 0);
   } catch (error) {
-    if (options.json) print(JSON.stringify({ ready: false, reason: messageOf(error) }, null, 2));
-    else print(wrap(`${paint('red', 'not running')}: ${messageOf(error)}; see \`anka-auth-proxy doctor\``, '', 2));
+    const reason = messageOf(error) + (await takenPorts(service ? listeners : []));
+    if (options.json) print(JSON.stringify({ ready: false, reason }, null, 2));
+    else print(wrap(`${paint('red', 'not running')}: ${reason}; see \`anka-auth-proxy doctor\``, '', 2));
     return EXIT.failed;
   }
   print(options.json ? JSON.stringify(health, null, 2).replace(/.+/g, printable) : describe(health).join('\n'));
   return health.ready ? EXIT.ok : EXIT.failed;
+}
+
+/** By connecting: a trial bind could get in the way of a service that is just starting. */
+async function takenPorts(listeners: Address[]): Promise<string> {
+  const taken = await Promise.all(
+    listeners.map(async (address) => ((await accepts(address)) ? [hostAndPort(address)] : [])),
+  );
+  return taken.flat().length > 0
+    ? `, and another program, or a process that hangs, holds ${taken.flat().join(' and ')}`
+    : '';
 }
 
 function describe(health: Health): string[] {
@@ -47,7 +66,7 @@ function describe(health: Health): string[] {
   return [
     `${ready ? paint('green', 'ready') : paint('red', 'not ready')}  anka-auth-proxy ${version}, pid ${pid}, up ${seconds(uptimeSeconds)}`,
     // Any other reason stands beside its server below.
-    ...(reason?.startsWith('draining') ? [reason] : []),
+    ...(/^(draining|another proxy)/.test(reason ?? '') ? note('', '', reason) : []),
     ...note('', 'reload failed', reloadError),
     ...note('', 'waiting for a restart', pendingRestart.join(', ')),
     '',

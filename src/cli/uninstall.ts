@@ -1,5 +1,11 @@
-import { entryAt } from '../change/files.ts';
+import { existsSync } from 'node:fs';
 import { leftBehind, uninstall } from '../change/uninstall.ts';
+import { INPUT_FILES } from '../config/definitions.ts';
+import type { Layout } from '../config/layout.ts';
+import { SettingsReader } from '../config/sources.ts';
+import { entryAt } from '../system/files.ts';
+import { forSettings } from '../system/rights.ts';
+import { printable } from '../text.ts';
 import { sudoFor } from './changing.ts';
 import { print, say, shellWord } from './output.ts';
 import { EXIT, installation, layoutFor } from './shared.ts';
@@ -16,6 +22,7 @@ export async function run({ user, purge = false }: { user?: boolean; purge?: boo
   if (!user && process.getuid?.() !== 0)
     throw new Error('removing the LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
 
+  const foreign = purge ? keysOutside(layout) : [];
   const removed = await uninstall(layout, purge);
   for (const path of removed) print(`Removed ${path}`);
   if (removed.length === 0) say(`No Launch${user ? 'Agent' : 'Daemon'} is installed.`);
@@ -23,5 +30,13 @@ export async function run({ user, purge = false }: { user?: boolean; purge?: boo
   const kept = leftBehind(layout);
   if (kept.length > 0) say('Kept the key, the settings and the logs, for a later install. To delete them:');
   for (const path of kept) print(`  ${sudoFor(layout)}rm -r ${shellWord(path)}`);
+  if (foreign.length > 0) say('The settings also named these keys, which are your own files. To delete them:');
+  for (const path of foreign) print(`  ${sudoFor(layout)}rm ${shellWord(printable(path))}`);
   return EXIT.ok;
+}
+
+function keysOutside({ settings, home }: Layout): string[] {
+  const { values } = new SettingsReader({ env: {}, file: settings });
+  const paths = INPUT_FILES.flatMap((name) => (name.includes('KEY') && values[name]) || []);
+  return paths.filter((path) => !path.startsWith(`${home}/`) && forSettings(path, () => existsSync(path)));
 }

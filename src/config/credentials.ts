@@ -1,8 +1,9 @@
+import { createHash } from 'node:crypto';
 import { keyFromCommand } from '../auth/key-command.ts';
 import { expiryNoteIn } from '../auth/key-expiry.ts';
 import type { Credential, Service } from '../auth/login.ts';
 import { parsePrivateKey } from '../auth/private-key.ts';
-import { definitionOf, type KeyPrefix, keySources, masked, NAMES, type Name } from './definitions.ts';
+import { definitionOf, type KeyPrefix, keySources, LOGIN_SETTINGS, masked, NAMES, type Name } from './definitions.ts';
 import type { Environment } from './environment.ts';
 import type { SettingsReader } from './sources.ts';
 
@@ -19,6 +20,12 @@ export function keySettingOf(service: Service, values: SettingsReader['values'])
 
 function prefixesOf(service: Service): KeyPrefix[] {
   return service === 'controller' ? ['ANKA_PROXY_CONTROLLER_KEY', 'ANKA_API_KEY'] : ['ANKA_API_KEY'];
+}
+
+export function loginDigest({ values, files }: SettingsReader): string {
+  const hash = createHash('sha256');
+  for (const name of LOGIN_SETTINGS) hash.update(`${name}=${values[name]}\0`).update(files[name]?.bytes ?? '');
+  return hash.digest('hex');
 }
 
 /** Returns a function that gives each service its credential. Services that share a key load it once. */
@@ -45,7 +52,9 @@ export function credentialReader(
       const id = idSetting && reader.get(idSetting);
       const key = keySetting && loaders.get(keySetting);
       const expiresAt = keySetting && expiryNoteIn(reader.files[keySetting]?.bytes);
-      return id && key ? { kind: 'key', id, key, expiresAt } : undefined;
+      return id && key
+        ? { kind: 'key', id, key, expiresAt, isFromCommand: keySetting.endsWith('_COMMAND') }
+        : undefined;
     }
     if (values.ANKA_ROOT_TOKEN) {
       warnings.add(

@@ -96,6 +96,12 @@ export function settingNamed(text: string): Name | undefined {
 /** The files that are read for their contents, as opposed to the log. */
 export const INPUT_FILES = NAMES.filter((name) => definitionOf(name).isPath && name !== 'ANKA_PROXY_LOG_FILE');
 
+/** The settings that decide how a server is reached. */
+export const NETWORK_SETTINGS = NAMES.filter((name) => /_PROXY$|_CA_|_TLS_|CERT|KEYSTORE/.test(name));
+
+/** Those, and the ones that decide how a session is got there. */
+export const LOGIN_SETTINGS = [...NAMES.filter((name) => /_KEYS?_|TOKEN/.test(name)), ...NETWORK_SETTINGS];
+
 /** A value as it may be shown. A command's text may hold secrets too. */
 export function masked(name: Name, value: string): string {
   if (definitionOf(name).isSecret || name.endsWith('_COMMAND')) return '(hidden)';

@@ -11,9 +11,11 @@ export interface Layout {
   /** `/` for the daemon, and the home folder for an agent. */
   base: string;
   plist: string;
-  /** Holds the three below. */
+  /** Holds the four below. */
   home: string;
+  /** A link to one of the folders in `programs`. MDM and earlier versions put a real folder here. */
   program: string;
+  programs: string;
   secrets: string;
   /** What `status` and `logs` need, readable by everyone. */
   notice: string;
@@ -23,6 +25,8 @@ export interface Layout {
 
 export interface Notice {
   opsListen?: string;
+  /** Where the service still answers if the restart that was to move it did not happen. */
+  formerOpsListen?: string;
   logFile?: string;
   runAs?: string;
 }
@@ -36,6 +40,7 @@ export function layoutOf(kind: Layout['kind'], base: string): Layout {
     plist: join(library, kind === 'daemon' ? 'LaunchDaemons' : 'LaunchAgents', `${LABEL}.plist`),
     home,
     program: join(home, 'program'),
+    programs: join(home, 'programs'),
     secrets: join(home, 'private'),
     notice: join(home, 'service.json'),
     settings: join(home, 'private', 'settings.env'),

@@ -1,18 +1,17 @@
 import { parse } from 'dotenv';
-import { decodeText } from '../text.ts';
+import { decode, decodeText, encode, encodingOf } from '../text.ts';
 import { type Name, settingNamed, type Values } from './definitions.ts';
 
 const QUOTED_VALUE = /^([ \t]*(?:export[ \t]+)?[\w.-]+[ \t]*=[ \t]*)(["'`])(?:\\\2|(?!\2)[\s\S])*\2[ \t]*(?:#.*)?$/gm;
-/** A whole assignment, which may have several lines: its start, its name, and its comment. */
-const ENTRY =
-  /^([ \t]*(?:export[ \t]+)?)([\w.-]+)[ \t]*=[ \t]*(?:(["'`])(?:\\\3|(?!\3)[\s\S])*\3|[^#\n]*?)([ \t]*#.*|[ \t]*)$\n?/gm;
 const ASSIGNMENT = /^\s*(?:export\s+)?([\w.-]+)\s*=\s*(.*)$/;
 
 /** Reads `KEY=value` lines. Problems name lines but never quote them, as they may hold a key. */
 export function parseSettingsFile(bytes: Buffer): { values: Record<string, string>; problems: string[] } {
   const text = plainText(bytes);
   if (text.startsWith('{\\rtf')) return { values: {}, problems: ['is rich text; save it as plain text'] };
-  return { values: parse(text), problems: findMisreadLines(text) };
+  // dotenv takes time by the square of a run of white space.
+  const compact = text.replace(/\s{64,}/g, (run) => (run.includes('\n') ? '\n' : ' '));
+  return { values: parse(compact), problems: findMisreadLines(text) };
 }
 
 /** TextEdit curls the quotes that people type. */
@@ -47,20 +46,36 @@ export function formatSettingsFile(values: Values): string {
   return lines.join('');
 }
 
-/** Sets and removes settings in place, and leaves every other line and every comment as it is. */
+/** Sets and removes settings in place. Every other byte stays, whatever the encoding and the line ends. */
 export function editSettingsFile(bytes: Buffer, changes: Map<Name, string | undefined>): Buffer {
-  if (changes.size === 0) return bytes;
+  const encoding = encodingOf(bytes);
+  const asInFile = (text: string) => (encoding === 'latin1' ? Buffer.from(text).toString('latin1') : text);
+  const [, mark = '', text = ''] =
+    new RegExp(`^((?:${asInFile('\uFEFF')})*)(.*)`, 's').exec(decode(bytes, encoding)) ?? [];
+  const lineEnd = /\r*\n|\r/.exec(text)?.[0] ?? '\n';
+  const assignment = (name: Name, value: string) => asInFile(formatSettingsFile({ [name]: value }).trimEnd());
+
   const left = new Map([...changes].flatMap(([name, value]) => (value ? [[name, value] as const] : [])));
-  const edited = plainText(bytes).replace(ENTRY, (whole, start: string, written: string, _quote, comment: string) => {
+  const edited = text.replace(entryPattern(asInFile), (whole, start, written, _quote, comment: string, end: string) => {
     const name = settingNamed(written);
     if (!name || !changes.has(name)) return whole;
     const value = left.get(name);
     left.delete(name);
-    const note = comment.trim();
-    if (!value) return note && `${note}\n`;
-    return `${start}${formatSettingsFile({ [name]: value }).trimEnd()}${note && (comment[0] === '#' ? ' ' : '') + comment}\n`;
+    if (!value) return comment.includes('#') ? comment.slice(comment.indexOf('#')) + end : '';
+    return start + assignment(name, value) + (comment[0] === '#' ? ' ' : '') + comment + end;
   });
-  return Buffer.from(edited.replace(/[^\n]$/, '$&\n') + formatSettingsFile(Object.fromEntries(left)));
+  const added = [...left].map(([name, value]) => assignment(name, value) + lineEnd).join('');
+  return encode(mark + edited + (added && /[^\r\n]$/.test(edited) ? lineEnd : '') + added, encoding);
+}
+
+/** A whole assignment, which may have several lines: its start, its name, its quote, its comment and its line end. */
+function entryPattern(asInFile: (text: string) => string): RegExp {
+  const curly = asInFile('(?:“|”|„).*(?:“|”)|(?:‘|’).*(?:‘|’)');
+  const value = String.raw`(["'\x60])(?:\\\3|(?!\3)[\s\S])*\3|${curly}|[^#\r\n]*?`;
+  return new RegExp(
+    String.raw`^([ \t]*(?:export[ \t]+)?)([\w.-]+)[ \t]*=[ \t]*(?:${value})([ \t]*#.*|[ \t]*)$(\r*\n|\r|)`,
+    'gm',
+  );
 }
 
 function readsBack(line: string, name: string, value: string): boolean {

@@ -2,7 +2,7 @@ import { hostname, networkInterfaces } from 'node:os';
 import type { Credential, Service } from '../auth/login.ts';
 import { addressOf, hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
 import type { NetworkSettings } from '../net/connector.ts';
-import { credentialReader, warnIfSecretsExposed } from './credentials.ts';
+import { credentialReader, loginDigest, warnIfSecretsExposed } from './credentials.ts';
 import type { Parsed, Values } from './definitions.ts';
 import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
@@ -36,6 +36,8 @@ export interface Settings {
   /** Only the listeners that are on. */
   readonly listen: { registry?: Address; queue?: Address; ops: Address };
   readonly network: NetworkSettings;
+  /** The same for two settings that log in alike. */
+  readonly loginDigest: string;
   /** Unset, everyone is admitted and nobody is looked up. */
   readonly grants: { registry?: Grant[]; queue?: Grant[] };
   readonly registryAccess: Parsed<'ANKA_PROXY_REGISTRY_ACCESS'>;
@@ -68,7 +70,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
     ops: reader.get(LISTEN_SETTING.ops),
   };
-  const settings: Omit<Settings, 'warnings'> = {
+  const settings: Omit<Settings, 'warnings' | 'loginDigest'> = {
     services: servers.flatMap((server) => {
       const credential = credentialOf(server.service);
       return credential ? { ...server, credential } : [];
@@ -98,7 +100,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
   checkListeners(reader, listen, servers);
   warnIfSecretsExposed(reader, sources.file);
   reader.throwProblems();
-  return Object.freeze({ ...settings, warnings: [...reader.warnings] });
+  return Object.freeze({ ...settings, loginDigest: loginDigest(reader), warnings: [...reader.warnings] });
 }
 
 export function readServers(reader: SettingsReader): Omit<ServiceSettings, 'credential'>[] {

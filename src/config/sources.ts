@@ -1,14 +1,17 @@
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname } from 'node:path';
 import { closest, distance } from 'fastest-levenshtein';
 import { messageOf } from '../failure.ts';
 import { absolute } from '../system/paths.ts';
 import { asService, forOperator, isWithinReach } from '../system/rights.ts';
+import { holdsKey } from '../text.ts';
 import {
   definitionOf,
+  INPUT_FILES,
   KEY_PREFIXES,
   keySources,
+  masked,
   NAMES,
   type Name,
   type Parsed,
@@ -70,6 +73,7 @@ export class SettingsReader {
   readonly problems = new Set<string>();
   readonly warnings = new Set<string>();
   readonly #isFileHidden: boolean;
+  readonly #bareWords = new Set<string | undefined>();
   readonly #read: (path: string) => ReadFile;
   /** The service's account can write the settings file, and so chooses the paths in it. */
   readonly #isFileTheServices: boolean;
@@ -113,16 +117,35 @@ export class SettingsReader {
     const path = this.values[name];
     if (!path) return undefined;
     // Such a "path" must not be repeated in a message.
-    if (/-----BEGIN|MII[\w+/]{60}|LS0tLS1CRUdJT/.test(path)) {
+    if (holdsKey(path)) {
       this.problems.add(`${name} should be the path of a file, not its contents`);
       return undefined;
     }
     const report = definitionOf(name).isBorrowed ? this.warnings : this.problems;
+    if (this.#mayBePassword(name)) {
+      report.add(`${name} names a file that does not exist; check the path`);
+      return undefined;
+    }
     const isTheServices = this.origins[name] === 'file' && this.#isFileTheServices;
     const open = () => (isTheServices ? asService(() => this.#read(path)) : forOperator(path, () => this.#read(path)));
     const file = this.files[name] ?? this.check(`${name}:`, open, report);
     this.files[name] = file;
     return file && this.check(`${name}: ${path}`, () => parse(file.bytes), report);
+  }
+
+  /** The value as it may be shown. One that makes no sense may be a secret in the wrong place. */
+  displayed(name: Name): string | undefined {
+    const { parse, isSecret } = definitionOf(name);
+    const value = this.values[name];
+    if (value === undefined || isSecret || name.endsWith('_COMMAND')) return value && masked(name, value);
+    const parses = this.check(name, () => parse(value), new Set()) !== undefined;
+    return parses && !holdsKey(value) && !this.#mayBePassword(name) ? masked(name, value) : '(not valid)';
+  }
+
+  /** It was written with neither a folder nor an extension, and there is no such file. */
+  #mayBePassword(name: Name): boolean {
+    const path = this.values[name] ?? '';
+    return this.#bareWords.has(path) && !forOperator(path, () => existsSync(path));
   }
 
   throwProblems(): void {
@@ -148,6 +171,7 @@ export class SettingsReader {
       const value = name === 'ANKA_PROXY_KEYSTORE_PASSWORD' ? written : written?.trim();
       if (!value) continue;
       found[name] = isPath ? absolute(folder, value.replace(/^~(?=\/)/, homedir)) : value;
+      if (INPUT_FILES.includes(name) && !/^[~./]|\.\w{1,4}$/.test(value)) this.#bareWords.add(found[name]);
       const mayHoldDollar = isSecret || /_(COMMAND|PROXY)$/.test(name);
       if (
         origin === 'file' &&

@@ -1,9 +1,14 @@
 // Parsers for settings' values. Their errors complete a sentence that starts with the setting's name.
+
 import { isIP } from 'node:net';
 import envVar from 'env-var';
-import type { Access } from '../gate/policy.ts';
 import { proxyUrl } from '../net/egress.ts';
+import { holdsKey } from '../text.ts';
 import { parseDuration } from '../units.ts';
+
+/** From the lowest. */
+export const ACCESS_LEVELS = ['pull', 'push', 'manage'] as const;
+export type Access = (typeof ACCESS_LEVELS)[number];
 
 export interface Address {
   host: string;
@@ -71,8 +76,10 @@ function serverUrl(value: string): URL {
   if (url.username || url.password) throw new Error('should hold no user name or password; use the key settings');
   // What a browser's address bar adds to the server's own address.
   const plain = (url.origin + url.pathname).replace(/\/+$/, '');
-  if (!hasScheme) throw new Error(`should begin with http:// or https://; write ${plain}`);
-  if (url.search || url.hash) throw new Error(`should hold no query or fragment; write ${plain}`);
+  // A single word may be a password in the wrong place.
+  const advice = url.port || /\.|^localhost$/.test(url.hostname) ? `; write ${plain}` : '';
+  if (!hasScheme) throw new Error(`should begin with http:// or https://${advice}`);
+  if (url.search || url.hash) throw new Error(`should hold no query or fragment${advice}`);
   return url;
 }
 
@@ -82,12 +89,13 @@ export function egressProxy(value: string): string {
   return value;
 }
 
-export const access = oneOf('pull', 'push', 'manage');
+export const access = oneOf(...ACCESS_LEVELS);
 
 /** An entry without a level gets all that the listener allows. */
 export function grants(hasLevels: boolean): (value: string) => Grant[] {
   const example = hasLevels ? 'root:manage,ci:pull,%admin:push' : 'root,%admin';
   const grant = (entry: string): Grant => {
+    if (holdsKey(entry)) throw new Error('should list accounts, not a key');
     const [, mark, name, level] = /^(%?)([^\s:%-][^:\p{Cc}]*?)(?:\s*:\s*(pull|push|manage))?$/iu.exec(entry) ?? [];
     if (!name || (level && !hasLevels)) throw new Error(`should list accounts, such as ${example}`);
     return { name, isGroup: mark === '%', access: access(level ?? 'manage') };
@@ -120,7 +128,8 @@ export function hostName(value: string): string {
 }
 
 export function keyId(value: string): string {
-  if (/\p{Cc}/u.test(value) || value.length > 255) throw new Error("should be the key's id, not the key");
+  if (/\p{Cc}/u.test(value) || value.length > 255 || holdsKey(value))
+    throw new Error("should be the key's id, not the key");
   return value;
 }
 

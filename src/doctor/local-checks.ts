@@ -6,6 +6,7 @@ import type { Layout } from '../config/layout.ts';
 import { LISTEN_SETTING, listenersOf, type ServiceSettings, type Settings } from '../config/settings.ts';
 import { Failure } from '../failure.ts';
 import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
+import { whyNotTheService } from '../launchd/service.ts';
 import { bindError, hostAndPort, localUrl } from '../net/addresses.ts';
 import type { Health } from '../ops/health.ts';
 import { type Finding, fromText, walk } from './findings.ts';
@@ -70,7 +71,7 @@ export async function checkListeners(settings: Settings, health: Health | undefi
   return [...(await walk([['listeners', describe]])), ...warnings];
 }
 
-export async function checkService(layout: Layout | undefined): Promise<Finding[]> {
+export async function checkService(layout: Layout | undefined, health: Health | undefined): Promise<Finding[]> {
   const skipped = (detail: string): Finding[] => [{ check: 'service', result: 'skipped', detail }];
   if (!layout || !existsSync(layout.plist)) return skipped('not installed');
   const job = await new LaunchdJob(layout)
@@ -92,6 +93,8 @@ export async function checkService(layout: Layout | undefined): Promise<Finding[
         'installed, but not loaded in launchd',
         `see that it is not switched off under Login Items, and ${REINSTALL}`,
       );
+    const stranger = health && (await whyNotTheService(layout, health));
+    if (stranger) throw new Failure('internal', ...(stranger.split('; ') as [string, string]));
     if (job.state && job.state !== 'running') {
       throw new Failure(
         'internal',

@@ -3,7 +3,6 @@ import type { Socket } from 'node:net';
 import type { Failure } from '../failure.ts';
 import type { Loan } from '../net/loan.ts';
 import { unpaced, Wire } from '../net/wire.ts';
-import type { Identity } from './accounts.ts';
 import { replyWithFailure } from './reply.ts';
 
 /** How long a client may go on sending a body that has had its answer. */
@@ -12,8 +11,6 @@ const LINGER_MS = 30_000;
 /** One client's connection. */
 export class Caller {
   readonly wire: Wire;
-  /** Looked up at most once, and only where access goes by account. */
-  identity?: Promise<Identity | Failure>;
   readonly #parse: (loan: Loan) => void;
   readonly #open = new Map<ServerResponse, () => void>();
   #latest?: IncomingMessage;

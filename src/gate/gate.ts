@@ -1,6 +1,5 @@
 import { ACCOUNTS_SETTING, type Settings } from '../config/settings.ts';
 import { Failure } from '../failure.ts';
-import { isLoopback } from '../net/addresses.ts';
 import { type Admitted, type ForwardingListener, pathOf } from '../transfer/exchange.ts';
 import { type Accounts, accessOf } from './accounts.ts';
 import type { ListenerOptions } from './listener.ts';
@@ -29,10 +28,10 @@ export function createGate(
         pass({ listener, request, response, wire: caller.wire, closed, target, account }, permit);
       return undefined;
     };
-    if (!listed || !isLoopback(caller.socket.remoteAddress ?? 'localhost')) return admit();
+    if (!listed) return admit();
 
-    caller.identity ??= accounts.identify(caller.socket);
-    return caller.identity.then((identity) => {
+    return accounts.identify(caller.socket).then((identity) => {
+      if (identity === 'another machine') return admit();
       if (identity instanceof Failure)
         return new Failure('refused', `${setting} is set, and ${identity.problem}`, identity.remedy);
       arrival.account = identity.name;

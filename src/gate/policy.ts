@@ -1,12 +1,11 @@
 // What each forwarding listener lets through.
+
 import type { Settings } from '../config/settings.ts';
+import { ACCESS_LEVELS, type Access } from '../config/values.ts';
 import { Failure } from '../failure.ts';
 import { readingsOf } from './path-readings.ts';
 
-export const LEVELS = ['pull', 'push', 'manage'] as const;
-export type Access = (typeof LEVELS)[number];
-
-export const lowerOf = (a: Access, b: Access): Access => (LEVELS.indexOf(a) < LEVELS.indexOf(b) ? a : b);
+export const lowerOf = (a: Access, b: Access): Access => (ACCESS_LEVELS.indexOf(a) < ACCESS_LEVELS.indexOf(b) ? a : b);
 
 const isRead = (method: string) => method === 'GET' || method === 'HEAD';
 

@@ -1,3 +1,4 @@
+import { readFile } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { hostAndPort, unmapped } from '../net/addresses.ts';
 import { parseId } from '../system/accounts.ts';
@@ -12,12 +13,13 @@ interface Question {
   /** The caller's end, as lsof names it. */
   name: string;
   port: number;
+  callerPort: number;
   resolve(uid: number | undefined): void;
   reject(error: unknown): void;
 }
 
 /**
- * Finds who holds the other end of a loopback connection. One `lsof` runs at a time, and answers for every connection
+ * Finds who holds the other end of a connection from this machine. One `lsof` runs at a time, and answers for every connection
  * that arrived before it began.
  */
 export class SocketOwners {
@@ -39,7 +41,7 @@ export class SocketOwners {
     const end = (host: string, port: number) => hostAndPort({ host: unmapped(host), port });
     const name = `${end(remoteAddress, remotePort)}->${end(localAddress, localPort)}`;
     return new Promise((resolve, reject) => {
-      this.#waiting.push({ name, port: localPort, resolve, reject });
+      this.#waiting.push({ name, port: localPort, callerPort: remotePort, resolve, reject });
       if (!this.#isRunning) void this.#answerAll();
     });
   }
@@ -61,11 +63,14 @@ export class SocketOwners {
     const listing = await runTool('lsof', ['-nPbw', '-Fpun', `-iTCP:${ports}`], this.#timeoutMs);
     const holders = parseHolders(listing.output);
     const wanted = questions.map(({ name }) => holders.get(name) ?? []);
-    const realUids = await this.#realUids(wanted.flat());
-    for (const [index, { resolve }] of questions.entries()) {
+    const [realUids, creators] = await Promise.all([this.#realUids(wanted.flat()), socketCreators()]);
+    for (const [index, { port, callerPort, resolve }] of questions.entries()) {
+      // A process that `ps` no longer finds has ended, and holds nothing.
+      const live = wanted[index]?.filter(({ pid }) => realUids.has(pid)) ?? [];
       // lsof gives the effective uid, which a caller could borrow by handing its socket to a setuid program.
-      const uids = new Set(wanted[index]?.flatMap(({ pid, uid }) => [uid, realUids.get(pid)]));
-      resolve(uids.size === 1 ? [...uids][0] : undefined);
+      const [uid, another] = new Set(live.flatMap(({ pid, uid }) => [uid, realUids.get(pid)]));
+      const isCreator = creators?.has(`${callerPort} ${port} ${uid}`) ?? true;
+      resolve(another === undefined && isCreator ? uid : undefined);
     }
   }
 
@@ -90,4 +95,17 @@ export function parseHolders(output: string): Map<string, Holder[]> {
     }
   }
   return holders;
+}
+
+/**
+ * Each socket as "own port, peer's port, the uid that made it". That still tells when a setuid program has changed its
+ * real uid too. Only Linux has this list.
+ */
+async function socketCreators(): Promise<Set<string> | undefined> {
+  const tables = await Promise.all(
+    ['tcp', 'tcp6'].map((name) => readFile(`/proc/net/${name}`, 'utf8').catch(() => '')),
+  );
+  const rows = [...tables.join('').matchAll(/^ *\d+: \w+:(\w+) \w+:(\w+) 01(?: +\S+){3} +(\d+)/gm)];
+  const port = (hex = '') => Number.parseInt(hex, 16);
+  return tables[0] ? new Set(rows.map(([, own, peer, uid]) => `${port(own)} ${port(peer)} ${uid}`)) : undefined;
 }

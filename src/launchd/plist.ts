@@ -1,5 +1,6 @@
 import { build } from 'plist';
 import { LABEL, type Layout } from '../config/layout.ts';
+import { LIMITS } from '../limits.ts';
 
 export type SessionType = 'Aqua' | 'Background';
 
@@ -11,7 +12,10 @@ export interface Job {
   sessionType?: SessionType;
 }
 
-const ENTRY_FILE = 'anka-auth-proxy.js';
+export const ENTRY_FILE = 'dist/anka-auth-proxy.js';
+
+/** launchd's own, for a plist that states none. */
+const DEFAULT_EXIT_SECONDS = 20;
 
 const EXIT_TIMEOUT = /(ExitTimeOut<\/key>\s*<integer>)(\d+)/;
 
@@ -23,7 +27,7 @@ export function buildPlist({ layout, node, drainMs, runAs, sessionType = 'Backgr
   const job = {
     Label: LABEL,
     // launchd's PATH has no node, so the script's first line is of no use.
-    ProgramArguments: [node, `${layout.program}/dist/${ENTRY_FILE}`, 'serve', '--config', layout.settings],
+    ProgramArguments: [node, `${layout.program}/${ENTRY_FILE}`, 'serve', '--config', layout.settings],
     RunAtLoad: true,
     KeepAlive: true,
     ThrottleInterval: 10,
@@ -48,10 +52,10 @@ export function withExitTimeout(plist: string, drainMs: number): string {
 
 /** How long the job of this plist may take to go. */
 export function stopTimeoutMs(plist: string): number {
-  return (Number(EXIT_TIMEOUT.exec(plist)?.[2] ?? exitTimeoutSeconds(60_000)) + 5) * 1000;
+  return Number(EXIT_TIMEOUT.exec(plist)?.[2] ?? DEFAULT_EXIT_SECONDS) * 1000;
 }
 
 /** launchd sends SIGKILL this long after SIGTERM. */
 function exitTimeoutSeconds(drainMs: number): number {
-  return Math.ceil(drainMs / 1000) + 10;
+  return Math.ceil((drainMs + LIMITS.exitMarginMs) / 1000);
 }

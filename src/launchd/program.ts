@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { readFile, type Tree } from '../change/files.ts';
 import type { Layout } from '../config/layout.ts';
+import { readFile, readText, type Tree } from '../system/files.ts';
 import { forOperator } from '../system/rights.ts';
 
 /** The copy of the program that is running. */
@@ -38,6 +38,15 @@ export function planProgram({ root, node }: Program, layout: Layout): { tree: Tr
     node: stable,
     warnings: isManaged ? [`${stable} may vanish when Node is upgraded; install from a bundle instead`] : [],
   };
+}
+
+/** Read from its code, which every release has in the same place. Undefined if there is none. */
+export function installedProgram({
+  program,
+}: Layout): { version?: string; knows(setting: string): boolean } | undefined {
+  const code = readText(join(program, 'dist/serve.js'));
+  const version = /name: "anka-auth-proxy",\s+version: "([\w.+-]+)"/.exec(code)?.[1];
+  return code ? { version, knows: (setting) => code.includes(setting) } : undefined;
 }
 
 /** Homebrew deletes a version's folder at the next upgrade, and keeps a link to the current one under opt/. */

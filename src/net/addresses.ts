@@ -1,6 +1,7 @@
 import { once } from 'node:events';
-import { createServer, isIPv4 } from 'node:net';
+import { connect, createServer, isIPv4 } from 'node:net';
 import { codeOf } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 
 export function isLoopback(host: string): boolean {
   const bare = unmapped(host);
@@ -39,4 +40,18 @@ export async function bindError(address: { host: string; port: number }): Promis
   } catch (error) {
     return codeOf(error);
   }
+}
+
+/** Whether something listens at one of this machine's own addresses. */
+export async function accepts({ host, port }: { host: string; port: number }): Promise<boolean> {
+  const socket = connect({ host: isWildcard(host) ? '127.0.0.1' : host, port });
+  const signal = AbortSignal.timeout(LIMITS.healthMs);
+  const isAccepted = await once(socket, 'connect', { signal }).then(Boolean, () => false);
+  socket.destroy();
+  return isAccepted;
+}
+
+/** Only an address of this machine can be bound. Any doubt counts as yes. */
+export async function isOwnAddress(host: string): Promise<boolean> {
+  return isLoopback(host) || (await bindError({ host: unmapped(host), port: 0 })) !== 'EADDRNOTAVAIL';
 }

@@ -3,15 +3,13 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Address } from '../config/values.ts';
 import { codeOf } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import { localUrl } from '../net/addresses.ts';
 import { parseObject } from '../net/envelope.ts';
 import type { Health } from './health.ts';
 
-const TIMEOUT_MS = 3000;
-const POLL_MS = 100;
-
 export function askOps(ops: Address, path: string): Promise<string> {
-  const options = { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS) };
+  const options = { agent: false, signal: AbortSignal.timeout(LIMITS.healthMs) };
   return new Promise<string>((resolve, reject) => {
     get(localUrl(ops) + path, options, (reply) => resolve(text(reply))).on('error', reject);
   }).catch((error: unknown) => {
@@ -37,7 +35,7 @@ export async function awaitReady(read: () => Promise<Health>, waitMs: number): P
   while (performance.now() < deadline) {
     const health = await read().catch(() => undefined);
     if (health?.ready) return health;
-    await sleep(POLL_MS);
+    await sleep(LIMITS.pollMs);
   }
   return read();
 }

@@ -10,6 +10,8 @@ export interface Health {
   uptimeSeconds: number;
   ready: boolean;
   reason: string | null;
+  /** Since the settings in force were read. Versions before 0.3 do not say. */
+  settingsAgeSeconds?: number;
   /** How many have ended, well or not. */
   reloads: number;
   reloadError: string | null;

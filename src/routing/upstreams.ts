@@ -33,13 +33,13 @@ export class Upstreams {
   }
 
   /** Servers that are no longer named go on serving the running requests, until `thoseEnded`. */
-  apply({ services, network, sessionTtlMs }: Settings, thoseEnded: Promise<unknown>): void {
+  apply({ services, network, sessionTtlMs, loginDigest }: Settings, thoseEnded: Promise<unknown>): void {
     const before = this.servers;
     this.#lists = new Map(
       services.map(({ service, urls, writable, credential }) => {
         const all = urls.map((url) =>
           this.#serverFor(
-            new Login(service, new Endpoint(url, network, this.#options.limits), credential),
+            new Login(service, new Endpoint(url, network, this.#options.limits), credential, loginDigest),
             sessionTtlMs,
           ),
         );

@@ -38,7 +38,8 @@ export function runProgram(path: string, args: string[], timeoutMs: number, opti
   return new Promise((resolve, reject) => {
     if ([...stuck.values()].filter((other) => other === path).length >= MOST_STUCK)
       throw new Error(`earlier runs of ${name} hang, and cannot be killed`);
-    const child = spawn(path, args, { ...options, stdio: ['ignore', 'pipe', 'pipe'] });
+    // In a process group of its own, out of the reach of a Ctrl-C.
+    const child = spawn(path, args, { ...options, detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
     const timer = setTimeout(() => {
       reject(new Error(`${name} took longer than ${formatDuration(timeoutMs)}`));
       stuck.set(child, path);
@@ -50,10 +51,11 @@ export function runProgram(path: string, args: string[], timeoutMs: number, opti
     child.on('error', (error) => {
       reject(Object.assign(new Error(`${name} failed: ${codeOf(error)}`), { code: codeOf(error) }));
     });
-    child.on('close', (status) => {
+    child.on('close', (status, signal) => {
       clearTimeout(timer);
       stuck.delete(child);
-      resolve({ status: status ?? 1, output: output(), errors: errors() });
+      if (signal) reject(Object.assign(new Error(`${name} was ended by ${signal}`), { code: 'ended' }));
+      else resolve({ status: status ?? 1, output: output(), errors: errors() });
     });
   });
 }

@@ -40,6 +40,7 @@ test.each([
   ['URL-safe base64 without padding', (bytes) => bytes.toString('base64url')],
   ['base64 with stray white space', (bytes) => ` ${bytes.toString('base64').replace(/.{64}/g, '$&\r\n')}\n`],
 ])('the client opens a challenge sealed by openssl, in %s', async (_, encode) => {
+  needs('openssl');
   const publicKey = tempFile(createPublicKey(KEY).export({ type: 'spki', format: 'pem' }));
   const sealed = execFileSync('openssl', `pkeyutl -encrypt -pubin -inkey ${publicKey} ${OAEP}`.split(' '), {
     input: 's3cret',

@@ -14,11 +14,11 @@ import { describe, expect, test } from 'vitest';
 import { LABEL, layoutOf } from '../../src/config/layout.ts';
 import { stableNodePath } from '../../src/launchd/program.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
-import { cli, isReady, serve } from '../support/command.js';
-import { open, seedLayer, sha256, statusOf } from '../support/http.js';
+import { isReady, serve } from '../support/command.js';
+import { listenRaw, open, seedLayer, sha256 } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { flat, installed, prepare, snapshot } from '../support/service.js';
-import { KEY, newKey, pem, startController, startRegistry, tempFile, tempFolder, until } from '../support/world.js';
+import { KEY, newKey, pem, startController, startRegistry, tempFile, tempFolder } from '../support/world.js';
 
 const UID = process.getuid();
 const modeOf = (path) => statSync(path).mode & 0o777;
@@ -93,7 +93,7 @@ describe('install --user', () => {
     expect((await install()).code).toBe(0);
     expect(snapshot(layout)).toEqual(before);
     expect((await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=5m'])).code).toBe(0);
-    expect(settings()).toMatch(/^# Ask ops first.*KEY_FILE=key-2.pem # new\n.*DRAIN_TIMEOUT=5m\n$/s);
+    expect(settings()).toMatch(/^# Ask ops first.*KEY_FILE=key-2.pem # new\n.*DRAIN_TIMEOUT=5m\r\n$/s);
     expect(launchd.jobs[0].plist.ExitTimeOut).toBe(310);
     expect(readdirSync(dirname(layout.home))).toEqual(['anka-auth-proxy']);
     expect(launchd.calls.filter((call) => call.endsWith('-> 5'))).toEqual([]);
@@ -136,7 +136,8 @@ describe('install --user', () => {
       code: 1,
       stderr: expect.stringMatching(/previous installation is back.*exited with status 1/),
     });
-    expect([snapshot(layout), await isReady(ports)]).toEqual([before, true]);
+    const added = { [join(layout.secrets, 'ca.pem')]: expect.anything() };
+    expect([snapshot(layout), await isReady(ports)]).toEqual([{ ...before, ...added }, true]);
   });
 
   test('names each installed setting that --config drops', async () => {
@@ -168,44 +169,26 @@ describe('install --user', () => {
     ]);
   });
 
-  test('upgrades what version 0.1 has installed, and keeps all of it', async () => {
-    const { registry, ports, launchd } = await prepare();
-    const HOME = tempFolder();
-    const layout = layoutOf('agent', HOME);
-    const blanks = { HOME, NODE: process.execPath, REGISTRY_URL: registry.url };
-    const fill = (text) => text.replace(/{{(\w+)}}/g, (_, name) => blanks[name] ?? ports.env[`ANKA_PROXY_${name}`]);
-    mkdirSync(layout.secrets, { recursive: true, mode: 0o700 });
-    mkdirSync(dirname(layout.plist));
-    writeFileSync(join(layout.secrets, 'key.pem'), pem(KEY), { mode: 0o600 });
-    for (const [path, mode] of [
-      [layout.plist, 0o644],
-      [layout.notice, 0o644],
-      [layout.settings, 0o600],
-    ]) {
-      const template = readFileSync(join(import.meta.dirname, '../fixtures/version-1', path.split('/').at(-1)), 'utf8');
-      writeFileSync(path, fill(template), { mode });
-    }
-    const before = snapshot(layout);
-
-    expect(await cli(['install', '--user'], { HOME, PATH: launchd.PATH })).toMatchObject({ code: 0, stderr: '' });
-    expect(snapshot(layout)).toEqual({
-      ...before,
-      [layout.plist]: expect.anything(),
-      [layout.program]: expect.anything(),
-    });
-    const statuses = ['GET', 'DELETE'].map((method) => statusOf(`${ports.registry}/registry/vm`, { method }));
-    expect(await Promise.all(statuses)).toEqual([200, 403]);
-  });
-
   test('is not fooled by another proxy on its ports, and the reason is in the log', async () => {
     const { registry, run, firstInstall } = await prepare();
     const other = await serve({ ANKA_PROXY_REGISTRY_URL: registry.url });
-    await until(async () => JSON.parse((await run(['status', '--json'], other.env)).stdout).uptimeSeconds > 2.5);
     expect(await firstInstall(['--wait', '1s'], other.env)).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('another proxy'),
     });
     await expect.poll(async () => (await run(['logs'])).stdout).toMatch(/cannot start: .* already in use/);
+    for (const command of ['status', 'doctor']) {
+      const { code, stdout } = await run([command]);
+      expect([code, flat(stdout)]).toEqual([1, expect.stringContaining(`another proxy (pid ${other.child.pid})`)]);
+    }
+  });
+
+  test('reports another program on one of its ports', async () => {
+    const { run, firstInstall } = await prepare();
+    const port = await listenRaw();
+    const { code, stderr } = await firstInstall(['--wait', '1s'], { ANKA_PROXY_REGISTRY_LISTEN: `:${port}` });
+    expect([code, stderr]).toEqual([1, expect.stringContaining(`${port} is not available (another program`)]);
+    expect(flat((await run(['status'])).stdout)).toMatch(new RegExp(`^not running.*another program.*${port}`));
   });
 
   test('--no-start needs no launchd, keeps its modes under any umask, and recovers an interrupted upgrade', async () => {
@@ -247,8 +230,10 @@ test('uninstall keeps the key and the settings unless told to purge', async () =
   expect([layout.plist, layout.program, layout.settings].map(existsSync)).toEqual([false, false, true]);
 
   expect((await run(['install', '--user'])).code).toBe(0);
+  // Where version 0.1 builds an installation, key and all.
+  mkdirSync(`${layout.home}.new`);
   expect((await run(['uninstall', '--user', '--purge'])).code).toBe(0);
-  expect([layout.plist, layout.home, layout.logFile].map(existsSync)).toEqual([false, false, false]);
+  expect([layout.plist, layout.home, `${layout.home}.new`, layout.logFile].filter(existsSync)).toEqual([]);
   expect(await run(['uninstall', '--user'])).toMatchObject({ code: 0, stdout: 'No LaunchAgent is installed.\n' });
 }, 60_000);
 

@@ -191,12 +191,25 @@ describe('what people write by mistake', () => {
 });
 
 test.each([
-  ['# ops\r\nexport ANKA_API_KEY_ID = "a" # why\r\nANKA_API_KEY_ID=again', '# ops\nexport ANKA_API_KEY_ID=b # why\n'],
+  [
+    '# ops\r\nexport ANKA_API_KEY_ID = "a" # why\r\nANKA_API_KEY_ID=again',
+    '# ops\r\nexport ANKA_API_KEY_ID=b # why\r\n',
+  ],
+  ['\uFEFFANKA_API_KEY_ID=“a#1” # à\rNO_PROXY=“x”', '\uFEFFANKA_API_KEY_ID=b # à\rNO_PROXY=“x”'],
+  ['# ops\r\nNO_PROXY=x', '# ops\r\nNO_PROXY=x\r\nANKA_API_KEY_ID=b\r\n'],
   [
     'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old',
     'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old\nANKA_API_KEY_ID=b\n',
   ],
 ])('an edit changes one setting and leaves the rest of the file (%#)', (before, after) => {
-  for (const bytes of [Buffer.from(before), Buffer.from(`\uFEFF${before}`, 'utf16le')])
-    expect(editSettingsFile(bytes, new Map([['ANKA_API_KEY_ID', 'b']])).toString()).toBe(after);
+  const utf16 = (text) => Buffer.from(`\uFEFF${text}`, 'utf16le');
+  const withMacRoman = (text) => Buffer.concat([Buffer.from('# caf\x8e\r\n', 'latin1'), Buffer.from(text)]);
+  const forms = [Buffer.from, utf16, (text) => utf16(text).swap16(), ...(after.includes('why') ? [withMacRoman] : [])];
+  for (const saved of forms)
+    expect(editSettingsFile(saved(before), new Map([['ANKA_API_KEY_ID', 'b']]))).toEqual(saved(after));
+});
+
+test('a million empty lines are no trouble', () => {
+  const bytes = Buffer.from(`NO_PROXY=a${'\n'.repeat(1e6)}# the end`);
+  expect(parseSettingsFile(bytes)).toEqual({ values: { NO_PROXY: 'a' }, problems: [] });
 });

@@ -1,8 +1,10 @@
 // With the account that runs the tests. Several real accounts are in isolated/accounts.test.js.
 
+import { spawnSync } from 'node:child_process';
 import http from 'node:http';
 import { userInfo } from 'node:os';
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { which } from '../../scripts/lib/programs.ts';
 import { runTool } from '../../src/system/tools.ts';
 import { cli } from '../support/command.js';
 import { send, statusOf } from '../support/http.js';
@@ -59,4 +61,20 @@ test('an account or a group that does not exist is named at start and in doctor'
   expect(proxy.logged(/there is no (account named no-such-one|group named no-such-group); create it/)).toHaveLength(2);
   const { code, stdout } = await cli(['doctor', '--registry', registry.url], { ...KEY_ENV, ...settings });
   expect([code, flat(stdout)]).toEqual([1, expect.stringMatching(/no account named no-such-one.*no group named/)]);
+});
+
+test('a look-up that failed is made again, and a process that has ended is no second owner', async () => {
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+  onTestFinished(() => agent.destroy());
+  const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: me });
+  const real = await vi.importActual('../../src/system/tools.ts');
+  runTool.mockRejectedValueOnce(new Error('lsof took too long')).mockImplementationOnce(async (...args) => {
+    const { output } = await real.runProgram(which('lsof'), args[1], 10_000);
+    return { output: output + output.replace(/^p\d+/gm, `p${spawnSync('true').pid}`) };
+  });
+  const list = () => send(`${url}/registry/vm`, { agent });
+  expect([await list(), await list()]).toMatchObject([
+    { status: 403 },
+    { status: 200, reply: { req: { reusedSocket: true } } },
+  ]);
 });

@@ -76,11 +76,29 @@ test('a setuid program does not lend its owner', async () => {
   expect([status, text, forwardedTo(registry)]).toEqual([403, expect.stringContaining('cannot be found'), []]);
 });
 
-test('a client from an allowed network is judged as before', async () => {
-  execFileSync('ip', ['address', 'add', '10.9.0.1/32', 'dev', 'lo']);
-  const listen = { ANKA_PROXY_REGISTRY_LISTEN: '10.9.0.1:0', ANKA_PROXY_ALLOW_CLIENTS: '10.9.0.0/24' };
-  const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS, ...listen });
-  expect((await curlAs(guest, `${url}/registry/vm`)).status).toBe(200);
+test('nor does one that also sets its real uid, after the request is written', async () => {
+  const { registry, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
+  execFileSync('install', ['-m', '4755', '/usr/bin/setpriv', '/tmp/setuid-setpriv']);
+  const script = `exec 3<>/dev/tcp/127.0.0.1/$1
+    printf 'DELETE /registry/vm HTTP/1.0\\r\\n' >&3
+    exec /tmp/setuid-setpriv --reuid 0 /bin/sh -c "printf '\\r\\n' >&3; exec cat <&3"`;
+  const reply = await shellAs(guest, 'exec bash -c "$1" bash "$2"', script, new URL(url).port);
+  expect([reply, forwardedTo(registry)]).toEqual([expect.stringMatching(/^HTTP\/1.1 403/), []]);
+});
+
+test("this machine's own address is judged as loopback is, and another machine by its network alone", async () => {
+  const ip = (words) => execFileSync('ip', words.split(' '));
+  ip('netns add other');
+  ip('link add near type veth peer far netns other');
+  for (const words of ['address add 10.9.0.1/24 dev near', '-n other address add 10.9.0.2/24 dev far']) ip(words);
+  for (const words of ['link set near up', '-n other link set far up']) ip(words);
+  const listen = { ANKA_PROXY_REGISTRY_LISTEN: '0.0.0.0:0', ANKA_PROXY_ALLOW_CLIENTS: '10.9.0.0/24' };
+  const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'ci:pull', ...listen });
+  const list = `${url.replace('127.0.0.1', '10.9.0.1')}/registry/vm`;
+  const fromOther = curlAs({ uid: 0, gid: 0 }, list, 'GET', '', 'nsenter --net=/run/netns/other curl');
+  expect((await Promise.all([curlAs(guest, list), curlAs(ci, list), fromOther])).map(({ status }) => status)).toEqual([
+    403, 200, 200,
+  ]);
 });
 
 test('a proxy that cannot see other accounts refuses them, and says why at start and in doctor', async () => {

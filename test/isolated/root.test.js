@@ -1,4 +1,5 @@
 // The daemon, installed by root for an account that then tries to gain from root's commands.
+
 import { execFile, execFileSync } from 'node:child_process';
 import {
   chmodSync,
@@ -20,7 +21,9 @@ import { formatSettingsFile } from '../../src/config/settings-file.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, isReady, preloading } from '../support/command.js';
+import { gate } from '../support/http.js';
 import { flat, installed, prepare, ROOT_TOKEN } from '../support/service.js';
+import { sweep } from '../support/sweep.js';
 import { KEY, KEY_ENV, pem, tempFile, tempFolder, until } from '../support/world.js';
 
 const [svc, other] = [addAccount('svc'), addAccount('other')];
@@ -220,7 +223,46 @@ describe("what the service's account has written", () => {
   });
 });
 
+test('an account list that the service could not enforce is refused', async () => {
+  const { run, install, settings } = await setUp();
+  const refused = { code: 78, stderr: expect.stringContaining("only root can see other accounts' sockets") };
+  expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCOUNTS=other'])).toMatchObject(refused);
+  expect(settings()).not.toContain('ACCOUNTS');
+  expect((await install(['--run-as', 'root', '--set', 'ANKA_PROXY_QUEUE_ACCOUNTS=root'])).code).toBe(0);
+  expect(await install(['--run-as', 'svc'])).toMatchObject(refused);
+});
+
+test('a disk that fills during the drain stops neither the upgrade nor a restart', async () => {
+  mkdirSync('/Library');
+  execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=32m,mode=755', 'tmpfs', '/Library']);
+  try {
+    const { registry, ports, install, run, list } = await installed([], {}, { kind: 'daemon' });
+    const { fault, held, release } = gate();
+    registry.inject(/vm/, fault, 1);
+    const running = list();
+    await until(() => held.length === 1);
+    const upgrade = install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=50s']);
+    await until(async () => !(await isReady(ports)));
+    expect(() => writeFileSync('/Library/full', Buffer.alloc(32 * 2 ** 20))).toThrow(/ENOSPC/);
+    release();
+    expect([await running, (await upgrade).code, (await run(['restart'])).code, await list()]).toEqual([
+      200, 0, 0, 200,
+    ]);
+  } finally {
+    execFileSync('umount', ['--lazy', '/Library']);
+  }
+});
+
 describe('a change of account', () => {
+  test('can start at every step', async () => {
+    const service = await setUp();
+    await sweep(service, 'SIGKILL', (step) => [
+      'install',
+      '--run-as',
+      step % 3 ? ['other', 'svc'][(step % 3) - 1] : 'root',
+    ]);
+  });
+
   test('hands over the files and the log without their setuid bits, both ways', async () => {
     const { inPrivate, install, layout, list, health } = await setUp();
     await inPrivate('mkdir sub; cp /bin/true sub/tool; chmod 4755 sub/tool');
@@ -297,7 +339,7 @@ test("the package's script upgrades a service whose settings are in place, and o
 test('the lifecycle script takes a daemon through its life, and never touches one that is there', async () => {
   const lifecycle = () =>
     promisify(execFile)(process.execPath, ['--import', 'tsx', 'scripts/lifecycle.ts', '--daemon']);
-  expect((await lifecycle()).stdout).toMatch(/closed for \d+ ms\nok {2}uninstall\n$/);
+  expect((await lifecycle()).stdout).toMatch(/failed for \d+ ms\nok {2}uninstall\n$/);
   const { list } = await installed([], {}, { kind: 'daemon' });
   await expect(lifecycle()).rejects.toThrow(/never touched/);
   expect(await list()).toBe(200);

@@ -89,7 +89,7 @@ print(seen.decode())`;
   });
 
   test.each(['SIGTERM', 'SIGINT'])(
-    '%s refuses new polls, serves the next layer, lets transfers and polls finish, and exits 0',
+    '%s serves the queue and the next layer, lets transfers and polls finish, and exits 0',
     async (signal) => {
       const controller = await startController();
       const { registry, proxy, list } = await serveRegistry({ ANKA_PROXY_CONTROLLER_URL: controller.url });
@@ -101,15 +101,35 @@ print(seen.decode())`;
       proxy.child.kill(signal);
       await expect.poll(() => statusOf(`${proxy.ops}/readyz`)).toBe(503);
       expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([200, 200, 2]);
-      expect(await statusOf(`${proxy.queue}/queue/v1/cmd/task`)).toBe(503);
-      const task = controller.enqueue();
-      expect([(await poll).json.body, await sha256(pull)]).toEqual([task, hash]);
+      const polls = [poll, send(`${proxy.queue}/queue/v1/cmd/task`)];
+      const tasks = [controller.enqueue(), controller.enqueue()];
+      expect([(await Promise.all(polls)).map(({ json }) => json.body), await sha256(pull)]).toEqual([tasks, hash]);
       expect(await proxy.ended).toMatchObject({
         code: 0,
         stdout: expect.stringMatching(/"bytesOut":41943040.*"msg":"stopped"}\n$/s),
       });
     },
   );
+
+  test.each(['60s', '0'])('only a forwarded poll holds an idle node up (drain timeout %s)', async (timeout) => {
+    const controller = Object.assign(await startController(), { pollMs: 60_000 });
+    const { proxy, list } = await serveRegistry({
+      ANKA_PROXY_CONTROLLER_URL: controller.url,
+      ANKA_PROXY_DRAIN_TIMEOUT: timeout,
+    });
+    const poll = () => send(`${proxy.queue}/queue/v1/cmd/task`);
+    const forwarded = poll();
+    await until(() => controller.polls.size === 1);
+    proxy.child.kill();
+    await until(() => proxy.stdout.includes('draining'));
+    const held = poll();
+    const heartbeat = await statusOf(`${proxy.queue}/queue/v1/controller/task`, { method: 'POST', body: '{}' });
+    expect([heartbeat, await list(), controller.polls.size]).toEqual([200, 200, 1]);
+
+    const task = controller.enqueue();
+    await until(() => list().then(() => proxy.child.exitCode !== null, Boolean));
+    expect([(await forwarded).json.body, (await held).status, (await proxy.ended).code]).toEqual([task, 503, 0]);
+  });
 
   test.each([
     ['the drain timeout', '200ms', 1],
@@ -208,7 +228,7 @@ describe('the log', () => {
       ),
     );
     proxy.child.kill('SIGHUP');
-    await until(() => proxy.stdout.includes('took over'));
+    await until(() => proxy.stdout.includes('reloaded'));
     proxy.child.kill();
 
     const everything = JSON.stringify([
@@ -262,7 +282,7 @@ describe('no debugger opens', () => {
     const { proxy, list } = await serveRegistry(env, { args: ['--config', tempFile(settings)] });
     proxy.child.kill('SIGUSR1');
     proxy.child.kill('SIGHUP');
-    await until(() => proxy.stdout.includes('took over'));
+    await until(() => proxy.stdout.includes('reloaded'));
     const ours = [proxy.registry, proxy.ops].map((url) => `:${new URL(url).port}`);
     expect([await list(), new Set(listeningPorts(proxy.child))]).toEqual([200, new Set(ours)]);
   });

@@ -31,6 +31,7 @@ export async function prepare({ kind = 'agent', launchd: launchdState } = {}) {
     start,
     run,
     install,
+    flags,
     firstInstall: (more = [], env = {}) => install([...flags, ...more], { ...ports.env, ...env }),
     health: async () => (await send(`${ports.ops}/health`, { agent: false })).json,
     list: (method = 'GET') => statusOf(`${ports.registry}/registry/vm`, { method, agent: false }),
@@ -49,7 +50,7 @@ export async function installed(more, env, options) {
 /** Every file of an installation but its program and log, with its mode and contents. */
 export function snapshot({ home, plist }) {
   const paths = readdirSync(home, { recursive: true })
-    .filter((name) => !name.startsWith('program/'))
+    .filter((name) => !name.startsWith('program'))
     .map((name) => join(home, name));
   const describe = (path) => [statSync(path).mode, statSync(path).isFile() && readFileSync(path, 'utf8')];
   return Object.fromEntries([...paths, plist].map((path) => [path, describe(path)]));

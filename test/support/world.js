@@ -13,7 +13,7 @@ import { SandboxController } from '../../src/sandbox/controller.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import { Sidecar } from '../../src/sidecar.ts';
 
-export const newKey = () => generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey;
+export const newKey = (modulusLength = 2048) => generateKeyPairSync('rsa', { modulusLength }).privateKey;
 export const pem = (key) => key.export({ type: 'pkcs1', format: 'pem' });
 
 export const KEY = newKey();

@@ -1,7 +1,7 @@
 import { lstatSync, statSync } from 'node:fs';
-import { type Layout, readNotice } from '../config/layout.ts';
-import { type Account, findAccount } from './accounts.ts';
-import { asRoot, confineTo } from './rights.ts';
+import { type Account, findAccount } from '../system/accounts.ts';
+import { asRoot, confineTo } from '../system/rights.ts';
+import { type Layout, readNotice } from './layout.ts';
 
 /** The account other than root that can write an installation's settings, if there is one. */
 export async function serviceAccountOf(layout: Layout): Promise<Account | undefined> {
@@ -16,12 +16,6 @@ export async function serviceAccountOf(layout: Layout): Promise<Account | undefi
   return named?.uid ? named : undefined;
 }
 
-/** Returns whether that took any rights away. */
-export async function confineToServiceOf(layout: Layout | undefined): Promise<boolean> {
-  if (process.getuid?.() !== 0) return false;
-  const account = layout && (await serviceAccountOf(layout));
-  // These are loaded when they are needed, and by then the account may not be able to read the program.
-  if (account) await Promise.all([import('../auth/keystore.ts'), import('../ops/pretty.ts')]);
-  confineTo(account);
-  return account !== undefined;
+export async function confineToServiceOf(layout: Layout): Promise<void> {
+  if (process.getuid?.() === 0) confineTo(await serviceAccountOf(layout));
 }

@@ -1,4 +1,5 @@
 // The installer's file operations. Each has root's rights only where the service's account can change no part of the path.
+
 import { execFileSync } from 'node:child_process';
 import {
   chmodSync,
@@ -13,13 +14,17 @@ import {
   openSync,
   readdirSync,
   readFileSync,
+  readlinkSync,
   renameSync,
   type Stats,
   statSync,
+  symlinkSync,
+  unlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { asService, forOperator, spawnConfined } from '../system/rights.ts';
+import { LIMITS } from '../limits.ts';
+import { asService, forOperator, spawnConfined } from './rights.ts';
 
 export interface Owner {
   uid: number;
@@ -46,12 +51,38 @@ export const readFile = (path: string): Buffer => forOperator(path, () => readFi
 
 export const rename = (from: string, to: string): void => inFolderOf(to, () => renameSync(from, to));
 
+export const readText = (path: string): string => (entryAt(path) ? readFile(path).toString() : '');
+
+export const readLink = (path: string): string => inFolderOf(path, () => readlinkSync(path));
+
+export const makeLink = (path: string, target: string): void => inFolderOf(path, () => symlinkSync(target, path));
+
+/** The paths in a folder. One that is missing or closed has none. */
+export function pathsIn(folder: string): string[] {
+  try {
+    return forOperator(folder, () => readdirSync(folder)).map((name) => join(folder, name));
+  } catch {
+    return [];
+  }
+}
+
+export function holds(path: string, bytes: Buffer | string): boolean {
+  try {
+    return forOperator(path, () => statSync(path)).isFile() && readFile(path).equals(Buffer.from(bytes));
+  } catch {
+    return false;
+  }
+}
+
 /** Node's own recursive removal can be led astray by a link that is swapped in meanwhile. */
 export function remove(path: string): void {
-  if (!entryAt(path)) return;
-  inFolderOf(path, () =>
-    spawnConfined((identity) => execFileSync('/bin/rm', ['-rf', path], { stdio: 'pipe', ...identity })),
-  );
+  const entry = entryAt(path);
+  const options = { stdio: 'pipe', timeout: LIMITS.removeMs } as const;
+  if (entry?.isDirectory())
+    inFolderOf(path, () =>
+      spawnConfined((identity) => execFileSync('/bin/rm', ['-rf', path], { ...options, ...identity })),
+    );
+  else if (entry) inFolderOf(path, () => unlinkSync(path));
 }
 
 export const partialBeside = (path: string): string => join(dirname(path), '.anka-auth-proxy.partial');
@@ -79,10 +110,14 @@ export function writeExactly(path: string, { mode, read }: Contents, owner?: Own
 export function makeFolders(path: string, mode = 0o755, owner?: Owner): void {
   if (forOperator(path, () => existsSync(path))) return;
   makeFolders(dirname(path));
+  // Under another name first, so that a kill cannot leave it with the wrong mode or owner.
+  const partial = partialBeside(path);
+  remove(partial);
   inFolderOf(path, () => {
-    mkdirSync(path, { mode });
-    chmodSync(path, mode);
-    if (owner && process.geteuid?.() === 0) lchownSync(path, owner.uid, owner.gid);
+    mkdirSync(partial, { mode });
+    chmodSync(partial, mode);
+    if (owner && process.geteuid?.() === 0) lchownSync(partial, owner.uid, owner.gid);
+    renameSync(partial, path);
   });
 }
 

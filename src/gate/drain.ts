@@ -1,0 +1,77 @@
+import type { Clock } from '../clock.ts';
+import { Failure } from '../failure.ts';
+import type { Limits } from '../limits.ts';
+import type { Activity } from '../routing/activity.ts';
+import type { Exchange } from '../transfer/exchange.ts';
+
+export const SHUTTING_DOWN = new Failure('draining', 'the proxy is shutting down', 'try again shortly');
+
+type Request = Pick<Exchange, 'listener' | 'method' | 'path'>;
+
+/** It may have reserved a task, which would be lost with its answer. */
+const isPoll = ({ listener, method, path }: Request) =>
+  listener === 'queue' && method === 'GET' && path.startsWith('/queue/');
+
+/**
+ * Finds the moment at which the process can end. While a pull or push goes on, everything is served. After that, new
+ * requests must not keep it alive for ever: polls are held back until the forwarded ones have their answers.
+ */
+export class Drain {
+  readonly #running: Exchange[];
+  readonly #activity: Activity;
+  readonly #clock: Clock;
+  readonly #limits: Limits;
+  readonly #endAt: number;
+  #isOver = false;
+
+  constructor(
+    running: Exchange[],
+    activity: Activity,
+    timeoutMs: number,
+    { clock, limits }: { clock: Clock; limits: Limits },
+  ) {
+    this.#running = running;
+    this.#activity = activity;
+    this.#clock = clock;
+    this.#limits = limits;
+    this.#endAt = clock.now() + timeoutMs;
+  }
+
+  async finished(): Promise<void> {
+    while (!this.#isOver && !this.#canEnd()) await this.#tick();
+    this.#isOver = true;
+  }
+
+  /** Resolves when those that were held back have had their refusal. */
+  async end(): Promise<void> {
+    this.#isOver = true;
+    await this.#tick();
+  }
+
+  /** Resolves when the request may go on, or with the reason that it never will. */
+  async admit(request: Request): Promise<Failure | undefined> {
+    while (!this.#isOver && this.#mustHold(request)) await this.#tick();
+    return this.#isOver ? SHUTTING_DOWN : undefined;
+  }
+
+  #canEnd(): boolean {
+    const lateMs = this.#clock.now() - this.#endAt;
+    if (this.#running.some(isPoll)) return lateMs >= this.#limits.lastPollAfterMs;
+    return lateMs >= 0 || (this.#running.length === 0 && !this.#isBusy());
+  }
+
+  #mustHold(request: Request): boolean {
+    if (isPoll(request)) return !this.#isBusy() || this.#clock.now() >= this.#endAt - this.#limits.lastPollBeforeMs;
+    return request.listener === 'registry' && !this.#isBusy() && !this.#running.some(isPoll);
+  }
+
+  #isBusy(): boolean {
+    const { drainQuietMs, slowRequestMs } = this.#limits;
+    const isSlow = (exchange: Exchange) => !isPoll(exchange) && performance.now() - exchange.startedAt > slowRequestMs;
+    return this.#activity.hasTransferWithin(drainQuietMs) || this.#running.some(isSlow);
+  }
+
+  #tick(): Promise<void> {
+    return new Promise((resolve) => this.#clock.after(this.#limits.drainCheckMs, resolve));
+  }
+}

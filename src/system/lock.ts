@@ -1,0 +1,78 @@
+// One change at a time. Each process puts down a claim of its own and then looks for others, so two can never both miss
+// each other, and a claim whose process has ended is simply ignored.
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { codeOf } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
+import { makeLink, pathsIn, readLink, remove } from './files.ts';
+import { findTool, runTool } from './tools.ts';
+
+/** Version 0.2 has one claim of exactly this name. */
+const PREFIX = 'change.lock';
+
+/** Returns a function that releases it. Throws if another command holds it, but waits for one that is `finishing`. */
+export async function lock(folder: string): Promise<() => void> {
+  const release = await claim(folder, process.pid);
+  for (const raceEnd = performance.now() + LIMITS.lockRaceMs; ; await sleep(LIMITS.pollMs)) {
+    const rivals = await rivalsIn(folder);
+    if (rivals.length === 0) return release;
+    // Of two that start together, the one with the lower id stays.
+    const winner = rivals.find(
+      ({ pid, isFinishing }) => !isFinishing && (pid < process.pid || performance.now() > raceEnd),
+    );
+    if (!winner) continue;
+    release();
+    throw new Error(`another change is in progress (pid ${winner.pid}); wait for it to end`);
+  }
+}
+
+/** A claim is a link, as that is made together with its text. */
+export async function claim(
+  folder: string,
+  pid: number,
+  role: 'changing' | 'finishing' = 'changing',
+): Promise<() => void> {
+  const [path, signature] = [join(folder, `${PREFIX}.${pid}.${role}`), await signatureOf(pid)];
+  try {
+    remove(path);
+    makeLink(path, signature);
+  } catch (error) {
+    // A restart writes nothing, so it has to work on a full disk.
+    if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'EDQUOT') throw error;
+  }
+  return () => discard(path);
+}
+
+async function rivalsIn(folder: string): Promise<{ pid: number; isFinishing: boolean }[]> {
+  const rivals = [];
+  for (const path of pathsIn(folder).filter((path) => path.startsWith(join(folder, PREFIX)))) {
+    const signature = textOf(path);
+    const pid = Number.parseInt(signature, 10);
+    if (pid === process.pid) continue;
+    if (pid > 0 && signature === (await signatureOf(pid)))
+      rivals.push({ pid, isFinishing: path.endsWith('finishing') });
+    else discard(path);
+  }
+  return rivals;
+}
+
+/** With its start, because ids are used again. A process that has ended has none, even before it is reaped. */
+async function signatureOf(pid: number): Promise<string> {
+  if (!findTool('ps')) return `${pid} ${exists(pid) ? 'running' : ''}`;
+  const { output } = await runTool('ps', ['-o', 'stat=', '-o', 'lstart=', '-p', String(pid)]);
+  return `${pid} ${/^\s*[^Z\s]\S*\s+(.*)/.exec(output)?.[1] ?? ''}`;
+}
+
+const exists = (pid: number) => orElse(false, () => process.kill(pid, 0));
+
+// Its owner, or another command, may remove a claim at any moment.
+const textOf = (path: string) => orElse('', () => readLink(path));
+const discard = (path: string) => orElse(undefined, () => remove(path));
+
+function orElse<T>(fallback: T, work: () => T): T {
+  try {
+    return work();
+  } catch {
+    return fallback;
+  }
+}

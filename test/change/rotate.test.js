@@ -1,0 +1,65 @@
+import { describe, expect, test } from 'vitest';
+import { answer } from '../../src/sandbox/faults.ts';
+import { flat, installed, ROOT_TOKEN, snapshot } from '../support/service.js';
+import { ID, KEY, startController } from '../support/world.js';
+
+describe('rotate', () => {
+  const withToken = { ANKA_ROOT_TOKEN: ROOT_TOKEN };
+
+  test("moves the service to a new key with the old one's groups, and says when it expires", async () => {
+    const { registry, ports, run, list, health, settings } = await installed();
+    registry.auth.addKey(ID, KEY, ['nodes']);
+    const { pid } = await health();
+    const { code, stdout } = await run(['rotate', '--id', '../../next key', '--ttl', '10d'], withToken);
+    expect([code, flat(stdout)]).toEqual([
+      0,
+      expect.stringMatching(/expires in 10d.*no longer uses node-1. That id may be deleted/),
+    ]);
+    registry.auth.keys.delete(ID);
+    expect([await list(), (await health()).pid, settings().includes(ROOT_TOKEN)]).toEqual([200, pid, false]);
+
+    const { groups, expiresAt } = registry.auth.keys.get('../../next key');
+    expect([groups, (await health()).upstreams[0].keyExpiresAt]).toEqual([
+      ['nodes'],
+      new Date(expiresAt).toISOString(),
+    ]);
+    expect(await (await fetch(`${ports.ops}/metrics`)).text()).toMatch(
+      new RegExp(`^anka_proxy_key_expiry_timestamp_seconds{.*} ${Math.floor(expiresAt / 1e4)}`, 'm'),
+    );
+    for (const command of ['status', 'doctor', 'logs'])
+      expect(flat((await run([command])).stdout)).toMatch(/expires in 10d.*rotate/);
+  }, 60_000);
+
+  test('does not guess the groups, and never registers a retired key again', async () => {
+    const { registry, run, list } = await installed();
+    const rotate = (id) => run(['rotate', '--id', id, '--ttl', '90d'], withToken);
+    registry.inject(/^GET .*apikey/, answer(503), 1);
+    expect([await rotate('blue'), registry.auth.keys.has('blue')]).toMatchObject([
+      { code: 1, stderr: expect.stringContaining('--group') },
+      false,
+    ]);
+    expect([(await rotate('blue')).code, (await rotate('green')).code]).toEqual([0, 0]);
+    registry.auth.keys.delete('blue');
+    expect(await rotate('blue')).toMatchObject({ code: 1, stderr: expect.stringContaining('choose a new --id') });
+    expect([registry.auth.keys.has('blue'), await list()]).toEqual([false, 200]);
+  });
+
+  test('that fails leaves the present key in use, and goes on when it is run again', async () => {
+    const controller = await startController({ rootToken: ROOT_TOKEN });
+    const { registry, run, health, layout } = await installed(['--controller', controller.url]);
+    const rotate = (id, env = withToken) => run(['rotate', '--id', id, '--ttl', '90d'], env);
+    const before = snapshot(layout);
+    expect(await rotate('next', {})).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_ROOT_TOKEN') });
+    expect(await rotate(ID)).toMatchObject({ code: 64, stderr: expect.stringContaining('a new --id') });
+    expect(snapshot(layout)).toEqual(before);
+
+    controller.inject(/^POST .*apikey/, answer(500), 1);
+    expect(await rotate('next')).toMatchObject({ code: 1, stderr: expect.stringContaining('keeps its present key') });
+    expect([registry.auth.keys.has('next'), (await health()).upstreams.map(({ keyId }) => keyId)]).toEqual([
+      true,
+      [ID, ID],
+    ]);
+    expect((await rotate('next')).code).toBe(0);
+    expect((await health()).upstreams.map(({ keyId }) => keyId)).toEqual(['next', 'next']);
+  }, 60_000);
+});

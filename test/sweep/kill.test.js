@@ -1,0 +1,3 @@
+import { sweepEachCommand } from '../support/sweep.js';
+
+sweepEachCommand('SIGKILL');
