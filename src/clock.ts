@@ -1,11 +1,11 @@
+import { LIMITS } from './limits.ts';
+
 export interface Clock {
   /** Milliseconds from an arbitrary start. Never runs backwards, and includes time spent asleep. */
   now(): number;
   /** Returns a function that cancels the call. */
   after(ms: number, call: () => void): () => void;
 }
-
-const JUMP_MS = 500;
 
 /**
  * A monotonic clock may stand still while the Mac sleeps, and the wall clock may be set back. So count monotonic time
@@ -19,7 +19,7 @@ export function createClock(monotonic = () => performance.now(), wall = () => Da
       const time = monotonic();
       const jump = wall() - time - offset;
       offset += jump;
-      if (jump > JUMP_MS) slept += jump;
+      if (jump > LIMITS.clockJumpMs) slept += jump;
       return time + slept;
     },
     after(ms, call) {

@@ -23,6 +23,7 @@ const STATUS = {
   'shake-refused': 502,
   'credential-refused': 502,
   'not-resumable': 502,
+  stopped: 502,
   internal: 502,
 
   overloaded: 503,

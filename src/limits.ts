@@ -3,6 +3,7 @@ export const MiB = 1024 * KiB;
 
 const SECOND = 1000;
 const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
 
 /** Every time limit that is not a setting, and the bounds on what the proxy holds. See docs/reliability.md. */
 export const LIMITS = {
@@ -11,6 +12,17 @@ export const LIMITS = {
   headerMs: 30 * SECOND,
   connectionsPerListener: 2048,
   requestsPerListener: 2048,
+  /** Requests that may wait their turn on one connection before it is no longer read. */
+  pipelinedRequests: 16,
+  /** Longer than Go's 90 s, so that the Anka tools close an idle connection first and never race us. */
+  clientIdleMs: 2 * MINUTE,
+  clientKeepAliveMs: 30 * SECOND,
+  /** How long a client may go on sending a body that has had its answer. */
+  lingerMs: 30 * SECOND,
+  /** The same for a client that does not speak HTTP. */
+  hangUpLingerMs: SECOND,
+  /** A client that has gone answers a write with a reset within this long. */
+  resetMs: 20,
   /** For each program that finds a caller's account. */
   lookUpMs: 5 * SECOND,
   /** How long a change to an account's groups may go unnoticed. */
@@ -19,6 +31,10 @@ export const LIMITS = {
   // Bodies
   bufferBytes: 24 * MiB,
   replayBodyBytes: MiB,
+  /** A large download that gets less than this has stalled. Any link that works is many times faster. */
+  slowestBytesPerSecond: KiB,
+  /** A Last-Modified is a validator only if it is this old: behind a load balancer, Date comes from another clock. */
+  strongDateMs: MINUTE,
 
   // Connections to upstreams
   /** Longer than the 30 s after which a Mac's resolver gives up, so that its own verdict is the one reported. */
@@ -31,11 +47,44 @@ export const LIMITS = {
   tlsMs: 5 * SECOND,
   /** A managed Mac's keychain can take 10 s. After this long, TLS goes on without it. */
   systemStoreMs: MINUTE,
+  /** Servers close idle connections after 2 s or more. */
+  pooledIdleMs: SECOND,
+  /** Only a new connection looks the name up again. */
+  pooledAgeMs: 20 * SECOND,
+  /** A request that cannot be repeated gets only a connection that has answered this recently... */
   writeReuseMs: 50,
+  /** ...and none for this long after the server has closed an idle one. */
+  distrustMs: MINUTE,
+  /**
+   * Probes keep a firewall from forgetting a connection on which the registry is silent after a push. But Node gives up
+   * after ten in ten seconds, so each is a chance for a short loss to end the push. This is as rare as the cloud's NAT
+   * gateways allow, the quickest of which forget after four minutes.
+   */
+  upstreamKeepAliveMs: 200 * SECOND,
+  /** After a write has failed, for reading the answer with which the server refused the upload. */
+  earlyAnswerMs: SECOND,
 
   // Handshakes and health checks
+  /** A call gets this long, or twice as long as the slowest recent one, up to `slowCallMs`. */
   callMs: 3 * SECOND,
   slowCallMs: 10 * SECOND,
+  slownessMemoryMs: 10 * MINUTE,
+  /** Between failed handshakes, and between health checks of an upstream that is down. A fleet must not flood it. */
+  backoffMs: { first: 125, shortOutage: 4 * SECOND, longOutage: 30 * SECOND },
+  shortOutageMs: 2 * MINUTE,
+  /** Waiting clients can bring those retries forward, but only to this long after the last one. */
+  handshakeGapMs: SECOND,
+  healthCheckGapMs: 250,
+  /** For this long, the same odd reply to the same request needs no new health check. */
+  oddReplyMemoryMs: SECOND,
+  /** Timers may stand still while the Mac sleeps, so none is trusted for longer than this. */
+  longestTimerMs: 3 * SECOND,
+  /** Quick restarts of a server must not teach a shorter TTL than this. */
+  shortestSessionMs: 500,
+  /** A gateway may buffer an upload before it shows the token to Anka, so one this long gets a young session. */
+  longUploadBytes: 64 * MiB,
+  expiryCheckMs: 6 * HOUR,
+  expiryWarningMs: 14 * 24 * HOUR,
   smallReplyBytes: 64 * KiB,
   /** Each step of a handshake has its own limit, so this is reached only if several are slow. */
   sessionWaitMs: MINUTE,
@@ -47,12 +96,21 @@ export const LIMITS = {
   largeBodyBytes: MiB,
   /** ...and it stays so for this long, because a template is many requests with pauses between them. */
   underWayMs: 30 * SECOND,
+  /** After a push's last request, its next one waits for the same upstream rather than go elsewhere for this long... */
+  pushBindsMs: 15 * SECOND,
+  /** ...and for this long it stays with that upstream as long as that works. */
+  pushPrefersMs: 2 * MINUTE,
+  /** A server that has just restarted may answer with errors, so a request that waited for it retries this much longer. */
   settlingMs: 10 * SECOND,
+  /** The pause between two rounds of attempts grows from the one to the other. */
+  retryPauseMs: { least: 50, most: 500 },
+  /** Reading more than this again at another upstream costs more than a second try at the one that stalled. */
+  rereadBytes: 64 * MiB,
 
   // Draining
   /** The pause between two layers of a pull. */
   drainQuietMs: 2 * SECOND,
-  /** A small request that has run for this long is probably the end of a push. */
+  /** After this long, a small request is probably the end of a push, and a client may have given up. */
   slowRequestMs: SECOND,
   /** An empty poll takes 10 s, and launchd kills the process 10 s after the drain timeout. So the last poll is... */
   lastPollBeforeMs: SECOND,
@@ -79,7 +137,19 @@ export const LIMITS = {
   /** For the previous installation to answer again. */
   rollbackMs: 10 * SECOND,
 
+  // The log
+  logBatchMs: 10,
+  logReopenMs: SECOND,
+  logFlushMs: SECOND,
+  logFollowMs: 100,
+  /** A warning that repeats is counted over this long. */
+  repeatWindowMs: MINUTE,
+
   // The process
+  /** Node's timers overflow at 24.8 days. */
+  longestSettingMs: 24 * 24 * HOUR,
+  /** A clock or a timer that is off by more than this shows that the machine has slept. */
+  clockJumpMs: 500,
   /** For `id`, `ps`, `scutil` and the like. */
   toolMs: 5 * SECOND,
   /** A terminal may send SIGHUP a moment before it closes. */

@@ -6,7 +6,7 @@ import { Accounts, checkGrants } from './gate/accounts.ts';
 import { type Admission, createAdmission } from './gate/admission.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { createGate } from './gate/gate.ts';
-import type { Arrival, ListenerOptions } from './gate/listener.ts';
+import type { Incoming, ListenerOptions } from './gate/listener.ts';
 import { withOneSlash } from './gate/policy.ts';
 import { Ports } from './gate/ports.ts';
 import { LIMITS, type Limits } from './limits.ts';
@@ -15,8 +15,9 @@ import type { Logger } from './ops/log.ts';
 import { Recorder } from './ops/recorder.ts';
 import { serveOps } from './ops/routes.ts';
 import { Activity } from './routing/activity.ts';
-import { PushTie } from './routing/choice.ts';
-import { forward, type Route } from './routing/route.ts';
+import { Affinity } from './routing/affinity.ts';
+import { forward } from './routing/forward.ts';
+import type { Route } from './routing/request.ts';
 import { Upstreams } from './routing/upstreams.ts';
 import { BufferPool } from './transfer/buffer-pool.ts';
 import type { ForwardingListener } from './transfer/exchange.ts';
@@ -41,7 +42,7 @@ export class Sidecar {
   readonly #upstreams: Upstreams;
   readonly #accounts: Accounts;
   readonly #activity: Activity;
-  readonly #tie = new PushTie();
+  readonly #affinity: Affinity;
   readonly #startedAt = performance.now();
   #settings: Settings;
   #admit: Admission;
@@ -63,11 +64,12 @@ export class Sidecar {
     this.pool = new BufferPool(limits.bufferBytes);
     this.#accounts = new Accounts(limits.lookUpMs);
     this.#activity = new Activity(clock, () => this.#recorder.running);
-    this.#upstreams = new Upstreams({ ...this.#with, onNew: (server) => this.#recorder.watch(server) });
+    this.#affinity = new Affinity(clock);
+    this.#upstreams = new Upstreams({ ...this.#with, onNew: (upstream) => this.#recorder.watch(upstream) });
     this.#ports = new Ports((name) => ({
       limits,
-      handle: (arrival) => this.#admit(arrival.request, arrival.caller.socket) ?? this.#handle(name, arrival),
-      onRefusal: (failure, socket, arrival) => this.#recorder.refused(name, failure, socket, arrival),
+      handle: (incoming) => this.#admit(incoming.request, incoming.client.socket) ?? this.#handle(name, incoming),
+      onRefusal: (failure, socket, incoming) => this.#recorder.refused(name, failure, socket, incoming),
     }));
   }
 
@@ -122,8 +124,11 @@ export class Sidecar {
   async stop(): Promise<void> {
     await this.#drain?.end();
     const running = [...this.#recorder.running];
+    // A 503 would invite the client to repeat what an upstream may have acted on.
     for (const exchange of running)
-      exchange.fail(new Failure('draining', 'the proxy stopped before the transfer had finished'));
+      exchange.fail(
+        new Failure(exchange.upstream ? 'stopped' : 'draining', 'the proxy stopped before the transfer had finished'),
+      );
     this.#ports.close();
     this.#upstreams.stop();
     await Promise.all(running.map(({ closed }) => closed));
@@ -132,7 +137,7 @@ export class Sidecar {
 
   health(): Health {
     const { running } = this.#recorder;
-    const upstreams = this.#upstreams.servers.map(upstreamHealth);
+    const upstreams = this.#upstreams.all.map(upstreamHealth);
     const reason = this.#drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
@@ -179,11 +184,17 @@ export class Sidecar {
   #gateOf(listener: ForwardingListener): ListenerOptions['handle'] {
     const { idleMs, stallMs, outageMs, graceMs } = this.#settings;
     const route: Route = {
-      servers: this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry'),
-      tie: this.#tie,
+      upstreams: this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry'),
+      affinity: this.#affinity,
       activity: listener === 'registry' ? this.#activity : undefined,
       // A stall has to be noticed before the idle timeout gives up on the request.
-      times: { idleMs, stallMs: Math.min(stallMs, idleMs / 2), outageMs, graceMs },
+      timeouts: {
+        idleMs,
+        stallMs: Math.min(stallMs, idleMs / 2),
+        outageMs,
+        graceMs,
+        settlingMs: this.#with.limits.settlingMs,
+      },
       observer: this.#recorder,
       pool: this.pool,
       clock: this.#with.clock,
@@ -192,11 +203,11 @@ export class Sidecar {
     return createGate(listener, this.#settings, this.#accounts, (admitted, permit) => forward(route, admitted, permit));
   }
 
-  #handle(listener: ListenerName, arrival: Arrival): ReturnType<ListenerOptions['handle']> {
-    if (this.#opening) return this.#opening.then(() => this.#handle(listener, arrival));
-    if (listener === 'ops') return serveOps(this, arrival);
-    const pass = () => (this.#gates[listener] ?? (() => SHUTTING_DOWN))(arrival);
-    const { method = '', url = '' } = arrival.request;
+  #handle(listener: ListenerName, incoming: Incoming): ReturnType<ListenerOptions['handle']> {
+    if (this.#opening) return this.#opening.then(() => this.#handle(listener, incoming));
+    if (listener === 'ops') return serveOps(this, incoming);
+    const pass = () => (this.#gates[listener] ?? (() => SHUTTING_DOWN))(incoming);
+    const { method = '', url = '' } = incoming.request;
     if (!this.#drain) return pass();
     return this.#drain.admit({ listener, method, path: withOneSlash(url) }).then((refusal) => refusal ?? pass());
   }

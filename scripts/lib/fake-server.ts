@@ -2,7 +2,7 @@ import type { Login, Pass } from '../../src/auth/login.ts';
 import { SessionKeeper } from '../../src/auth/session-keeper.ts';
 import { Failure } from '../../src/failure.ts';
 import { LIMITS } from '../../src/limits.ts';
-import { Server } from '../../src/routing/server.ts';
+import { Upstream } from '../../src/routing/upstream.ts';
 import type { FakeClock } from './fake-clock.ts';
 
 /** A server's sessions as the proxy meets them, on a fake clock and without sockets. */
@@ -29,9 +29,9 @@ export class FakeServer {
   }
 
   /** What one proxy keeps of this server: its real health and its real session keeper. Not yet started. */
-  connect(ttlMs: number, random: () => number): Server {
+  connect(ttlMs: number, random: () => number): Upstream {
     const options = { ttlMs, clock: this.clock, random };
-    return new Server(new SessionKeeper(this.login(), options), options);
+    return new Upstream(new SessionKeeper(this.login(), options), options);
   }
 
   login(works = true): Login {
@@ -50,7 +50,14 @@ export class FakeServer {
       this.#issued.set(authorization, this.clock.now());
       return { method: 'key', authorization };
     };
-    return { endpoint: { name: 'fake' }, works, accepts, open, isStatusOpen: async () => false } as unknown as Login;
+    return {
+      endpoint: { name: 'fake' },
+      credential: { kind: 'key' },
+      works,
+      accepts,
+      open,
+      isStatusOpen: async () => false,
+    } as unknown as Login;
   }
 
   async #call(): Promise<void> {

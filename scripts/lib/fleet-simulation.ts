@@ -35,7 +35,7 @@ export async function simulateFleet(
   // Every node has traffic, as with an agent's heartbeat, so all notice at once.
   server.mode = 'down';
   server.restart();
-  for (const proxy of proxies) proxy.failed(new Failure('unreachable', 'down'));
+  for (const proxy of proxies) void proxy.failed(new Failure('unreachable', 'down'));
   const outage = await peakDuring(outageMs, server.statusTimes);
 
   server.mode = 'up';

@@ -1,8 +1,7 @@
+import { LIMITS } from '../limits.ts';
 import { isObject, parseEnvelope } from '../net/envelope.ts';
 import { decodeText } from '../text.ts';
-import { DAY_MS, formatDuration } from '../units.ts';
-
-const WARN_BEFORE_MS = 14 * DAY_MS;
+import { formatDuration } from '../units.ts';
 
 /** A line for the end of a key file. PEM readers ignore what stands outside the armour. */
 export function expiryNote(expiresAt: number): string {
@@ -33,6 +32,6 @@ export function describeExpiry(expiresAt: number): string {
 
 /** As "problem; remedy", from 14 days before. */
 export function expiryWarning(id: string, expiresAt: number | undefined): string | undefined {
-  if (expiresAt === undefined || expiresAt - Date.now() > WARN_BEFORE_MS) return undefined;
+  if (expiresAt === undefined || expiresAt - Date.now() > LIMITS.expiryWarningMs) return undefined;
   return `key ${id} ${describeExpiry(expiresAt)}; replace it with \`anka-auth-proxy rotate\``;
 }

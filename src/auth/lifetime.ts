@@ -1,4 +1,5 @@
-const SHORTEST_MS = 500;
+import { LIMITS } from '../limits.ts';
+
 const LONGEST_PAUSE = 64;
 
 /** A retired session that can still be shown to the server. */
@@ -26,7 +27,8 @@ export class Lifetime {
   /** One early death may be a restart. Two, with no longer life seen between them, suggest a shorter TTL. */
   sawDeath(age: number): void {
     if (age >= this.#ms) return;
-    if (this.#lastDeathAge !== undefined) this.#ms = Math.min(this.#ms, Math.max(age, this.#lastDeathAge, SHORTEST_MS));
+    if (this.#lastDeathAge !== undefined)
+      this.#ms = Math.min(this.#ms, Math.max(age, this.#lastDeathAge, LIMITS.shortestSessionMs));
     this.#lastDeathAge = age;
   }
 

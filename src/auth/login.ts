@@ -1,6 +1,9 @@
 import type { KeyObject } from 'node:crypto';
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
+import { isEnvelope } from '../net/envelope.ts';
+import { retryAfterMs } from '../net/retry-after.ts';
 import { findInListing } from './key-expiry.ts';
 import { assertServing, decrypt, hand, shake } from './tap.ts';
 
@@ -19,6 +22,9 @@ export interface Pass {
 
 export const STATUS_PATH: Record<Service, string> = { registry: '/registry/status', controller: '/api/v1/status' };
 
+/** Documented and harmless, for when the status route is broken or closed. A refusal there is Anka's word too. */
+const LISTING_PATH: Record<Service, string> = { registry: '/registry/vm', controller: '/api/v1/group' };
+
 export const KEYS_PATH: Record<Service, string> = { registry: '/v1/apikey', controller: '/api/v1/apikey' };
 
 export function rootAuthorization(token: string): string {
@@ -30,6 +36,8 @@ export class Login {
   /** When the key expires, by the server's word or else by the note in its file. */
   expiresAt?: number;
   #isStatusOpen?: boolean;
+  #hasAnswered = false;
+  #statusHungAt = Number.NEGATIVE_INFINITY;
 
   constructor(
     readonly service: Service,
@@ -48,13 +56,22 @@ export class Login {
     throw this.refusal();
   }
 
-  /** A cheap authenticated call. A 403 counts as accepted: the server knew who was asking. */
+  /** The health check: whether the server takes `pass`. Throws unless it is Anka itself that answers. */
   async accepts(pass: Pass): Promise<boolean> {
-    return (await this.status(pass)).status !== 401;
+    const paths = [STATUS_PATH[this.service], LISTING_PATH[this.service]] as const;
+    const hasHung = performance.now() - this.#statusHungAt < LIMITS.slownessMemoryMs;
+    const first = await this.#ask(pass, paths[hasHung ? 1 : 0]).catch(Failure.from);
+    if (typeof first === 'boolean') return first;
+    // Nobody should sit through two timeouts, so after one the next check starts with the other route.
+    if (first?.code === 'silent') this.#statusHungAt = hasHung ? Number.NEGATIVE_INFINITY : performance.now();
+    if (first && first.code !== 'unavailable' && first.code !== 'broken') throw first;
+    const second = await this.#ask(pass, paths[hasHung ? 0 : 1]).catch(Failure.from);
+    if (first && second instanceof Failure) throw first;
+    return second !== false;
   }
 
-  async status({ authorization }: Pass): Promise<SmallReply> {
-    const reply = await this.endpoint.call({ path: STATUS_PATH[this.service], authorization });
+  async status({ authorization }: Pass, path = STATUS_PATH[this.service]): Promise<SmallReply> {
+    const reply = await this.endpoint.call({ path, authorization });
     assertServing(this.endpoint, reply);
     return reply;
   }
@@ -86,6 +103,21 @@ export class Login {
       certificate: ['the client certificate', "check that the server's CA signed it, or configure a UAK"],
     }[this.credential.kind];
     return new Failure('credential-refused', `${this.endpoint.name} does not accept ${what}`, remedy);
+  }
+
+  /** Undefined if Anka answers, but without a word on the credential. */
+  async #ask(pass: Pass, path: string): Promise<boolean | undefined> {
+    const { status, text, headers } = await this.status(pass, path);
+    if (status < 500 && isEnvelope(text)) {
+      this.#hasAnswered = true;
+      return status === 401 ? false : status === 200 || undefined;
+    }
+    // A gateway may check the session on Anka's behalf, and may have kept this route closed all along.
+    if (status === 401 && pass.method !== 'none') return false;
+    if ([403, 404, 405].includes(status) && !this.#hasAnswered) return undefined;
+    const problem = `${this.endpoint.name} answers ${path} with HTTP ${status}, and not as a working Anka does`;
+    const failure = new Failure('unavailable', problem, 'check the server, and whatever stands before it');
+    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
   }
 
   async #obtain(): Promise<Pass> {

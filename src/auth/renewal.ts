@@ -1,5 +1,6 @@
 import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import type { Login, Pass } from './login.ts';
 import { earliestRetry, extend, retryTime, type Streak } from './schedule.ts';
 
@@ -8,11 +9,6 @@ export interface Outcomes {
   worked(pass: Pass, hadFailed: boolean): number;
   failed(failure: Failure): void;
 }
-
-/** Timers may stand still while the machine sleeps, so none is trusted for longer than this. */
-const LONGEST_TIMER_MS = 3000;
-/** While handshakes fail, clients can bring a retry forward, but only to this long after the last one. */
-const RETRY_GAP_MS = 1000;
 
 /** The handshakes of one login, one at a time. */
 export class Renewal {
@@ -48,7 +44,8 @@ export class Renewal {
   /** Resolves when the next handshake has ended, after `waitMs` at the latest, or at once if none is allowed yet. */
   async hurry(waitMs: number): Promise<void> {
     const now = this.#clock.now();
-    if (!this.streak || earliestRetry(this.streak, RETRY_GAP_MS) <= now) this.#dueAt = Math.min(this.#dueAt, now);
+    if (!this.streak || earliestRetry(this.streak, LIMITS.handshakeGapMs) <= now)
+      this.#dueAt = Math.min(this.#dueAt, now);
     if ((this.#dueAt > now && !this.#isRunning) || this.#isStopped) return;
     await new Promise<void>((resolve) => {
       const wake = () => {
@@ -73,7 +70,8 @@ export class Renewal {
     if (this.#isRunning || this.#isStopped) return;
     this.#cancelTimer?.();
     const { dueInMs } = this;
-    if (dueInMs > 0) this.#cancelTimer = this.#clock.after(Math.min(dueInMs, LONGEST_TIMER_MS), () => this.advance());
+    if (dueInMs > 0)
+      this.#cancelTimer = this.#clock.after(Math.min(dueInMs, LIMITS.longestTimerMs), () => this.advance());
     else void this.#run();
   }
 

@@ -1,5 +1,7 @@
 // When to renew and when to try again, as pure arithmetic. `chance` is uniform in [0, 1).
+
 import type { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 
 /** A run of failures with no success between them. */
 export interface Streak {
@@ -8,9 +10,6 @@ export interface Streak {
   since: number;
   lastAttemptAt: number;
 }
-
-const SHORT_OUTAGE_MS = 120_000;
-const LONGEST_PAUSE_MS = 30_000;
 
 /** A wide window, so that nodes that started together drift apart, and early, to leave time for retries. */
 export function renewalDelay(lifetimeMs: number, chance: number): number {
@@ -28,10 +27,13 @@ export function extend(streak: Streak | undefined, failure: Failure, attemptAt: 
 
 /** Counted from the start of the last attempt, so that a hung one does not add its timeout to the wait. */
 export function retryTime(streak: Streak, chance: number): number {
-  const ceiling = streak.lastAttemptAt - streak.since < SHORT_OUTAGE_MS ? 4000 : LONGEST_PAUSE_MS;
-  return earliestRetry(streak, Math.min(125 * 2 ** streak.count, ceiling) * (0.5 + 0.5 * chance));
+  const ceiling =
+    streak.lastAttemptAt - streak.since < LIMITS.shortOutageMs
+      ? LIMITS.backoffMs.shortOutage
+      : LIMITS.backoffMs.longOutage;
+  return earliestRetry(streak, Math.min(LIMITS.backoffMs.first * 2 ** streak.count, ceiling) * (0.5 + 0.5 * chance));
 }
 
 export function earliestRetry({ failure, lastAttemptAt }: Streak, gapMs: number): number {
-  return lastAttemptAt + Math.max(gapMs, Math.min(failure.retryAfterMs ?? 0, LONGEST_PAUSE_MS));
+  return lastAttemptAt + Math.max(gapMs, Math.min(failure.retryAfterMs ?? 0, LIMITS.backoffMs.longOutage));
 }

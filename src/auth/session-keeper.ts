@@ -34,8 +34,6 @@ interface Events {
   shortened: [lifetimeMs: number];
 }
 
-const WAIT_WHILE_FAILING_MS = 1000;
-
 /** Supplies the sessions of one server. Whether that server is up is not its concern. */
 export class SessionKeeper extends EventEmitter<Events> {
   readonly #options: KeeperOptions;
@@ -79,7 +77,7 @@ export class SessionKeeper extends EventEmitter<Events> {
 
   /** A session for one request. Waits only when there is none. */
   async acquire(): Promise<Session> {
-    if (!this.session) await this.#current.hurry(this.streak ? WAIT_WHILE_FAILING_MS : LIMITS.sessionWaitMs);
+    if (!this.session) await this.#current.hurry(this.streak ? LIMITS.handshakeGapMs : LIMITS.sessionWaitMs);
     const { session } = this;
     if (session) return session;
     throw (
@@ -91,7 +89,7 @@ export class SessionKeeper extends EventEmitter<Events> {
   /** Renews early if the session is past its youth, without making the caller depend on that. */
   async freshen(): Promise<void> {
     const isOld = this.#session && this.#age(this.#session) > this.#lifetime.ms / 10;
-    if (isOld && !this.streak) await this.#current.hurry(WAIT_WHILE_FAILING_MS);
+    if (isOld && !this.streak) await this.#current.hurry(LIMITS.handshakeGapMs);
   }
 
   /** The server took `session` in a request that was sent at `sentAt`. */
@@ -111,7 +109,7 @@ export class SessionKeeper extends EventEmitter<Events> {
 
   /** What made handshakes fail is over. */
   retryNow(): void {
-    if (!this.streak?.failure.isOutage) return;
+    if (!this.streak) return;
     this.#current.streak = undefined;
     this.#current.runNow();
   }

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { wantsColor } from '../config/environment.ts';
 import { LEVELS } from '../config/log-levels.ts';
+import { LIMITS } from '../limits.ts';
 import { parseObject } from '../net/envelope.ts';
 import { prettifier } from '../ops/pretty.ts';
 import { rotatedLines, Tail } from '../ops/tail.ts';
@@ -9,8 +10,6 @@ import { forSettings } from '../system/rights.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
 import { EXIT, type SettingsFlags } from './shared.ts';
-
-const POLL_MS = 100;
 
 interface Options extends SettingsFlags {
   follow?: boolean;
@@ -48,7 +47,7 @@ export async function run(options: Options): Promise<number> {
     hasReader = false;
   });
   while (options.follow && hasReader) {
-    await sleep(POLL_MS);
+    await sleep(LIMITS.logFollowMs);
     show(readOn());
   }
   return EXIT.ok;

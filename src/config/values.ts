@@ -2,6 +2,7 @@
 
 import { isIP } from 'node:net';
 import envVar from 'env-var';
+import { LIMITS } from '../limits.ts';
 import { proxyUrl } from '../net/egress.ts';
 import { holdsKey } from '../text.ts';
 import { parseDuration } from '../units.ts';
@@ -30,9 +31,6 @@ export interface Grant {
 
 const { asArray, asBool, asEnum } = envVar.accessors;
 
-/** Node's timers overflow at 24.8 days. */
-const LONGEST_MS = 24 * 24 * 3_600_000;
-
 export const text = (value: string): string => value;
 
 export const flag = (value: string): boolean => asBool(value);
@@ -52,7 +50,7 @@ export function listOf<T>(parse: (item: string) => T): (value: string) => T[] {
 export function duration(leastMs: number): (value: string) => number {
   return (value) => {
     const ms = parseDuration(value);
-    if (ms < leastMs || ms > LONGEST_MS) throw new Error(`should be between ${leastMs}ms and 24d`);
+    if (ms < leastMs || ms > LIMITS.longestSettingMs) throw new Error(`should be between ${leastMs}ms and 24d`);
     return ms;
   };
 }

@@ -7,12 +7,11 @@ import { codeOf, Failure } from '../failure.ts';
 import type { Limits } from '../limits.ts';
 import { isLoopback } from '../net/addresses.ts';
 import { formatBytes, formatDuration } from '../units.ts';
-import { Caller } from './caller.ts';
-import { closeWithFailure } from './reply.ts';
+import { ClientConnection } from './client-connection.ts';
 
 /** A request whose head has been parsed. */
-export interface Arrival {
-  caller: Caller;
+export interface Incoming {
+  client: ClientConnection;
   request: http.IncomingMessage;
   response: http.ServerResponse;
   closed: Promise<void>;
@@ -22,17 +21,14 @@ export interface Arrival {
   isJudged?: boolean;
 }
 
-export type Refused = Pick<Arrival, 'request' | 'account' | 'isJudged'>;
+export type Refused = Pick<Incoming, 'request' | 'account' | 'isJudged'>;
 
 export interface ListenerOptions {
   limits: Limits;
   /** Gives a Failure to refuse the request. */
-  handle(arrival: Arrival): Failure | undefined | Promise<Failure | undefined>;
-  onRefusal(failure: Failure, socket: Socket, arrival?: Refused): void;
+  handle(incoming: Incoming): Failure | undefined | Promise<Failure | undefined>;
+  onRefusal(failure: Failure, socket: Socket, incoming?: Refused): void;
 }
-
-/** Longer than Go's 90 s, so that the Anka tools close an idle connection first and never race us. */
-const KEEP_ALIVE_MS = 120_000;
 
 /** Connections past the limit are kept just long enough to be told so. Past this many more, they are dropped. */
 const OVERFLOW_CONNECTIONS = 256;
@@ -42,8 +38,8 @@ export class Listener {
   readonly #options: ListenerOptions;
   readonly #http: http.Server;
   readonly #ports: net.Server[] = [];
-  readonly #callers = new Set<Caller>();
-  readonly #callerOf = new WeakMap<Duplex, Caller>();
+  readonly #clients = new Set<ClientConnection>();
+  readonly #clientOf = new WeakMap<Duplex, ClientConnection>();
   #connections = 0;
   #requests = 0;
 
@@ -55,22 +51,22 @@ export class Listener {
       requestTimeout: 0,
       headersTimeout: limits.headerMs,
       connectionsCheckingInterval: limits.headerMs / 10,
-      keepAliveTimeout: KEEP_ALIVE_MS,
+      keepAliveTimeout: limits.clientIdleMs,
       maxHeaderSize: limits.headerBytes,
       requireHostHeader: false,
     });
     this.#http.maxHeadersCount = 0;
     // Whether to continue is the upstream's decision, so `Expect` is not answered here.
     for (const event of ['request', 'checkContinue', 'checkExpectation'])
-      this.#http.on(event, (request, response) => this.#serve(request, response));
-    this.#http.on('connect', (request, loan) =>
+      this.#http.on(event, (request, response) => this.#enqueue(request, response));
+    this.#http.on('connect', (request, stream) =>
       this.#hangUp(
-        loan.on('error', () => {}),
+        stream.on('error', () => {}),
         new Failure('refused', 'CONNECT is not supported'),
         { request },
       ),
     );
-    this.#http.on('clientError', (error, loan) => this.#onClientError(error, loan));
+    this.#http.on('clientError', (error, stream) => this.#onClientError(error, stream));
     // It only parses what it is handed, but starts the clock for headers on this event.
     this.#http.emit('listening');
   }
@@ -99,11 +95,16 @@ export class Listener {
   close(): void {
     this.stopAccepting();
     this.#http.close();
-    for (const { socket } of this.#callers) socket.destroy();
+    for (const { socket } of this.#clients) socket.destroy();
   }
 
   async #bind(host: string, port: number): Promise<number> {
-    const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 };
+    const options = {
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: this.#options.limits.clientKeepAliveMs,
+    };
     const server = net.createServer(options, (socket) => this.#accept(socket));
     server.maxConnections = this.#options.limits.connectionsPerListener + OVERFLOW_CONNECTIONS;
     await once(server.listen({ host, port, backlog: 4096 }), 'listening');
@@ -115,65 +116,69 @@ export class Listener {
 
   #accept(socket: Socket): void {
     const isSurplus = this.#connections >= this.#options.limits.connectionsPerListener;
-    const caller: Caller = new Caller(socket, isSurplus, (loan) => {
-      this.#callerOf.set(loan, caller);
-      this.#http.emit('connection', loan);
+    const client: ClientConnection = new ClientConnection(socket, isSurplus, (stream) => {
+      this.#clientOf.set(stream, client);
+      this.#http.emit('connection', stream);
     });
-    this.#callers.add(caller);
+    this.#clients.add(client);
     this.#connections += Number(!isSurplus);
     socket.once('close', () => {
-      this.#callers.delete(caller);
+      this.#clients.delete(client);
       this.#connections -= Number(!isSurplus);
     });
-    caller.start();
+    client.start();
   }
 
-  #serve(request: http.IncomingMessage, response: http.ServerResponse): void {
-    const caller = this.#callerOf.get(request.socket) as Caller;
-    const arrival = { caller, request, response, closed: caller.begin(request, response) };
+  #enqueue(request: http.IncomingMessage, response: http.ServerResponse): void {
+    const client = this.#clientOf.get(request.socket) as ClientConnection;
+    this.#requests++;
+    const overload = this.#overload(client);
+    const closed = client.enqueue(request, response, (closed) =>
+      this.#serve({ client, request, response, closed }, overload),
+    );
+    void closed.then(() => this.#requests--);
+  }
+
+  #serve(incoming: Incoming, overload: Failure | undefined): void {
+    const { client, response } = incoming;
     const refuse = (failure: Failure | undefined) => {
       if (!failure) return;
-      this.#options.onRefusal(failure, caller.socket, arrival);
-      caller.refuse(response, failure);
+      this.#options.onRefusal(failure, client.socket, incoming);
+      client.refuse(response, failure);
     };
-    this.#requests++;
-    void arrival.closed.then(() => this.#requests--);
-    const outcome = this.#overload(caller) ?? this.#options.handle(arrival);
+    const outcome = overload ?? this.#options.handle(incoming);
     if (outcome instanceof Promise) void outcome.then(refuse);
     else refuse(outcome);
   }
 
   /** One connection can carry any number of pipelined requests, so both are counted. */
-  #overload({ isSurplus }: Caller): Failure | undefined {
+  #overload({ isSurplus }: ClientConnection): Failure | undefined {
     const { connectionsPerListener: connections, requestsPerListener: requests } = this.#options.limits;
     if (!isSurplus && this.#requests <= requests) return undefined;
     const what = isSurplus ? `${connections} connections are open` : `${requests} requests are running`;
     return new Failure('overloaded', `more than ${what}`, 'try again shortly');
   }
 
-  #onClientError(error: Error, loan: Duplex): void {
-    const { headerBytes, headerMs } = this.#options.limits;
-    const { socket, isReadyForError } = this.#callerOf.get(loan) as Caller;
+  #onClientError(error: Error, stream: Duplex): void {
+    const { socket } = this.#clientOf.get(stream) as ClientConnection;
     const code = codeOf(error);
     const isGone = code === 'HPE_INVALID_EOF_STATE' || !/^(HPE_|ERR_HTTP_)/.test(code);
+    if (isGone) socket.destroy();
     // The parser complains again about each further packet of a request that has had its answer.
-    if (socket.writableEnded && !isGone) return;
-    if (isGone || !isReadyForError) {
-      socket.destroy();
-    } else if (code === 'HPE_HEADER_OVERFLOW') {
-      this.#hangUp(loan, new Failure('headers-too-large', `the headers are larger than ${formatBytes(headerBytes)}`));
-    } else if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
-      const problem = `the headers did not arrive within ${formatDuration(headerMs)}`;
-      this.#hangUp(loan, new Failure('headers-too-slow', problem));
-    } else {
-      this.#hangUp(loan, new Failure('malformed', `this is not valid HTTP (${code})`, 'use http://, not https://'));
-    }
+    else if (!socket.writableEnded) this.#hangUp(stream, parseFailure(code, this.#options.limits));
   }
 
-  #hangUp(loan: Duplex, failure: Failure, arrival?: Refused): void {
-    const caller = this.#callerOf.get(loan) as Caller;
-    this.#options.onRefusal(failure, caller.socket, arrival);
-    if (caller.isReadyForError) closeWithFailure(caller.socket, failure);
-    else caller.socket.destroy();
+  #hangUp(stream: Duplex, failure: Failure, refused?: Refused): void {
+    const client = this.#clientOf.get(stream) as ClientConnection;
+    this.#options.onRefusal(failure, client.socket, refused);
+    client.hangUp(failure);
   }
+}
+
+function parseFailure(code: string, { headerBytes, headerMs }: Limits): Failure {
+  if (code === 'HPE_HEADER_OVERFLOW')
+    return new Failure('headers-too-large', `the headers are larger than ${formatBytes(headerBytes)}`);
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT')
+    return new Failure('headers-too-slow', `the headers did not arrive within ${formatDuration(headerMs)}`);
+  return new Failure('malformed', `this is not valid HTTP (${code})`, 'use http://, not https://');
 }

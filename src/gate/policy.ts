@@ -3,6 +3,7 @@
 import type { Settings } from '../config/settings.ts';
 import { ACCESS_LEVELS, type Access } from '../config/values.ts';
 import { Failure } from '../failure.ts';
+import type { Permit } from '../routing/request.ts';
 import { readingsOf } from './path-readings.ts';
 
 export const lowerOf = (a: Access, b: Access): Access => (ACCESS_LEVELS.indexOf(a) < ACCESS_LEVELS.indexOf(b) ? a : b);
@@ -41,19 +42,6 @@ const REGISTRY_PERMISSIONS: [request: RegExp, permission: string][] = [
   [/^/, 'push_vm or head_push_vm, or push_tag on this template'],
 ];
 
-/** How an admitted request is to be treated. */
-export interface Permit {
-  withCredential: boolean;
-  /** Harmless to send twice. */
-  repeatable: boolean;
-  /** May be one of the several requests of a push. */
-  partOfPush: boolean;
-  /** Changes what a registry holds, so a replica would lose it. */
-  isWrite: boolean;
-  /** What the key probably lacks if the server answers 403. */
-  likelyPermission(): string;
-}
-
 export interface Policy {
   judge(method: string, path: string): Permit | Failure;
 }
@@ -85,7 +73,7 @@ export function registryPolicy(access: Access): Policy {
             'raise ANKA_PROXY_REGISTRY_ACCESS',
           );
         }
-        // Nodes send logs all the time; counting those as a push would tie the proxy to one server for good.
+        // Nodes send logs all the time; counting those as a push would bind pushes to one upstream for good.
         const partOfPush = !isTap && method !== 'GET' && method !== 'DELETE' && !/\/logs?(\/|$)/.test(path);
         return {
           withCredential: !isTap,

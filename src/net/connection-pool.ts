@@ -1,11 +1,6 @@
 import type { Socket } from 'node:net';
-import type { Limits } from '../limits.ts';
+import { LIMITS, type Limits } from '../limits.ts';
 import { Wire } from './wire.ts';
-
-const MAX_IDLE_MS = 1000;
-/** Only a new connection looks the name up again. */
-const MAX_AGE_MS = 20_000;
-const DISTRUST_MS = 60_000;
 
 export interface Pooled {
   wire: Wire;
@@ -34,9 +29,10 @@ export class ConnectionPool {
    */
   async take(isRepeatable: boolean): Promise<Pooled> {
     const now = performance.now();
-    const trustedMs = now - this.#serverClosedAt < DISTRUST_MS ? 0 : this.#limits.writeReuseMs;
+    const trustedMs = now - this.#serverClosedAt < LIMITS.distrustMs ? 0 : this.#limits.writeReuseMs;
     const newest = this.#idle.at(-1);
-    if (!newest || now - (newest.idleSince ?? 0) >= (isRepeatable ? MAX_IDLE_MS : trustedMs)) return this.open();
+    if (!newest || now - (newest.idleSince ?? 0) >= (isRepeatable ? LIMITS.pooledIdleMs : trustedMs))
+      return this.open();
     this.#idle.pop();
     newest.wire.socket.ref();
     return newest;
@@ -54,13 +50,13 @@ export class ConnectionPool {
     const { socket } = pooled.wire;
     pooled.idleSince = performance.now();
     if (socket.readableEnded || !socket.writable) this.distrust();
-    if (!socket.writable || socket.readableEnded || pooled.idleSince - pooled.openedAt > MAX_AGE_MS) {
+    if (!socket.writable || socket.readableEnded || pooled.idleSince - pooled.openedAt > LIMITS.pooledAgeMs) {
       socket.destroy();
       return;
     }
     socket.unref();
     this.#idle.push(pooled);
-    this.#sweeper ??= setTimeout(() => this.#sweep(), MAX_IDLE_MS).unref();
+    this.#sweeper ??= setTimeout(() => this.#sweep(), LIMITS.pooledIdleMs).unref();
   }
 
   /** The server has closed a connection without notice. The other idle ones are likely to go the same way. */
@@ -74,7 +70,7 @@ export class ConnectionPool {
   }
 
   #sweep(): void {
-    const cutoff = performance.now() - MAX_IDLE_MS;
+    const cutoff = performance.now() - LIMITS.pooledIdleMs;
     while ((this.#idle[0]?.idleSince ?? cutoff) < cutoff) this.#idle.shift()?.wire.socket.destroy();
     this.#sweeper = this.#idle.length > 0 ? this.#sweeper?.refresh() : undefined;
   }

@@ -2,14 +2,21 @@ import http from 'node:http';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { ConnectionPool, Pooled } from './connection-pool.ts';
-import type { Endpoint } from './endpoint.ts';
 import { explain } from './explain.ts';
-import type { Put, Sink } from './wire.ts';
+import type { Sink, Wire } from './wire.ts';
+
+export interface ServerAddress {
+  url: URL;
+  /** The URL without a trailing slash. */
+  name: string;
+  prefix: string;
+}
 
 /** One request's use of a connection to a server. It ends with `close`. */
 export class Connection {
   readonly isReused: boolean;
-  readonly #endpoint: Endpoint;
+  readonly wire: Wire;
+  readonly server: ServerAddress;
   readonly #pool: ConnectionPool;
   #pooled?: Pooled;
   #request?: http.ClientRequest;
@@ -17,9 +24,10 @@ export class Connection {
   #failure?: Failure;
   #onFailure?: (failure: Failure) => void;
 
-  constructor(endpoint: Endpoint, pooled: Pooled) {
-    this.#endpoint = endpoint;
-    this.#pool = endpoint.pool;
+  constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled) {
+    this.server = server;
+    this.wire = pooled.wire;
+    this.#pool = pool;
     this.#pooled = pooled;
     this.isReused = pooled.idleSince !== undefined;
   }
@@ -31,10 +39,11 @@ export class Connection {
     headers: string[],
     writeBody: (request: http.ClientRequest) => void,
   ): Promise<http.IncomingMessage> {
-    const { prefix, url, name } = this.#endpoint;
-    return this.#step((resolve, { wire }) => {
+    const { prefix, url, name } = this.server;
+    const { wire } = this;
+    return this.#step((resolve) => {
       const request = http.request({
-        createConnection: () => wire.lend(),
+        createConnection: () => wire.newParserStream(),
         method,
         path: prefix + target,
         headers: ['Host', url.host, ...headers, 'Connection', 'keep-alive'],
@@ -57,14 +66,33 @@ export class Connection {
     });
   }
 
-  /** Resolves when `put` has had the whole of the reply's body. */
-  receive(reply: http.IncomingMessage, sink: Sink, put: Put): Promise<void> {
-    return this.#step((resolve, { wire }) =>
-      wire.receive(reply, sink, put, () => {
-        this.#isSpent = reply.httpVersion !== '1.1' || /\bclose\b/i.test(reply.headers.connection ?? '');
+  /** Resolves when `sink` has had the whole of the reply's body. */
+  receive(reply: http.IncomingMessage, sink: Sink): Promise<void> {
+    const { connection = '', 'content-length': length, 'transfer-encoding': coding = '' } = reply.headers;
+    return this.#step((resolve) =>
+      this.wire.receive(reply, sink, () => {
+        const endsWithConnection = length === undefined && !/chunked$/i.test(coding);
+        if (endsWithConnection && this.wire.wasReset) return this.#breakFor('was reset');
+        this.#isSpent = reply.httpVersion !== '1.1' || /\bclose\b/i.test(connection);
         resolve();
       }),
     );
+  }
+
+  /** Resolves when the request has left in full. A server may answer before that. */
+  sent(isBodyFlushed: () => boolean): Promise<void> {
+    const { socket } = this.wire;
+    return this.#step((resolve) => {
+      // Node also says `finish` after a write that failed.
+      const check = () => {
+        socket.off('close', check);
+        if (this.#request?.writableFinished && isBodyFlushed()) resolve();
+        else this.#breakFor('closed after an answer, but before the whole request was sent');
+      };
+      if (socket.destroyed || this.#request?.writableFinished) return check();
+      this.#request?.once('finish', check);
+      socket.once('close', check);
+    });
   }
 
   /** Fails the step that is waiting, and any later one. */
@@ -83,7 +111,7 @@ export class Connection {
     const isClean = !this.#isSpent && request?.writableFinished && !pooled.wire.hasSurplus;
     // A reply that ends with its connection is no sign of a server that closes without notice.
     if (isClean && !request.socket?.destroyed) {
-      pooled.wire.takeBack();
+      pooled.wire.detachParser();
       this.#pool.giveBack(pooled);
     } else {
       request?.destroy();
@@ -91,10 +119,16 @@ export class Connection {
     }
   }
 
-  #step<T>(begin: (resolve: (value: T) => void, pooled: Pooled) => void): Promise<T> {
+  #breakFor(what: string): void {
+    this.break(
+      new Failure('broken', `the connection to ${this.server.name} ${what}`, "try again, or see the server's log"),
+    );
+  }
+
+  #step<T>(begin: (resolve: (value: T) => void) => void): Promise<T> {
     return new Promise((resolve, reject) => {
       this.#onFailure = reject;
-      if (this.#pooled) begin(resolve, this.#pooled);
+      if (this.#pooled) begin(resolve);
       else reject(this.#failure ?? new Failure('internal', 'the connection was closed'));
     });
   }

@@ -1,12 +1,13 @@
 import { isIP, type Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import { Failure, messageOf } from '../failure.ts';
-import type { Limits } from '../limits.ts';
+import { LIMITS, type Limits } from '../limits.ts';
 import { addressOf } from './addresses.ts';
 import { deadline } from './deadline.ts';
 import { dial } from './dial.ts';
 import { conventionalProxyFor, type Egress, type EgressSettings, proxyUrl, tunnel } from './egress.ts';
 import { explain, explainTls, type Trust } from './explain.ts';
+import type { Done } from './parser-stream.ts';
 import { Resolver } from './resolver.ts';
 
 export interface TlsSettings extends Trust {
@@ -19,14 +20,6 @@ export interface NetworkSettings {
   tls?: TlsSettings;
   egress?: EgressSettings;
 }
-
-/**
- * Probes keep a firewall from forgetting a connection on which the registry is silent after a push. But Node gives up
- * after ten in ten seconds, so each is a chance for a short loss to end the push. This is as rare as the cloud's NAT
- * gateways allow, the quickest of which forget after four minutes.
- */
-const TCP_KEEP_ALIVE_MS = 200_000;
-const LAST_WORDS_MS = 1000;
 
 /** Opens connections to one server, by the route that works. */
 export class Connector {
@@ -79,7 +72,7 @@ export class Connector {
     const addresses = await this.#resolver.addressesOf(host).catch((error: unknown) => {
       throw explain(error, name, 'connect');
     });
-    return (await dial(name, addresses, port, this.#limits.connectMs)).setKeepAlive(true, TCP_KEEP_ALIVE_MS);
+    return (await dial(name, addresses, port, this.#limits.connectMs)).setKeepAlive(true, LIMITS.upstreamKeepAliveMs);
   }
 
   async #through({ setting, value }: Egress): Promise<Socket> {
@@ -137,11 +130,10 @@ export class Connector {
  * with the answer unread. Holding the write's error back lets the reading side tell the story.
  */
 function readBeforeFailing(socket: Socket): void {
-  type Done = (error?: Error | null) => void;
   const patient =
     (done: Done): Done =>
     (error) =>
-      error ? setTimeout(done, LAST_WORDS_MS, error).unref() : done();
+      error ? setTimeout(done, LIMITS.earlyAnswerMs, error).unref() : done();
   const { _write: write, _writev: writev } = socket;
   socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, patient(done));
   socket._writev = (chunks, done) => writev?.call(socket, chunks, patient(done));

@@ -1,4 +1,4 @@
-const LATE_MS = 500;
+import { LIMITS } from '../limits.ts';
 
 /**
  * A timeout for something that a server owes us. If the timer itself is late, this machine was asleep, stopped or
@@ -10,7 +10,7 @@ export function deadline(ms: number, expire: () => void): () => void {
   const start = () => {
     const dueAt = Date.now() + ms;
     timer = setTimeout(() => {
-      const isOurFault = Date.now() - dueAt > LATE_MS && !wasExtended;
+      const isOurFault = Date.now() - dueAt > LIMITS.clockJumpMs && !wasExtended;
       wasExtended = true;
       if (isOurFault) start();
       // Timers run before I/O, and the answer may be there, unread.

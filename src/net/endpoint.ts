@@ -26,8 +26,6 @@ export interface SmallReply {
   truncated: boolean;
 }
 
-const SLOWNESS_MEMORY_MS = 600_000;
-
 /** One upstream server. Handshakes and traffic both go through here, so they cannot differ in whom they trust. */
 export class Endpoint {
   /** The URL without a trailing slash. */
@@ -52,13 +50,15 @@ export class Endpoint {
 
   /** If this rejects, nothing has reached the server. */
   async connect(isRepeatable: boolean): Promise<Connection> {
-    return new Connection(this, await this.pool.take(isRepeatable));
+    return new Connection(this, this.pool, await this.pool.take(isRepeatable));
   }
 
   /** A small exchange of our own. A GET that meets a dead keep-alive connection is sent again. */
   async call(call: Call): Promise<SmallReply> {
     const isGet = call.json === undefined;
-    const connection = call.isAside ? new Connection(this, await this.pool.open()) : await this.connect(isGet);
+    const connection = call.isAside
+      ? new Connection(this, this.pool, await this.pool.open())
+      : await this.connect(isGet);
     const [startedAt, timeoutMs] = [performance.now(), this.#timeoutMs()];
     const cancel = deadline(timeoutMs, () => {
       const problem = `${this.name} did not answer ${call.path} within ${formatDuration(timeoutMs)}`;
@@ -82,7 +82,7 @@ export class Endpoint {
   /** Twice the slowest recent call, so that a miss doubles it. */
   #timeoutMs(): number {
     const { callMs, slowCallMs } = this.#limits;
-    if (performance.now() - this.#slowest.at > SLOWNESS_MEMORY_MS) this.#slowest.ms = 0;
+    if (performance.now() - this.#slowest.at > LIMITS.slownessMemoryMs) this.#slowest.ms = 0;
     return Math.min(Math.max(callMs, 2 * this.#slowest.ms), slowCallMs);
   }
 
@@ -106,7 +106,7 @@ async function exchange(connection: Connection, { path, json, authorization }: C
     size += chunk.length;
     if (isTooLarge()) connection.break(new Failure('not-anka', 'the reply is too large'));
   };
-  await connection.receive(reply, unpaced(), put).catch((error: unknown) => {
+  await connection.receive(reply, unpaced(put)).catch((error: unknown) => {
     if (!isTooLarge()) throw error;
   });
   const text = Buffer.concat(chunks).toString('utf8', 0, LIMITS.smallReplyBytes);

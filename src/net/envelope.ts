@@ -24,3 +24,6 @@ export function parseEnvelope(text: string): Envelope | undefined {
   if (typeof status !== 'string') return undefined;
   return { status, message: typeof message === 'string' ? message.slice(0, 200) : '', body };
 }
+
+/** Whether Anka wrote this. It may be only the start of a reply. */
+export const isEnvelope = (text: string): boolean => /^\s*\{.*"status"\s*:\s*"(OK|FAIL)"/s.test(text);

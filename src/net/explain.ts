@@ -17,6 +17,8 @@ export const WANTS_CERTIFICATE = [
   'ANKA_PROXY_CERT_FILE or ANKA_PROXY_KEYSTORE_FILE must hold a current one, signed by a CA that the server knows',
 ] as const;
 
+export const ONLY_HTTP2 = ['speaks only HTTP/2', 'allow HTTP/1.1 on the server, or on its gateway'] as const;
+
 /** Out of descriptors, memory or ports. */
 const LOCAL = /^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EAI_MEMORY|EAGAIN|EADDRINUSE|EADDRNOTAVAIL)$/;
 
@@ -42,6 +44,7 @@ const TLS: typeof NETWORK = [
     `renew it or check this machine's clock, ${LAST_RESORT}`,
   ],
   [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, 'does not speak TLS', 'begin its URL with http://'],
+  [/NO_APPLICATION_PROTOCOL/, ...ONLY_HTTP2],
   [/ALERT_(.*CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE)/, ...WANTS_CERTIFICATE],
 ];
 

@@ -2,20 +2,19 @@
 // stated a length, the rest is only a count of bytes. Those go from the socket straight into the receiver's memory.
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { KiB } from '../limits.ts';
-import { Loan } from './loan.ts';
+import { KiB, LIMITS } from '../limits.ts';
 import { free, readInto } from './own-buffers.ts';
+import { ParserStream } from './parser-stream.ts';
 
-/** Takes a piece of a body. The chunk's memory is reused after the call. */
-export type Put = (chunk: Buffer) => void;
-
-/** Where a body ends up, which sets the pace of the reading. */
+/** Where a body goes, which sets the pace of the reading. */
 export interface Sink {
   readonly isBackedUp: boolean;
   /** The most that should be read for it at once. */
-  readonly appetite: number;
+  readonly readSize: number;
   /** Memory to read into. It is the reader's until the next piece is put. */
   room(): Buffer | undefined;
+  /** The chunk's memory is reused after the call. */
+  put(chunk: Buffer): void;
   /** Called when it is no longer backed up. */
   onRoom?: () => void;
 }
@@ -25,8 +24,8 @@ interface Body {
   sink?: Sink;
   /** Of a stated length. */
   left: number;
+  /** It bypasses the parser. */
   isDirect: boolean;
-  put?: Put;
   onEnd?: () => void;
 }
 
@@ -34,37 +33,54 @@ const SMALL_READ_BYTES = 16 * KiB;
 /** Each chunk costs the parser an object and a call, however small it is. */
 const MOST_CHUNKS_IN_A_READ = 256;
 
-/** For a body that is dropped, or small. */
-export const unpaced = (): Sink => ({ isBackedUp: false, appetite: 4 * SMALL_READ_BYTES, room: () => undefined });
+/** For a body that is small, or dropped. */
+export function unpaced(put: Sink['put'] = () => {}): Sink {
+  return { isBackedUp: false, readSize: 4 * SMALL_READ_BYTES, room: () => undefined, put };
+}
 
 // Shared by all sockets, because each read is used up before the next one can happen.
 const scratch = Buffer.allocUnsafeSlow(512 * KiB);
 const smallScratch = scratch.subarray(0, SMALL_READ_BYTES);
 
-/** One connection, to a client or to a server. It reads only as fast as the body's receiver takes. */
+/** The one owner of a socket, to a client or to an upstream. It reads only as fast as the body's sink takes. */
 export class Wire {
   readonly readsInto: ReturnType<typeof readInto>;
-  /** Called when bytes follow a body whose end the parser has not seen. Only a new loan can take them. */
+  /** Called when bytes follow a body whose end the parser has not seen. Only a new parser can take them. */
   onSurplus?: () => void;
-  #loan?: Loan;
+  /** The last message has been sent, and whatever still arrives is dropped. */
+  isClosing = false;
+  /** What looked like the end of the stream was a reset. */
+  wasReset = false;
+  /** Goes up each time that the reading stops or goes on, so it is odd while stopped. */
+  stops = 0;
+  #parser?: ParserStream;
   #body?: Body;
   #surplus: Buffer[] = [];
   #chunksInRead = 0;
-  #isStopped = false;
+  #isPaused = false;
 
   constructor(readonly socket: Socket) {
     this.readsInto = readInto(socket, {
       nextBuffer: () => this.#nextBuffer(),
       take: (chunk) => this.#take(chunk),
     });
-    socket.on('error', (error) => this.#loan?.destroy(error));
-    socket.on('timeout', () => this.#loan?.emit('timeout'));
-    socket.on('end', () => this.#loan?.push(null));
-    socket.on('close', () => {
-      const loan = this.#loan;
-      if (loan?.readableLength && socket.readableEnded) loan.once('end', () => loan.destroy());
-      else loan?.destroy();
+    socket.on('error', (error) => this.#parser?.destroy(error));
+    socket.on('timeout', () => this.#parser?.emit('timeout'));
+    socket.on('end', () => {
+      // Node 20 reports a reset that came while we were not reading as a clean end. Only a reset socket has no peer.
+      this.wasReset = socket.remoteAddress === undefined;
+      this.#parser?.push(null);
     });
+    socket.on('close', () => {
+      const parser = this.#parser;
+      if (parser?.readableLength && socket.readableEnded) parser.once('end', () => parser.destroy());
+      else parser?.destroy();
+    });
+  }
+
+  /** Nothing is being read, so not even the peer's close would be seen. */
+  get isStopped(): boolean {
+    return this.stops % 2 === 1;
   }
 
   /** The latest message's body has not all arrived. */
@@ -78,17 +94,18 @@ export class Wire {
   }
 
   /** For a parser that starts at a new message. */
-  lend(): Loan {
-    this.takeBack();
-    const loan = new Loan(this);
-    this.#loan = loan;
-    for (const chunk of this.#surplus.splice(0)) loan.push(chunk);
-    return loan;
+  newParserStream(): ParserStream {
+    this.detachParser();
+    const parser = new ParserStream(this);
+    this.#parser = parser;
+    for (const chunk of this.#surplus.splice(0)) parser.push(chunk);
+    if (this.socket.readableEnded) parser.push(null);
+    return parser;
   }
 
-  takeBack(): void {
-    this.#loan?.takeBack();
-    this.#loan = undefined;
+  detachParser(): void {
+    this.#parser?.detach();
+    this.#parser = undefined;
     this.#body = undefined;
     this.flow();
   }
@@ -99,40 +116,54 @@ export class Wire {
     this.#body = { message, left: coding ? Number.NaN : Number(length), isDirect: false };
   }
 
-  /** Passes a held message's body to `put`. A broken connection is reported by `message`. */
-  receive(message: IncomingMessage, sink: Sink, put: Put, onEnd: () => void): void {
+  /** Passes a held message's body to `sink`. A broken connection is reported by `message`. */
+  receive(message: IncomingMessage, sink: Sink, onEnd: () => void = () => {}): void {
     // A pipelined request may be whole already, and another have followed it.
-    const body = this.#body?.message === message ? Object.assign(this.#body, { sink, put, onEnd }) : undefined;
+    const body = this.#body?.message === message ? Object.assign(this.#body, { sink, onEnd }) : undefined;
     sink.onRoom = () => this.flow();
     message.on('data', (chunk: Buffer) => {
       this.#chunksInRead++;
       if (body) body.left -= chunk.length;
-      put(chunk);
+      sink.put(chunk);
       free(chunk);
     });
     message.on('end', onEnd);
     this.flow();
   }
 
+  pauseWhile(isPaused: boolean): void {
+    this.#isPaused = isPaused;
+    this.flow();
+  }
+
   flow(): void {
-    if (!this.#isStopped || !this.#wantsMore()) return;
-    this.#isStopped = false;
+    if (!this.isStopped || !this.#wantsMore()) return;
+    this.stops++;
     this.socket.resume();
   }
 
   /**
    * Closing on a peer that is still sending resets the connection, and the reset can overtake our reply (RFC 9112
-   * section 9.6). So in that case close only our half.
+   * section 9.6). So in that case close only our half, and read on until the peer closes too.
    */
   finish(): void {
-    this.#loan?.end(() => this.isMidBody || this.socket.destroy());
+    const { socket, isMidBody } = this;
+    this.isClosing = true;
+    this.flow();
+    this.#parser?.end(() => (isMidBody ? this.destroyAfter(LIMITS.lingerMs) : socket.destroy()));
+  }
+
+  destroyAfter(ms: number): void {
+    const timer = setTimeout(() => this.socket.destroy(), ms).unref();
+    this.socket.once('close', () => clearTimeout(timer));
   }
 
   #wantsMore(): boolean {
     const body = this.#body;
-    if (this.hasSurplus) return false;
+    if (this.isClosing) return true;
+    if (this.hasSurplus || this.#isPaused) return false;
     if (body && this.isMidBody && (!body.sink || body.sink.isBackedUp)) return false;
-    return body?.isDirect || !this.#loan?.readableLength;
+    return body?.isDirect || !this.#parser?.readableLength;
   }
 
   #nextBuffer(): Buffer {
@@ -140,34 +171,35 @@ export class Wire {
     if (!body?.sink || !this.isMidBody || body.sink.isBackedUp) return smallScratch;
     const room = body.isDirect ? body.sink.room() : undefined;
     if (room) return room.length > body.left ? room.subarray(0, body.left) : room;
-    return this.#chunksInRead > MOST_CHUNKS_IN_A_READ ? smallScratch : scratch.subarray(0, body.sink.appetite);
+    return this.#chunksInRead > MOST_CHUNKS_IN_A_READ ? smallScratch : scratch.subarray(0, body.sink.readSize);
   }
 
   #take(chunk: Buffer): boolean {
+    if (this.isClosing) return true;
     const body = this.#body;
     this.#chunksInRead = 0;
     if (body?.sink && (body.isDirect || this.#canGoDirect(body, chunk))) this.#count(body, chunk);
-    else if (this.#loan) this.#loan.feed(chunk);
+    else if (this.#parser) this.#parser.feed(chunk);
     else this.#keep(chunk);
     // TLS goes on delivering what it has decrypted after a stop, and only `flow` undoes one.
-    this.#isStopped ||= !this.#wantsMore();
+    if (!this.isStopped && !this.#wantsMore()) this.stops++;
     this.flow();
-    return !this.#isStopped;
+    return !this.isStopped;
   }
 
   /** Bytes that still wait for the parser, or in the message, must not be overtaken. */
   #canGoDirect({ message, left }: Body, chunk: Buffer): boolean {
-    return left > chunk.length && !message.complete && message.readableLength === 0 && !this.#loan?.readableLength;
+    return left > chunk.length && !message.complete && message.readableLength === 0 && !this.#parser?.readableLength;
   }
 
   #count(body: Body, chunk: Buffer): void {
     const length = Math.min(chunk.length, body.left);
     body.isDirect = true;
     body.left -= length;
-    if (length > 0) body.put?.(length < chunk.length ? chunk.subarray(0, length) : chunk);
+    if (length > 0) body.sink?.put(length < chunk.length ? chunk.subarray(0, length) : chunk);
     if (length < chunk.length) this.#keep(chunk.subarray(length));
     if (length === 0 || body.left > 0) return;
-    // Otherwise Node would report it as aborted when the loan ends.
+    // Otherwise Node would report it as aborted when its parser is detached.
     body.message.complete = true;
     body.onEnd?.();
   }

@@ -1,6 +1,6 @@
 import type { Pass, Service } from '../auth/login.ts';
 import type { ListenerName } from '../config/settings.ts';
-import type { Server, ServerState } from '../routing/server.ts';
+import type { Upstream, UpstreamState } from '../routing/upstream.ts';
 import type { Exchange } from '../transfer/exchange.ts';
 
 /** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
@@ -29,7 +29,7 @@ export interface Health {
 export interface UpstreamHealth {
   service: Service;
   url: string;
-  state: ServerState;
+  state: UpstreamState;
   credential: Pass['method'] | null;
   keyId: string | null;
   keyExpiresAt: string | null;
@@ -38,6 +38,8 @@ export interface UpstreamHealth {
   sessionAgeSeconds: number | null;
   sessionTtlSeconds: number;
   nextRenewalSeconds: number;
+  /** Set while something is wrong. */
+  nextTrySeconds: number | null;
   lastError: string | null;
   /** Why reloaded credentials have not taken over. */
   pendingCredentials: string | null;
@@ -64,7 +66,7 @@ export const BEING_TRIED = 'they are being tried';
 
 export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
-export function upstreamHealth({ keeper, state, trouble }: Server): UpstreamHealth {
+export function upstreamHealth({ keeper, state, trouble, nextCheckMs }: Upstream): UpstreamHealth {
   const { service, endpoint, credential, expiresAt } = keeper.login;
   const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
   return {
@@ -78,6 +80,7 @@ export function upstreamHealth({ keeper, state, trouble }: Server): UpstreamHeal
     sessionAgeSeconds: sessionAgeMs === undefined ? null : toSeconds(sessionAgeMs),
     sessionTtlSeconds: toSeconds(lifetimeMs),
     nextRenewalSeconds: toSeconds(nextRenewalMs),
+    nextTrySeconds: trouble ? toSeconds(Math.min(nextCheckMs ?? nextRenewalMs, nextRenewalMs)) : null,
     lastError: trouble?.failure.message ?? null,
     pendingCredentials: candidate ? (candidate.failure?.message ?? BEING_TRIED) : null,
   };

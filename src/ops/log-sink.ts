@@ -1,11 +1,8 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../limits.ts';
+import { LIMITS, MiB } from '../limits.ts';
 
-const BATCH_MS = 10;
 const MAX_BACKLOG_BYTES = 4 * MiB;
-const REOPEN_MS = 1000;
-const FLUSH_MS = 1000;
 
 export interface Destination {
   /** May throw. */
@@ -31,7 +28,7 @@ export class LogSink {
   }
 
   write(line: string): void {
-    if (this.#lines.push(line) === 1) setTimeout(() => this.#send(), BATCH_MS);
+    if (this.#lines.push(line) === 1) setTimeout(() => this.#send(), LIMITS.logBatchMs);
   }
 
   moveTo(destination: Destination): void {
@@ -44,7 +41,7 @@ export class LogSink {
   /** Resolves when everything is written, or when that takes too long. */
   async flush(): Promise<void> {
     this.#send();
-    await Promise.race([this.#lastWrite, sleep(FLUSH_MS, undefined, { ref: false })]);
+    await Promise.race([this.#lastWrite, sleep(LIMITS.logFlushMs, undefined, { ref: false })]);
   }
 
   async close(): Promise<void> {
@@ -75,7 +72,7 @@ export class LogSink {
   }
 
   #reopen(): Writable | undefined {
-    if (performance.now() - this.#failedAt < REOPEN_MS) return undefined;
+    if (performance.now() - this.#failedAt < LIMITS.logReopenMs) return undefined;
     const fail = () => {
       this.#stream = undefined;
       this.#failedAt = performance.now();

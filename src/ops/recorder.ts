@@ -5,8 +5,9 @@ import type { Clock } from '../clock.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Failure } from '../failure.ts';
 import type { Refused } from '../gate/listener.ts';
-import type { Observer } from '../routing/route.ts';
-import type { Server } from '../routing/server.ts';
+import { LIMITS } from '../limits.ts';
+import type { Observer } from '../routing/request.ts';
+import type { Upstream } from '../routing/upstream.ts';
 import { type Exchange, pathOf } from '../transfer/exchange.ts';
 import { formatDuration } from '../units.ts';
 import type { Logger } from './log.ts';
@@ -14,7 +15,6 @@ import { Metrics } from './metrics.ts';
 import { RepeatLog } from './repeats.ts';
 
 const MAX_LOGGED_PATH = 500;
-const EXPIRY_CHECK_MS = 6 * 3_600_000;
 
 const OPENED = {
   first: 'session opened',
@@ -41,7 +41,8 @@ export class Recorder implements Observer {
     void exchange.closed.then(() => this.#ended(exchange));
   }
 
-  resumed({ id, listener, path, bytesOut }: Exchange, cause: Failure): void {
+  resumed(exchange: Exchange, cause: Failure): void {
+    const { id, listener, path, bytesOut } = exchange;
     this.metrics.resumes.inc({ listener });
     this.#log.info(
       { id, path: path.slice(0, MAX_LOGGED_PATH), at: bytesOut, cause: cause.problem },
@@ -53,14 +54,14 @@ export class Recorder implements Observer {
     this.repeats.warn({ id }, `${upstream} answered 403; the key's groups probably lack ${likelyPermission}`);
   }
 
-  refused(listener: ListenerName, failure: Failure, socket: Socket, arrival?: Refused): void {
+  refused(listener: ListenerName, failure: Failure, socket: Socket, incoming?: Refused): void {
     this.metrics.refusals.inc({ listener, reason: failure.code });
-    const { request, account } = arrival ?? {};
+    const { request, account } = incoming ?? {};
     // An absolute target may hold a password.
     const path = request?.url?.startsWith('/') ? pathOf(request.url).slice(0, MAX_LOGGED_PATH) : undefined;
     const what = request && { method: request.method, path, host: request.headers.host?.slice(0, MAX_LOGGED_PATH) };
     // Which routes are refused is how an operator learns what a client needs.
-    const route = arrival?.isJudged && failure.code === 'refused' ? `${listener} ${what?.method} ${path}` : undefined;
+    const route = incoming?.isJudged && failure.code === 'refused' ? `${listener} ${what?.method} ${path}` : undefined;
     this.repeats.warn(
       { listener, client: socket.remoteAddress, account, ...what },
       `refused: ${failure.message}`,
@@ -68,12 +69,16 @@ export class Recorder implements Observer {
     );
   }
 
-  watch(server: Server): void {
-    const { keeper } = server;
+  watch(upstream: Upstream): void {
+    const { keeper } = upstream;
     const { service } = keeper.login;
-    const where = { service, upstream: server.name };
-    server.on('down', (failure) => this.repeats.warn(where, failure.message));
-    server.on('up', () => this.#log.info(where, 'the server answers again'));
+    const where = { service, upstream: upstream.name };
+    upstream.on('down', (failure) => this.#log.warn(where, `an outage has begun: ${failure.message}`));
+    upstream.on('up', (_, ms) => {
+      const fields = { ...where, since: new Date(Date.now() - ms).toISOString(), outageMs: Math.round(ms) };
+      this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
+    });
+    upstream.on('refusing', (failure) => this.repeats.warn(where, failure.message));
     let asked: Session | undefined;
     let method: string | undefined;
     keeper.on('opened', (session, why) => {
@@ -86,16 +91,13 @@ export class Recorder implements Observer {
       );
       if (isNews && method === 'none')
         this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
-      if (asked?.login === session.login && session.openedAt - asked.openedAt < EXPIRY_CHECK_MS) return;
+      if (asked?.login === session.login && session.openedAt - asked.openedAt < LIMITS.expiryCheckMs) return;
       asked = session;
       void this.#checkExpiry(session, where);
     });
     keeper.on('failed', (failure, what) => {
       this.metrics.handshakes.inc({ service, outcome: failure.code });
-      this.repeats.warn(
-        where,
-        what === 'candidate' ? `keeping the old credentials: ${failure.message}` : failure.message,
-      );
+      if (what === 'candidate') this.repeats.warn(where, `keeping the old credentials: ${failure.message}`);
     });
     keeper.on('shortened', (ms) => {
       const message = 'sessions end sooner than ANKA_API_KEYS_SESSION_TTL says; renewing more often';

@@ -1,7 +1,7 @@
 import type { Clock } from '../clock.ts';
+import { LIMITS } from '../limits.ts';
 import type { Logger } from './log.ts';
 
-const WINDOW_MS = 60_000;
 const MAX_KINDS = 100;
 const MAX_CASES = 20;
 
@@ -43,7 +43,7 @@ export class RepeatLog {
   }
 
   #begin(message: string, fields: object, cases: Set<string>): void {
-    const cancel = this.#clock.after(WINDOW_MS, () => {
+    const cancel = this.#clock.after(LIMITS.repeatWindowMs, () => {
       if (this.#end(message)) this.#begin(message, fields, cases);
     });
     this.#runs.set(message, { repeats: 0, fields, cases, cancel });

@@ -1,5 +1,5 @@
 import { Failure } from '../failure.ts';
-import type { Arrival } from '../gate/listener.ts';
+import type { Incoming } from '../gate/listener.ts';
 import { pathOf } from '../transfer/exchange.ts';
 import type { Health } from './health.ts';
 
@@ -9,7 +9,7 @@ export interface OpsSource {
 }
 
 /** The ops listener. Nothing here touches an upstream, so it answers whatever state they are in. */
-export function serveOps(source: OpsSource, { caller, request, response }: Arrival): Failure | undefined {
+export function serveOps(source: OpsSource, { client, request, response }: Incoming): Failure | undefined {
   const send = (status: number, type: string, text: string) =>
     response
       .writeHead(status, {
@@ -43,6 +43,6 @@ export function serveOps(source: OpsSource, { caller, request, response }: Arriv
     default:
       return new Failure('not-found', 'no such route', 'try /livez, /readyz, /health or /metrics');
   }
-  caller.discard(request);
+  client.discard(request);
   return undefined;
 }

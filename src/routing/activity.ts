@@ -22,9 +22,13 @@ export class Activity {
     return this.#clock.now() - this.#transferEndedAt < ms || this.#running().some(isTransfer);
   }
 
-  ended(exchange: Exchange, hasWaited: boolean): void {
-    // A small request that has waited out an outage is still part of the pull that it waited for.
-    if ((isTransfer(exchange) || hasWaited) && !exchange.failure) this.#transferEndedAt = this.#clock.now();
+  ended(exchange: Exchange): void {
+    if (isTransfer(exchange) && !exchange.failure) this.prolong();
+  }
+
+  /** A small request that waits out an outage is still part of its pull, and so are those that follow it. */
+  prolong(): void {
+    this.#transferEndedAt = this.#clock.now();
   }
 }
 

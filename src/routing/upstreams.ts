@@ -4,41 +4,47 @@ import type { Clock } from '../clock.ts';
 import type { Settings } from '../config/settings.ts';
 import type { Limits } from '../limits.ts';
 import { Endpoint } from '../net/endpoint.ts';
-import type { ServerList } from './choice.ts';
-import { Server } from './server.ts';
+import { Upstream } from './upstream.ts';
+
+export interface UpstreamList {
+  /** In order of preference. */
+  all: Upstream[];
+  /** Those of them that take writes. */
+  writable: Upstream[];
+}
 
 interface Options {
   clock: Clock;
   random: () => number;
   limits: Limits;
-  onNew(server: Server): void;
+  onNew(upstream: Upstream): void;
 }
 
-/** The servers that the settings name. One that stays through a reload keeps its session and its health. */
+/** The upstreams that the settings name. One that stays through a reload keeps its session and its health. */
 export class Upstreams {
   readonly #options: Options;
-  readonly #retiring = new Set<Server>();
-  #lists = new Map<Service, ServerList>();
+  readonly #retiring = new Set<Upstream>();
+  #lists = new Map<Service, UpstreamList>();
 
   constructor(options: Options) {
     this.#options = options;
   }
 
-  get servers(): Server[] {
+  get all(): Upstream[] {
     return [...this.#lists.values()].flatMap(({ all }) => all);
   }
 
-  listOf(service: Service): ServerList {
+  listOf(service: Service): UpstreamList {
     return this.#lists.get(service) ?? { all: [], writable: [] };
   }
 
-  /** Servers that are no longer named go on serving the running requests, until `thoseEnded`. */
+  /** Those that are no longer named go on serving the running requests, until `thoseEnded`. */
   apply({ services, network, sessionTtlMs, loginDigest }: Settings, thoseEnded: Promise<unknown>): void {
-    const before = this.servers;
+    const before = this.all;
     this.#lists = new Map(
       services.map(({ service, urls, writable, credential }) => {
         const all = urls.map((url) =>
-          this.#serverFor(
+          this.#upstreamFor(
             new Login(service, new Endpoint(url, network, this.#options.limits), credential, loginDigest),
             sessionTtlMs,
           ),
@@ -46,24 +52,24 @@ export class Upstreams {
         return [service, { all, writable: writable.flatMap((url) => all[urls.indexOf(url)] ?? []) }];
       }),
     );
-    for (const server of before.filter((server) => !this.servers.includes(server))) {
-      this.#retiring.add(server);
-      void thoseEnded.then(() => this.#retiring.delete(server) && server.stop());
+    for (const upstream of before.filter((upstream) => !this.all.includes(upstream))) {
+      this.#retiring.add(upstream);
+      void thoseEnded.then(() => this.#retiring.delete(upstream) && upstream.stop());
     }
   }
 
   stop(): void {
-    for (const server of [...this.servers, ...this.#retiring]) server.stop();
+    for (const upstream of [...this.all, ...this.#retiring]) upstream.stop();
   }
 
-  #serverFor(login: Login, ttlMs: number): Server {
+  #upstreamFor(login: Login, ttlMs: number): Upstream {
     // A credential that was written for other servers must not be shown to this one.
     const known = this.listOf(login.service).all.find(({ name }) => name === login.endpoint.name);
     known?.keeper.propose(login, ttlMs);
     if (known) return known;
-    const server = new Server(new SessionKeeper(login, { ...this.#options, ttlMs }), this.#options);
-    this.#options.onNew(server);
-    server.keeper.start();
-    return server;
+    const upstream = new Upstream(new SessionKeeper(login, { ...this.#options, ttlMs }), this.#options);
+    this.#options.onNew(upstream);
+    upstream.keeper.start();
+    return upstream;
   }
 }

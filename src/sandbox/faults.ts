@@ -32,3 +32,16 @@ export function stallAfter(bytes: number, then?: (response: ServerResponse) => u
 export function cutAfter(bytes: number): Fault {
   return stallAfter(bytes, (response) => response.destroy());
 }
+
+const HTML = { 'Content-Type': 'text/html' };
+
+/** What may answer in Anka's place. */
+export const IMPOSTORS = {
+  "a CDN's 521": answer(521, '<html>Web server is down</html>', HTML),
+  'a maintenance page': answer(200, '<html>Back soon</html>', HTML),
+  'a maintenance note': answer(200, 'Back soon', { 'Content-Type': 'text/plain' }),
+  'a redirect to a sign-in': answer(302, '', { Location: 'https://sso.example.com/login' }),
+  "a gateway's 401": answer(401, '<html>Sign in</html>', HTML),
+  "a firewall's 403": answer(403, '<html>Blocked</html>', HTML),
+  "an ingress's 404": answer(404, '{"message":"no route matched"}', { 'Content-Type': 'application/json' }),
+};

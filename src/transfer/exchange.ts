@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Failure } from '../failure.ts';
-import { replyWithFailure } from '../gate/reply.ts';
 import type { Wire } from '../net/wire.ts';
 import { formatDuration } from '../units.ts';
+import { replyWithFailure } from './error-reply.ts';
 
 export type ForwardingListener = 'registry' | 'queue';
 
@@ -25,10 +25,21 @@ export function pathOf(target = ''): string {
   return query < 0 ? target : target.slice(0, query);
 }
 
+/** Whom a request is waiting for. At each moment it is exactly one of them. */
+export type Party = 'upstream' | 'client' | 'outage' | 'limit';
+
+/** Something on whose behalf requests are sent. */
+export interface Cancellable {
+  /** Nothing more will be passed on, so nothing more should be asked of the upstream. */
+  isOver: boolean;
+  /** Ends whatever is being waited for on its behalf. */
+  onOver?: () => void;
+}
+
 let lastId = 0;
 
 /** One client request, from admission until its response has ended or been cut. */
-export class Exchange implements Admitted {
+export class Exchange implements Admitted, Cancellable {
   readonly id = ++lastId;
   readonly startedAt = performance.now();
   readonly listener: ForwardingListener;
@@ -54,11 +65,19 @@ export class Exchange implements Admitted {
   /** How much of what the client has is already found again in a re-read. */
   catchingUp?: { bytes: number; totalBytes: number };
   movedAt = this.startedAt;
-  /** Nothing more will be sent to the client, so nothing more should be asked of the upstream. */
+  /** It has paused between attempts. */
+  hasPaused = false;
+  firstByteAt?: number;
+  /** The start of the last error that an upstream gave, and the credential that it may repeat. */
+  upstreamError?: { text: string; authorization?: string };
+  /** Ours, as it was last sent. */
+  authorization?: string;
   isOver = false;
-  /** Ends whatever is being waited for on its behalf. */
   onOver?: () => void;
 
+  readonly #waitedMs: Record<Party, number> = { upstream: 0, client: 0, outage: 0, limit: 0 };
+  #party: Party = 'upstream';
+  #partySince = this.startedAt;
   #idleTimer: NodeJS.Timeout;
 
   constructor({ listener, request, response, wire, closed, target, account }: Admitted, idleMs: number) {
@@ -92,15 +111,43 @@ export class Exchange implements Admitted {
     this.movedAt = performance.now();
   }
 
+  get party(): Party {
+    return this.#party;
+  }
+
+  waitFor(party: Party): void {
+    if (party === this.#party) return;
+    const now = performance.now();
+    this.#waitedMs[this.#party] += now - this.#partySince;
+    this.#party = party;
+    this.#partySince = now;
+  }
+
+  waitedMs(party: Party): number {
+    return this.#waitedMs[party] + (party === this.#party ? performance.now() - this.#partySince : 0);
+  }
+
+  noteUpstreamError(text: string): void {
+    if (text) this.upstreamError = { text, authorization: this.authorization };
+  }
+
   /** Tells the client: by a status while that is possible, and otherwise by cutting the connection. */
   fail(failure: Failure): void {
-    const { response, request, wire } = this;
+    const { response } = this;
     if (this.isOver) return;
     this.failure = failure;
     this.#release();
-    if (!response.headersSent) replyWithFailure(response, failure);
+    if (response.headersSent) this.#cut();
+    else replyWithFailure(response, failure);
+  }
+
+  #cut(): void {
+    const { response, request, wire } = this;
+    // The head has to leave first. A client that gets no byte on a connection that it has reused sends its request again.
+    response.flushHeaders();
+    while (response.socket?.writableCorked) response.socket.uncork();
     // To an HTTP/1.0 client a plain close can mean that the body is complete.
-    else if (request.httpVersion === '1.0' && !wire.socket.destroyed) wire.socket.resetAndDestroy();
+    if (request.httpVersion === '1.0' && !wire.socket.destroyed) wire.socket.resetAndDestroy();
     else wire.socket.destroy();
   }
 

@@ -1,6 +1,6 @@
 // Headers travel as flat lists of names and values, which keeps their order, case and repeats.
 import type { IncomingMessage } from 'node:http';
-import type { Endpoint } from '../net/endpoint.ts';
+import type { ServerAddress } from '../net/connection.ts';
 
 /** RFC 9110 section 7.6.1. */
 const HOP_BY_HOP = new Set([
@@ -34,6 +34,8 @@ export function statedLength({ headers }: IncomingMessage): number | undefined {
   return headers['content-length'] === undefined ? undefined : Number(headers['content-length']);
 }
 
+export const isPage = ({ headers }: IncomingMessage): boolean => headers['content-type']?.includes('html') ?? false;
+
 export function indexOfHeader(headers: string[], lowerCaseName: string): number {
   return headers.findIndex((text, index) => index % 2 === 0 && text.toLowerCase() === lowerCaseName);
 }
@@ -59,7 +61,11 @@ export function requestHeaders(request: IncomingMessage): string[] {
   return exactly(headers);
 }
 
-export function replyHeaders(reply: IncomingMessage, upstream: Endpoint, listenerHost: string | undefined): string[] {
+export function replyHeaders(
+  reply: IncomingMessage,
+  upstream: ServerAddress,
+  listenerHost: string | undefined,
+): string[] {
   const headers = without(reply.rawHeaders, hopByHopOf(reply));
   const { location } = reply.headers;
   const index = location === undefined ? -1 : indexOfHeader(headers, 'location');
@@ -80,7 +86,7 @@ function exactly(headers: string[]): string[] {
 }
 
 /** Points a redirect within the upstream back at the listener, where the client has a credential. */
-function relocate(location: string, { url, prefix }: Endpoint, listenerHost: string | undefined): string {
+function relocate(location: string, { url, prefix }: ServerAddress, listenerHost: string | undefined): string {
   const [, origin, target = ''] = /^((?:https?:)?\/\/[^/?#]*)?(.*)$/is.exec(location) ?? [];
   const isUpstream = origin
     ? URL.canParse(origin, url.href) && isSame(new URL(origin, url), url)

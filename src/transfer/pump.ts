@@ -21,6 +21,8 @@ export interface PumpOptions {
   keepBytes?: number;
   /** Bytes have left. */
   onProgress(): void;
+  /** Bytes have come, and now the reading has to stop. */
+  onBackedUp(): void;
 }
 
 /**
@@ -38,6 +40,7 @@ export class Pump implements Sink {
   readonly #pool: BufferPool;
   readonly #length?: number;
   readonly #onProgress: () => void;
+  readonly #onBackedUp: () => void;
   #keepBytes: number;
   #slabs: Slab[] = [];
   /** A socket may read into the last slab at any moment. */
@@ -48,11 +51,12 @@ export class Pump implements Sink {
   #trailers?: [string, string][];
   #isClosed = false;
 
-  constructor(pool: BufferPool, { length, keepBytes = 0, onProgress }: PumpOptions) {
+  constructor(pool: BufferPool, { length, keepBytes = 0, onProgress, onBackedUp }: PumpOptions) {
     this.#pool = pool;
     this.#length = length;
     this.#keepBytes = keepBytes;
     this.#onProgress = onProgress;
+    this.#onBackedUp = onBackedUp;
     this.isKeptWhole = length !== undefined && length <= keepBytes && pool.canSpare(length);
     if (length && this.isKeptWhole) this.#add(pool.take(length, 'replay'));
   }
@@ -65,7 +69,12 @@ export class Pump implements Sink {
     return waiting >= 2;
   }
 
-  get appetite(): number {
+  /** The whole body has been written, without an error. */
+  get isFlushed(): boolean {
+    return this.#trailers !== undefined && this.#slabs.every(isWritten);
+  }
+
+  get readSize(): number {
     return Math.min(this.#slabs.at(-1)?.buffer.length ?? SMALLEST_SLAB, LARGEST_SLAB);
   }
 
@@ -88,6 +97,7 @@ export class Pump implements Sink {
       if (slab.filled === slab.buffer.length) this.#flush();
     }
     this.#schedule();
+    if (this.isBackedUp) this.#onBackedUp();
   }
 
   /** Sends what it holds, and from then on what comes. */

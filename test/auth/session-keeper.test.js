@@ -23,7 +23,7 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       violations.push('a dead session was handed out');
     if (!session.login.works) violations.push('credentials took over without having worked');
     if (server.mode === 'down') {
-      seen.failed(new Failure('unreachable', 'down'));
+      void seen.failed(new Failure('unreachable', 'down'));
       return 'unreachable';
     }
     const [sentAt, isKnown] = [clock.now(), server.knows(session)];
@@ -32,7 +32,7 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       keeper.accepted(session, sentAt);
       return 'ok';
     }
-    if ((await seen.suspectSession(session, '401')) === 'session') rejected.add(session);
+    if ((await seen.hasLost(session, '401')) && session !== keeper.session) rejected.add(session);
     return '401';
   };
   const requestEvery = async (ms, count) => {

@@ -44,7 +44,7 @@ test('pipelined requests count against the limit as connections do', async () =>
   registry.inject(/vm/, fault);
   const client = await connectRaw(url);
   client.socket.write('GET /registry/vm HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(50));
-  await until(() => held.length === 3);
+  await until(() => held.length === 1);
   release();
   await client.closed;
   expect(client.text.match(/HTTP\/1.1 \d+/g).map((line) => Number(line.slice(-3)))).toEqual([200, 200, 200, 503]);

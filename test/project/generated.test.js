@@ -65,3 +65,11 @@ test("the manual's links lead somewhere", () => {
   );
   expect(broken).toEqual([]);
 });
+
+test('every time limit stands in limits.ts', () => {
+  const files = readdirSync('src', { recursive: true }).filter((name) =>
+    /^(?!sandbox|cli.demo|limits|units).*\.ts$/.test(name),
+  );
+  const limit = /_MS = \d|(setTimeout|setInterval|sleep|after)\((.*, )?\d{2,}/;
+  expect(files.filter((name) => limit.test(readFileSync(join('src', name), 'utf8')))).toEqual([]);
+});

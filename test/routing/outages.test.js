@@ -1,9 +1,8 @@
-// A request can raise a suspicion, but only the probe judges a server; and a pull or push waits for one that is down.
+// Only the health check judges an upstream, and a pull or push waits for one that is down.
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { createClock } from '../../src/clock.ts';
 import { MiB } from '../../src/limits.ts';
-import { decide } from '../../src/routing/decision.ts';
 import { answer, cutAfter, hang, reset, stallAfter } from '../../src/sandbox/faults.ts';
 import { cli } from '../support/command.js';
 import { gate, open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
@@ -26,7 +25,7 @@ import {
 
 const JSON_503 = answer(503, '{"status":"FAIL"}', { 'Content-Type': 'application/json' });
 
-describe('one verdict', () => {
+describe('one health check', () => {
   test("one route's 503 is that request's alone", async () => {
     const { first, second, proxy, url } = await startTwo();
     for (const registry of [first, second]) registry.inject(/disk/, JSON_503);
@@ -100,25 +99,6 @@ describe('one verdict', () => {
 });
 
 describe('never twice', () => {
-  test('in any situation, what a server may have acted on is sent again only if it is a whole read', () => {
-    const situation = fc.record({
-      miss: fc.constantFrom('unsent', 'refused', 'unauthorized', 'fluke', 'broken', 'declined', 'busy', 'cut'),
-      verdict: fc.constantFrom('route', 'session', 'server'),
-      urgency: fc.constantFrom('idle', 'under way', 'resuming'),
-      isRepeatable: fc.boolean(),
-      isBodyWhole: fc.boolean(),
-      hasRetryAfter: fc.boolean(),
-      replays: fc.nat(4),
-      fruitlessRereads: fc.nat(4),
-    });
-    const holds = fc.property(situation, (facts) => {
-      const mayHaveActed = !['unsent', 'refused', 'unauthorized'].includes(facts.miss);
-      if (!facts.isBodyWhole || (mayHaveActed && !facts.isRepeatable))
-        expect(decide(facts)).toEqual({ next: 'give up' });
-    });
-    fc.assert(holds, { seed: 9, numRuns: 3000 });
-  });
-
   test('under any run of faults at two servers, no write is acted on twice', async () => {
     const { first, second, url } = await startTwo({
       ANKA_PROXY_OUTAGE_GRACE: '300ms',
@@ -169,7 +149,7 @@ describe('never twice', () => {
   });
 });
 
-describe('patience', () => {
+describe('waiting', () => {
   async function afterOneLayer(settings, options) {
     const pair = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0', ...settings }, options);
     const { path, hash } = await seedLayer(pair.registry, 2 * MiB);

@@ -6,7 +6,7 @@ import tls from 'node:tls';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { KiB } from '../../src/limits.ts';
-import { LARGEST_TLS_WRITE } from '../../src/net/loan.ts';
+import { LARGEST_TLS_WRITE } from '../../src/net/parser-stream.ts';
 import { Wire } from '../../src/net/wire.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { connectRaw, gate, listenRaw, noise, send, sha256 } from '../support/http.js';
@@ -225,7 +225,7 @@ describe('a wire', () => {
     const { peer, wire } = await setUp(arrange);
     const bytes = Buffer.concat([...noise('wire', 900 * KiB)]);
     peer.end(bytes);
-    expect([wire.readsInto, (await buffer(copies(wire.lend()))).equals(bytes)]).toEqual([way, true]);
+    expect([wire.readsInto, (await buffer(copies(wire.newParserStream()))).equals(bytes)]).toEqual([way, true]);
   });
 
   async function* copies(stream) {
@@ -235,17 +235,12 @@ describe('a wire', () => {
   /** A message as `node:http` gives it, with `held` bytes that it has not passed on. */
   async function receive({ held = 0, unparsed = '' }) {
     const { peer, wire } = await setUp();
-    const loan = wire.lend().on('data', () => {});
+    const stream = wire.newParserStream().on('data', () => {});
     const message = { headers: { 'content-length': '100' }, readableLength: held, on() {} };
     const [direct, write] = [[], peer.write.bind(peer)];
     wire.hold(message);
-    wire.receive(
-      message,
-      { appetite: KiB, room() {} },
-      (chunk) => direct.push(String(chunk)),
-      () => {},
-    );
-    if (unparsed) loan.pause().push(unparsed);
+    wire.receive(message, { readSize: KiB, room() {}, put: (chunk) => direct.push(String(chunk)) });
+    if (unparsed) stream.pause().push(unparsed);
     write('later');
     await until(() => wire.socket.bytesRead === 5);
     return { direct, write };
@@ -283,9 +278,9 @@ describe('a wire', () => {
       Buffer.concat([...noise(`part ${size}`, size)]),
     );
     const chunks = bodies.flatMap((body) => [body, '\xfc']);
-    const loan = wire.lend();
-    for (const chunk of chunks) loan.write(chunk);
-    loan.end();
+    const stream = wire.newParserStream();
+    for (const chunk of chunks) stream.write(chunk);
+    stream.end();
     expect(await sha256(peer)).toBe(await sha256(chunks.map((chunk) => Buffer.from(chunk, 'latin1'))));
     expect(Math.max(...queued)).toBe(LARGEST_TLS_WRITE);
   });
@@ -293,14 +288,12 @@ describe('a wire', () => {
   test('reads on when TLS has ended a body after being told to stop', async () => {
     const { peer, wire } = await setUpTls();
     const message = { headers: { 'content-length': String(20 * KiB) }, readableLength: 0, on() {} };
-    const sink = { appetite: 16 * KiB, room() {} };
+    const sink = { readSize: 16 * KiB, room() {}, put: () => Object.assign(sink, { isBackedUp: true }) };
     wire.hold(message);
     // Two records in one packet, of which the first fills the sink.
     peer.write(Buffer.alloc(20 * KiB));
-    await new Promise((resolve) =>
-      wire.receive(message, sink, () => Object.assign(sink, { isBackedUp: true }), resolve),
-    );
-    const next = once(wire.lend(), 'data');
+    await new Promise((resolve) => wire.receive(message, sink, resolve));
+    const next = once(wire.newParserStream(), 'data');
     peer.write('the next reply');
     expect(String(await next)).toBe('the next reply');
   }, 5000);

@@ -2,13 +2,13 @@ import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { KiB } from '../limits.ts';
 
-type Done = (error?: Error | null) => void;
+export type Done = (error?: Error | null) => void;
 type Chunk = Buffer | string;
 
 /** TLS keeps room for an encrypted copy of a connection's largest write, outside the budget for bodies. */
 export const LARGEST_TLS_WRITE = 128 * KiB;
 
-export interface Lender {
+interface Owner {
   readonly socket: Socket;
   /** The parser wants more. */
   flow(): void;
@@ -17,17 +17,17 @@ export interface Lender {
 }
 
 /**
- * What `node:http` gets in the place of a socket. It can be taken back in the middle of a message, and the connection
+ * What `node:http` gets in the place of a socket. It can be detached in the middle of a message, and the connection
  * lives on.
  */
-export class Loan extends Duplex {
-  #lender?: Lender;
+export class ParserStream extends Duplex {
+  #owner?: Owner;
   readonly #socket: Socket;
 
-  constructor(lender: Lender) {
+  constructor(owner: Owner) {
     super({ decodeStrings: false, allowHalfOpen: false });
-    this.#lender = lender;
-    this.#socket = lender.socket;
+    this.#owner = owner;
+    this.#socket = owner.socket;
   }
 
   /** The parser copies what it keeps, so a chunk that it takes at once may lie in a reused buffer. */
@@ -36,24 +36,24 @@ export class Loan extends Duplex {
     else this.push(Buffer.from(chunk));
   }
 
-  takeBack(): void {
-    this.#lender = undefined;
+  detach(): void {
+    this.#owner = undefined;
     this.destroy();
   }
 
   setTimeout(ms: number): void {
-    this.#lender?.socket.setTimeout(ms);
+    this.#owner?.socket.setTimeout(ms);
   }
 
   destroySoon(): void {
-    this.#lender?.finish();
+    this.#owner?.finish();
   }
 
   override _read(): void {}
 
   override read(size?: number): unknown {
     const chunk = super.read(size);
-    this.#lender?.flow();
+    this.#owner?.flow();
     return chunk;
   }
 
@@ -71,7 +71,7 @@ export class Loan extends Duplex {
   }
 
   override _destroy(error: Error | null, done: Done): void {
-    this.#lender?.socket.destroy();
+    this.#owner?.socket.destroy();
     done(error);
   }
 

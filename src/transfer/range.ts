@@ -1,11 +1,6 @@
 import type { IncomingMessage } from 'node:http';
-import { without } from './headers.ts';
-
-/**
- * RFC 9110 section 8.8.2.2 asks for one second between Last-Modified and Date, if both come from one clock. Behind a
- * load balancer or on a network disk they do not, hence the margin.
- */
-const STRONG_DATE_MS = 60_000;
+import { LIMITS } from '../limits.ts';
+import { isPage, without } from './headers.ts';
 
 /** Which bytes of which version of a file a reply holds. */
 export interface Extent {
@@ -27,7 +22,7 @@ export function extentOf({ statusCode, headers }: IncomingMessage): Extent | und
   return isOneRange ? { validator, ...range, encoding: headers['content-encoding'] } : undefined;
 }
 
-export function resumeHeaders(original: string[], { validator, first, last }: Extent, delivered: number): string[] {
+export function rangeHeaders(original: string[], { validator, first, last }: Extent, delivered: number): string[] {
   // The client's conditions were met by the first reply.
   const kept = without(original, (name) => name === 'range' || name.startsWith('if-'));
   return [...kept, 'Range', `bytes=${first + delivered}-${last}`, 'If-Range', validator.value];
@@ -48,11 +43,20 @@ export function isRest({ statusCode, headers }: IncomingMessage, extent: Extent,
   );
 }
 
-/** Why `again` cannot be the same reply as `first`, if its head shows that. Validators may differ: the bytes decide. */
-export function difference(first: IncomingMessage, again: IncomingMessage): string | undefined {
+/**
+ * Why `again` cannot be the same reply as `first`, if its head shows that. For a whole file the bytes decide, whatever
+ * the validators say. But a client puts a range together with other parts, and only the validator vouches for those.
+ */
+export function difference(first: IncomingMessage, again: IncomingMessage, isSameServer: boolean): string | undefined {
   if (again.statusCode !== first.statusCode) return `answered HTTP ${again.statusCode}`;
-  const stated = ['content-range', 'content-encoding', ...(first.headers['content-length'] ? ['content-length'] : [])];
-  const name = stated.find((name) => again.headers[name] !== first.headers[name]);
+  if (isPage(again) !== isPage(first)) return 'answered with a page';
+  const validators = first.statusCode === 206 && isSameServer ? ['etag', 'last-modified'] : [];
+  const stated = ['content-length', 'content-md5', 'content-digest', 'digest', ...validators].filter(
+    (name) => first.headers[name],
+  );
+  const name = ['content-range', 'content-encoding', ...stated].find(
+    (name) => again.headers[name] !== first.headers[name],
+  );
   return name && `stated another ${name}, so the file has changed`;
 }
 
@@ -63,7 +67,8 @@ function strongValidator({
 }: IncomingMessage['headers']): Extent['validator'] | undefined {
   // RFC 9110 section 13.1.5: a date may stand in only where there is no entity tag at all.
   if (etag !== undefined) return /^"[^"]*"$/.test(etag) ? { header: 'etag', value: etag } : undefined;
-  const isOld = modified && date && Date.parse(date) - Date.parse(modified) >= STRONG_DATE_MS;
+  // RFC 9110 section 8.8.2.2.
+  const isOld = modified && date && Date.parse(date) - Date.parse(modified) >= LIMITS.strongDateMs;
   return isOld ? { header: 'last-modified', value: modified } : undefined;
 }
 

@@ -21,5 +21,4 @@ export function closeWithFailure(socket: Duplex, failure: Failure): void {
   const body = envelope(failure);
   const head = `Content-Type: application/json\r\nContent-Length: ${body.length}\r\nConnection: close`;
   socket.end(`HTTP/1.1 ${failure.status} ${STATUS_CODES[failure.status]}\r\n${head}\r\n\r\n${body}`);
-  setTimeout(() => socket.destroy(), 1000).unref();
 }

@@ -1,0 +1,59 @@
+import type { Failure } from '../failure.ts';
+import type { Outcome } from './request.ts';
+import type { Upstream } from './upstream.ts';
+
+/** A request's failed attempts since its receiver last got something. */
+export interface History {
+  readonly last?: Outcome;
+  /** When the first of them failed. */
+  readonly since: number;
+  /** What broke the download off. */
+  readonly cause?: Failure;
+  readonly asked: readonly Upstream[];
+  /** Those that have been asked since the last pause. */
+  readonly round: readonly Upstream[];
+  readonly lacking: readonly Upstream[];
+  /** By Retry-After. */
+  readonly notBefore: ReadonlyMap<Upstream, number>;
+  /** Attempts of this round that ended in a 401, or that were stale. */
+  readonly replays: number;
+  readonly stale: number;
+  readonly stalls: number;
+  readonly rereads: number;
+  readonly outageSeenAt?: number;
+}
+
+export const NO_ATTEMPTS: History = {
+  since: 0,
+  asked: [],
+  round: [],
+  lacking: [],
+  notBefore: new Map(),
+  replays: 0,
+  stale: 0,
+  stalls: 0,
+  rereads: 0,
+};
+
+export function afterAttempt(history: History, last: Outcome, now: number): History {
+  const { kind, upstream, retryAfterMs, hasProgressed, isReread } = last;
+  if (hasProgressed) return { ...NO_ATTEMPTS, last, since: now, cause: last.failure, asked: [upstream] };
+  const plus = (count: number, isOneMore: boolean) => count + Number(isOneMore);
+  return {
+    ...history,
+    last,
+    since: history.last ? history.since : now,
+    asked: [...new Set([...history.asked, upstream])],
+    round: [...history.round, upstream],
+    lacking: kind === 'not found' ? [...history.lacking, upstream] : history.lacking,
+    notBefore: retryAfterMs ? new Map(history.notBefore).set(upstream, now + retryAfterMs) : history.notBefore,
+    replays: plus(history.replays, kind === 'session lost' || kind === 'unauthorized'),
+    stale: plus(history.stale, kind === 'stale'),
+    stalls: plus(history.stalls, kind === 'stalled'),
+    rereads: plus(history.rereads, kind === 'broken' && isReread),
+  };
+}
+
+export function afterPause(history: History, wasOutage: boolean, now: number): History {
+  return { ...history, round: [], replays: 0, stale: 0, outageSeenAt: wasOutage ? now : history.outageSeenAt };
+}

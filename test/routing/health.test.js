@@ -1,0 +1,98 @@
+// Health is Anka's own word. Anything else in its place is an outage.
+import { describe, expect, test } from 'vitest';
+import { MiB } from '../../src/limits.ts';
+import { answer, cutAfter, hang, IMPOSTORS, reset, stallAfter } from '../../src/sandbox/faults.ts';
+import { open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
+import { forwardedTo, startPair, startProxy, startRegistry, startTwo, until } from '../support/world.js';
+
+const isWaiting = ({ sidecar }) => sidecar.health().transfers.some(({ waitingFor }) => waitingFor);
+
+describe.each(Object.entries(IMPOSTORS))('%s for every route', (_, impostor) => {
+  async function setUp() {
+    const pair = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0' });
+    const { path, hash } = await seedLayer(pair.registry, 2 * MiB);
+    return { ...pair, hash, pull: async () => sha256(await open(pair.url + path)) };
+  }
+
+  test('is a pause between two layers, and one line each when it begins and ends', async () => {
+    const { registry, proxy, pull, hash } = await setUp();
+    await pull();
+    const mend = registry.inject(/./, impostor);
+    const pulled = pull();
+    await until(() => isWaiting(proxy) && proxy.upstream().state === 'unreachable');
+    mend();
+    expect(await pulled).toBe(hash);
+    await expect
+      .poll(() => proxy.logged(/outage/))
+      .toMatchObject([{ level: 'warn' }, { outageMs: expect.any(Number) }]);
+  });
+
+  test('is a pause in the middle of one, which then goes on by range', async () => {
+    const { registry, proxy, pull, hash } = await setUp();
+    let mend;
+    const strike = (response) => {
+      mend = registry.inject(/./, impostor);
+      response.destroy();
+    };
+    registry.inject(/layers/, stallAfter(MiB, strike), 1);
+    const pulled = pull();
+    await until(() => isWaiting(proxy));
+    mend();
+    expect([await pulled, forwardedTo(registry).at(-1).headers.range]).toEqual([hash, `bytes=${MiB}-${2 * MiB - 1}`]);
+  });
+
+  test('is never a success for an idle node', async () => {
+    const { registry, url } = await setUp();
+    registry.inject(/./, impostor);
+    expect(await statusOf(`${url}/registry/vm`)).toBeGreaterThanOrEqual(400);
+    expect((await push(url, 100)).status).toBeGreaterThanOrEqual(400);
+  });
+});
+
+test('a page is not taken for the success of a push', async () => {
+  const { registry, url } = await startPair();
+  registry.inject(/./, IMPOSTORS['a maintenance page']);
+  expect((await push(url, 100)).status).toBe(502);
+});
+
+test('reads leave an upstream that answers everything with 500', async () => {
+  const { first, proxy, list, counts } = await startTwo();
+  first.inject(/./, answer(500, '{"status":"FAIL","message":"no disk"}', { 'Content-Type': 'application/json' }));
+  expect([await list(), await list(), counts(), proxy.upstream().state]).toEqual([200, 200, [1, 2], 'unreachable']);
+});
+
+test.each([
+  ['500', answer(500)],
+  ['502', answer(502)],
+  ['404', answer(404)],
+  ['403', answer(403)],
+  ['a reset', reset],
+  ['nothing', hang],
+])('a status route that answers %s stops no request', async (_, fault) => {
+  const registry = await startRegistry();
+  registry.inject(/status/, fault);
+  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url }, { limits: { callMs: 700 } });
+  registry.auth.forgetSessions();
+  expect([(await push(proxy.registry, 2 * MiB)).status, await statusOf(`${proxy.registry}/no/such/route`)]).toEqual([
+    200, 404,
+  ]);
+});
+
+test.each([
+  [200, IMPOSTORS['a maintenance page']],
+  [404, answer(404, 'not here')],
+  [302, IMPOSTORS['a redirect to a sign-in']],
+])('a route that really answers %i passes at once, also during a pull', async (status, fault) => {
+  const { registry, url } = await startPair();
+  await send(url + (await seedLayer(registry, 2 * MiB)).path);
+  registry.inject(/odd/, fault);
+  expect([await statusOf(`${url}/odd`), forwardedTo(registry).length]).toEqual([status, 2]);
+});
+
+test('a page on the route of a cut download is tried again', async () => {
+  const { registry, url } = await startPair();
+  const { path, hash } = await seedLayer(registry, 2 * MiB);
+  const faults = [cutAfter(MiB), IMPOSTORS['a maintenance page'], IMPOSTORS['a maintenance page']];
+  registry.inject(/layers/, (...call) => faults.shift()(...call), faults.length);
+  expect(await sha256(await open(url + path))).toBe(hash);
+});

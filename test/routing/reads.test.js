@@ -1,0 +1,79 @@
+// A read gets every chance.
+import { expect, onTestFinished, test } from 'vitest';
+import { KiB, MiB } from '../../src/limits.ts';
+import { hang, stallAfter } from '../../src/sandbox/faults.ts';
+import { noise, open, seedLayer, sha256, statusOf } from '../support/http.js';
+import { forwardedTo, startPair, startProxy, startRegistry, startTwo, until } from '../support/world.js';
+
+/** Serves a layer: `atOnce` bytes, and then `step` more every 20 ms. */
+const dribble = (size, atOnce, step) => (_, response) => {
+  const bytes = Buffer.concat([...noise('layer', size)]);
+  response.writeHead(200, { 'Content-Length': size }).write(bytes.subarray(0, atOnce));
+  let at = atOnce;
+  const timer = setInterval(() => {
+    at += step;
+    response[at < size ? 'write' : 'end'](bytes.subarray(at - step, at));
+    if (at >= size) clearInterval(timer);
+  }, 20);
+  onTestFinished(() => clearInterval(timer));
+};
+
+test('one that an upstream never answers is asked of the next', async () => {
+  const { first, list, counts } = await startTwo({ ANKA_PROXY_STALL_TIMEOUT: '500ms' });
+  first.inject(/vm/, hang);
+  expect([await list(), counts()]).toEqual([200, [1, 1]]);
+});
+
+test.each([2 * MiB, 0])('a trickle after %i bytes is a stall', async (atOnce) => {
+  const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '300ms' });
+  const { path, hash } = await seedLayer(registry, 4 * MiB);
+  registry.inject(/layers/, dribble(4 * MiB, atOnce, 1), 1);
+  expect(await sha256(await open(url + path))).toBe(hash);
+});
+
+test('a link that is simply slow is none', async () => {
+  const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '1s' });
+  const { path, hash } = await seedLayer(registry, 2 * MiB);
+  registry.inject(/layers/, dribble(2 * MiB, 2 * MiB - 80 * KiB, KiB), 1);
+  expect([await sha256(await open(url + path)), forwardedTo(registry).length]).toEqual([hash, 1]);
+});
+
+test('a chunked download that stalls again and again at the same byte is resumed', async () => {
+  const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '100ms' });
+  registry.layers.style = 'chunked';
+  const { path, hash } = await seedLayer(registry, 2 * MiB);
+  registry.inject(/layers/, stallAfter(MiB), 3);
+  expect(await sha256(await open(url + path))).toBe(hash);
+});
+
+test("a replica's 404 is asked of the primary, whose own is final", async () => {
+  const [replica, primary] = [await startRegistry(), await startRegistry()];
+  const proxy = await startProxy({
+    ANKA_PROXY_REGISTRY_URL: `${replica.url},${primary.url}`,
+    ANKA_PROXY_PUSH_URL: primary.url,
+  });
+  await until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));
+  const { path, hash } = await seedLayer(primary, MiB);
+  expect([await sha256(await open(proxy.registry + path)), await statusOf(`${proxy.registry}${path}-2`)]).toEqual([
+    hash,
+    404,
+  ]);
+  expect([replica, primary].map((registry) => forwardedTo(registry).length)).toEqual([2, 2]);
+});
+
+test('a download goes on by range when its upstream is back, though another that lacks it was asked', async () => {
+  const { first, second, url } = await startTwo();
+  const { path, hash } = await seedLayer(first, 4 * MiB);
+  first.inject(
+    /layers/,
+    stallAfter(3 * MiB, () => first.stop()),
+    1,
+  );
+  const pulled = open(url + path).then(sha256);
+  await until(() => forwardedTo(second).length > 0);
+  await first.start();
+  expect([await pulled, forwardedTo(first).at(-1).headers.range]).toEqual([
+    hash,
+    expect.stringMatching(/^bytes=[1-9]/),
+  ]);
+});
