@@ -36,6 +36,27 @@ export const LIMITS = {
   /** A Last-Modified is a validator only if it is this old: behind a load balancer, Date comes from another clock. */
   strongDateMs: MINUTE,
 
+  // Parallel pulls
+  parallelFromBytes: 64 * MiB,
+  pieceBytes: 4 * MiB,
+  /** For all pulls together. */
+  readAheadBytes: 96 * MiB,
+  /** A piece with no head after this long is probably queued at a gateway that limits connections. */
+  pieceHeadMs: 3 * SECOND,
+  /** How long a pull does with fewer connections after one was refused. It doubles each time. */
+  fewerConnectionsMs: 5 * SECOND,
+  /** A pull whose client takes nothing for this long gives its read-ahead back... */
+  unreadMs: 2 * SECOND,
+  /** ...and gets it again only after this much more, so that a slow client wastes little. */
+  unreadPenaltyBytes: 128 * MiB,
+
+  // The bandwidth limit
+  refillMs: 10,
+  /** Unused allowance is kept for this long, which makes up for a late timer. */
+  burstMs: 200,
+  /** A body of at most this stated length is never held up. */
+  unlimitedBodyBytes: 256 * KiB,
+
   // Connections to upstreams
   /** Longer than the 30 s after which a Mac's resolver gives up, so that its own verdict is the one reported. */
   dnsMs: 40 * SECOND,
@@ -117,6 +138,10 @@ export const LIMITS = {
   /** ...forwarded that long before the timeout, and waited for until this long after it. */
   lastPollAfterMs: 9.5 * SECOND,
   drainCheckMs: 20,
+
+  // `doctor`
+  /** With the usual windows of 4 MiB, one connection no longer fills 1 Gbit/s from here on. */
+  longRoundTripMs: 25,
 
   // Changing an installation
   quietWaitMs: 30 * MINUTE,

@@ -19,8 +19,10 @@ import { Affinity } from './routing/affinity.ts';
 import { forward } from './routing/forward.ts';
 import type { Route } from './routing/request.ts';
 import { Upstreams } from './routing/upstreams.ts';
+import { Bandwidth } from './transfer/bandwidth.ts';
 import { BufferPool } from './transfer/buffer-pool.ts';
 import type { ForwardingListener } from './transfer/exchange.ts';
+import { ReadAheadPool } from './transfer/read-ahead-pool.ts';
 import { VERSION } from './version.ts';
 
 export interface Dependencies {
@@ -36,6 +38,8 @@ export interface Dependencies {
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
   readonly pool: BufferPool;
+  readonly readAhead: ReadAheadPool;
+  readonly #bandwidth = { up: new Bandwidth(), down: new Bandwidth() };
   readonly #with: Required<Dependencies>;
   readonly #recorder: Recorder;
   readonly #ports: Ports;
@@ -62,6 +66,7 @@ export class Sidecar {
     this.#admit = createAdmission(settings);
     this.#recorder = new Recorder(log, clock);
     this.pool = new BufferPool(limits.bufferBytes);
+    this.readAhead = new ReadAheadPool(limits);
     this.#accounts = new Accounts(limits.lookUpMs);
     this.#activity = new Activity(clock, () => this.#recorder.running);
     this.#affinity = new Affinity(clock);
@@ -169,6 +174,7 @@ export class Sidecar {
       this.#settings = settings;
       this.#loadedAt = performance.now();
       this.#admit = createAdmission(settings);
+      for (const direction of Object.values(this.#bandwidth)) direction.bytesPerSecond = settings.bytesPerSecond;
       this.#gates = {
         registry: settings.listen.registry && this.#gateOf('registry'),
         queue: settings.listen.queue && this.#gateOf('queue'),
@@ -186,7 +192,9 @@ export class Sidecar {
     const route: Route = {
       upstreams: this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry'),
       affinity: this.#affinity,
-      activity: listener === 'registry' ? this.#activity : undefined,
+      readAhead: this.readAhead,
+      pullStreams: listener === 'registry' ? this.#settings.pullStreams : 1,
+      ...(listener === 'registry' && { activity: this.#activity, bandwidth: this.#bandwidth }),
       // A stall has to be noticed before the idle timeout gives up on the request.
       timeouts: {
         idleMs,

@@ -34,3 +34,12 @@ export function formatBytes(bytes: number): string {
   const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
   return `${Number((bytes / 1024 ** power).toFixed(power ? 1 : 0))} ${units[power]}`;
 }
+
+const PREFIXES: Record<string, number> = { '': 1, k: 1e3, m: 1e6, g: 1e9, ki: 2 ** 10, mi: 2 ** 20, gi: 2 ** 30 };
+
+/** `32MiB/s`, `25 MB/s`, `100Mbit/s` or `100Mbps`, in bytes per second. `Mb/s` could mean either, so it is refused. */
+export function parseRate(text: string): number {
+  const [, amount, prefix = '', unit] = /^(\d+(?:\.\d+)?) *([kKmMgG]i?)?(B\/s|[bB]its?\/s|bps)$/.exec(text) ?? [];
+  if (!unit) throw new Error('should be a rate with a unit, such as 32MiB/s, 25MB/s or 100Mbit/s');
+  return (Number(amount) * (PREFIXES[prefix.toLowerCase()] ?? 1)) / (unit === 'B/s' ? 1 : 8);
+}

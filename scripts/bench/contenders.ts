@@ -3,6 +3,7 @@ import { type RunningProxy, type Workshop, which } from '../lib/programs.ts';
 import type { Target } from './workloads.ts';
 
 export const OURS = 'anka-auth-proxy';
+export const PARALLEL = 'anka-auth-proxy, 8 streams';
 export const TUNED = 'nginx, tuned';
 
 export interface Ground {
@@ -45,7 +46,12 @@ function caddy({ workshop }: Ground, origin: URL, port: number): Promise<Target>
 }
 
 /** With a real TAP session, and default logging to a file. */
-export function startOurs({ workshop, node, keyFile, caFile }: Ground, origin: URL, more = {}): Promise<RunningProxy> {
+export function startOurs(
+  { workshop, node, keyFile, caFile }: Ground,
+  origin: URL,
+  more = {},
+  bin?: string,
+): Promise<RunningProxy> {
   const settings = {
     ANKA_PROXY_REGISTRY_URL: origin.origin,
     ANKA_API_KEY_ID: 'bench',
@@ -54,7 +60,7 @@ export function startOurs({ workshop, node, keyFile, caFile }: Ground, origin: U
     ...(origin.protocol === 'https:' && { ANKA_PROXY_CA_FILE: caFile }),
     ...more,
   };
-  return workshop.proxy(settings, { node });
+  return workshop.proxy(settings, { node, bin });
 }
 
 function httpProxy({ workshop, node }: Ground, origin: URL, port: number): Promise<Target> {
@@ -68,6 +74,7 @@ function httpProxy({ workshop, node }: Ground, origin: URL, port: number): Promi
 export const CONTENDERS: { name: string; needs?: string; start: Start }[] = [
   { name: 'direct', start: (_ground, origin) => ({ url: origin.origin }) },
   { name: OURS, start: (ground, origin) => startOurs(ground, origin) },
+  { name: PARALLEL, start: (ground, origin) => startOurs(ground, origin, { ANKA_PROXY_PULL_STREAMS: '8' }) },
   {
     name: TUNED,
     needs: 'nginx',

@@ -1,20 +1,19 @@
 // The built proxy beside its peers, on loopback. Linux only, as it reads /proc. See docs/performance.md.
-import { generateKeyPairSync } from 'node:crypto';
+
 import { once } from 'node:events';
-import { createWriteStream, truncateSync, writeFileSync } from 'node:fs';
+import { createWriteStream, truncateSync } from 'node:fs';
 import { cpus } from 'node:os';
-import { basename, join } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { parseArgs } from 'node:util';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { noise } from '../../src/sandbox/client.ts';
-import { SandboxRegistry } from '../../src/sandbox/registry.ts';
-import { bundledNode } from '../lib/bundled-node.ts';
 import { freePort } from '../lib/ports.ts';
-import { memoryOf, versionOf, Workshop, which } from '../lib/programs.ts';
-import { CONTENDERS, type Ground, OURS, startOurs, TUNED } from './contenders.ts';
+import { memoryOf, versionOf, which } from '../lib/programs.ts';
+import { CONTENDERS, OURS, PARALLEL, startOurs, TUNED } from './contenders.ts';
+import { prepareGround } from './ground.ts';
+import { ratesUnderLimit } from './limited.ts';
 import { measureLookUps } from './look-ups.ts';
-import { chart, type Results, tables } from './report.ts';
+import { type Results, tables } from './report.ts';
 import { STALLED_PUSH, type Stall, stall, stalledPull, TINY_CHUNKS } from './stalls.ts';
 import {
   GiB,
@@ -34,8 +33,9 @@ const { values: options } = parseArgs({
     only: { type: 'string', default: '' },
     /** Other proxies besides tuned nginx. */
     peers: { type: 'boolean', default: false },
+    /** NAME=FOLDER: the build in another checkout, such as that of an earlier release. */
+    beside: { type: 'string', multiple: true, default: [] },
     node: { type: 'string' },
-    chart: { type: 'string' },
   },
 });
 /** More use up the kernel's memory for sockets, and then nothing on the machine moves. */
@@ -44,33 +44,21 @@ const ROUNDS = Number(options.rounds);
 if (!(ROUNDS >= 1)) throw new Error('--rounds should be at least 1');
 const isWanted = (workload: string) => new RegExp(options.only ?? '').test(workload);
 
-const contenders = CONTENDERS.filter(({ name }) => options.peers || ['direct', OURS, TUNED].includes(name));
+const contenders = CONTENDERS.filter(({ name }) => options.peers || ['direct', OURS, PARALLEL, TUNED].includes(name));
+for (const [name = '', folder = ''] of options.beside.map((each) => each.split('=')))
+  contenders.push({
+    name,
+    start: (ground, origin) => startOurs(ground, origin, {}, resolve(folder, 'dist/anka-auth-proxy.js')),
+  });
 const missing = ['curl', 'wrk', ...contenders.flatMap(({ needs }) => needs ?? [])].filter((name) => !which(name));
 if (missing.length > 0) throw new Error(`the benchmark needs these from the system's packages: ${missing.join(', ')}`);
 
-const workshop = new Workshop();
-const sandbox = await new SandboxRegistry().start();
-const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
-sandbox.auth.addKey('bench', privateKey);
-const identity = issueCertificate(['127.0.0.1']);
-const [cert, key] = [workshop.file(identity.cert), workshop.file(identity.key)];
-const ground: Ground = {
-  workshop,
-  node: options.node ?? bundledNode(workshop.folder),
-  keyFile: workshop.file(privateKey.export({ type: 'pkcs1', format: 'pem' })),
-  caFile: cert,
-};
-const results: Results = { rounds: {}, memory: {}, peaks: {}, starts: [], lookUps: {} };
+const { workshop, sandbox, ground, cert, key, serveFiles } = await prepareGround(options.node);
+const results: Results = { rounds: {}, memory: {}, peaks: {}, starts: [], lookUps: {}, limited: {} };
 
 async function startOrigins(scheme: 'http' | 'https'): Promise<Record<Shape['origin'], URL>> {
   const [files, streams] = [await freePort(), await freePort()];
-  await workshop.nginx(
-    files,
-    `server { listen 127.0.0.1:${files} backlog=4096 ${scheme === 'https' ? 'ssl' : ''}; root ${workshop.folder}; sendfile on;
-      output_buffers 2 256k; ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;
-      location = /small { default_type application/json; return 200 '{"status":"OK","message":"","body":[]}'; }
-      location ~ ^/(tap|registry)/ { proxy_pass ${sandbox.url}; } }`,
-  );
+  await serveFiles(`127.0.0.1:${files}`, scheme);
   const origin = workshop.script(join(import.meta.dirname, 'origin.ts'));
   await workshop.server(streams, ground.node, [
     origin,
@@ -152,6 +140,36 @@ async function compareAccounts(origin: URL, payload: Payload): Promise<void> {
   for (const { child } of Object.values(proxies)) await workshop.stop(child);
 }
 
+async function measureParallelPeaks(plain: URL, secure: URL, { file }: Payload): Promise<void> {
+  for (const [origin, count] of [plain, secure].flatMap((url) => [[url, 1] as const, [url, 40] as const])) {
+    const workload = `${count} ${origin === secure ? 'TLS ' : ''}pull${count > 1 ? 's' : ''} with 8 streams`;
+    if (!isWanted(workload)) continue;
+    const proxy = await startOurs(ground, origin, { ANKA_PROXY_PULL_STREAMS: '8' });
+    const bytes = count > 1 ? GiB / 4 : GiB;
+    await Promise.all(Array.from({ length: count }, () => transfer(proxy, SHAPES.pull, { file, bytes })));
+    const afterwards = memoryOf(proxy.child.pid, 'VmRSS').toFixed(0);
+    results.peaks[`${workload} (${afterwards} afterwards)`] = memoryOf(proxy.child.pid, 'VmHWM');
+    await workshop.stop(proxy.child);
+  }
+}
+
+async function measureLimit(files: URL, streams: URL, payload: Payload): Promise<void> {
+  if (!isWanted('bandwidth limit')) return;
+  for (const [direction, origin, ANKA_PROXY_PULL_STREAMS] of [
+    ['pulls', files, '1'],
+    ['pulls', files, '8'],
+    ['pushes', streams, '1'],
+  ] as const) {
+    const proxy = await startOurs(ground, origin, { ANKA_PROXY_BANDWIDTH_LIMIT: '32MiB/s', ANKA_PROXY_PULL_STREAMS });
+    results.limited[`${direction}, ANKA_PROXY_PULL_STREAMS=${ANKA_PROXY_PULL_STREAMS}`] = await ratesUnderLimit(
+      proxy,
+      direction,
+      payload,
+    );
+    await workshop.stop(proxy.child);
+  }
+}
+
 try {
   const payload = { file: workshop.file(''), bytes: GiB };
   await pipeline(noise('bench', GiB), createWriteStream(payload.file, { flush: true }));
@@ -166,6 +184,9 @@ try {
   }
   await compete('small requests', plain.files, smallRequests);
   await compareAccounts(plain.files, payload);
+
+  await measureParallelPeaks(plain.files, secure.files, payload);
+  await measureLimit(plain.files, plain.streams, payload);
 
   const sparse = { file: workshop.file(''), bytes: 20 * GiB };
   truncateSync(sparse.file, sparse.bytes);
@@ -190,7 +211,6 @@ try {
     `Node ${versionOf(ground.node)}, ${cpus().length} x ${cpus()[0]?.model}, ${ROUNDS} rounds: median (least-most)\n`,
   );
   console.log(tables(results));
-  if (options.chart) writeFileSync(options.chart, chart(results));
 } finally {
   await Promise.all([workshop.close(), sandbox.dispose()]);
 }

@@ -11,20 +11,22 @@ export interface Results {
   peaks: Record<string, number>;
   starts: { startMs: number; bareMs: number }[];
   lookUps: Record<string, LookUps[]>;
+  /** MiB/s of each transfer. */
+  limited: Record<string, number[]>;
 }
 
 const SMALL = 'small requests';
 
-function median(values: number[]): number {
+export function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   return (Number(sorted[(sorted.length - 1) >> 1]) + Number(sorted[sorted.length >> 1])) / 2;
 }
 
-const fixed = (value = Number.NaN, digits = 2) => (Number.isFinite(value) ? value.toFixed(digits) : '-');
-const spread = (values: number[], digits = 2) =>
+export const fixed = (value = Number.NaN, digits = 2) => (Number.isFinite(value) ? value.toFixed(digits) : '-');
+export const spread = (values: number[], digits = 2) =>
   `${fixed(median(values), digits)} (${fixed(Math.min(...values), digits)}-${fixed(Math.max(...values), digits)})`;
 
-function table(head: string[], rows: string[][]): string {
+export function table(head: string[], rows: string[][]): string {
   return rows.length === 0
     ? ''
     : [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
@@ -38,32 +40,39 @@ function view({ rounds }: Results) {
     names: Object.keys(Object.values(rounds)[0] ?? {}),
     values,
     /** Round by round, so that a slow moment of the machine affects both sides. */
-    toTuned: (workload: string, name: string, field: keyof Result = 'speed') =>
-      values(workload, name, field).map((value, round) => value / Number(values(workload, TUNED, field)[round])),
+    ratios: (workload: string, name: string, base: string, field: keyof Result = 'speed') =>
+      values(workload, name, field).map((value, round) => value / Number(values(workload, base, field)[round])),
   };
 }
 
 export function tables(results: Results): string {
   const { rounds, memory, peaks, starts, lookUps } = results;
-  const { shapes, names, values, toTuned } = view(results);
+  const { shapes, names, values, ratios } = view(results);
   const others = names.filter((name) => name !== OURS && name !== TUNED);
   const added = (name: string, field: keyof Result) =>
     fixed(median(values(SMALL, name, field)) - median(values(SMALL, 'direct', field)), 0);
   return [
     table(
-      ['Shape', 'Speed to tuned nginx', 'GB/s', 'CPU to tuned nginx', 'CPU s per GiB', 'Peak MiB'],
+      [
+        'Shape',
+        'Throughput relative to tuned nginx',
+        'GB/s',
+        'CPU relative to tuned nginx',
+        'CPU s per GiB',
+        'Peak MiB',
+      ],
       shapes.map((shape) => [
         shape,
-        spread(toTuned(shape, OURS)),
+        spread(ratios(shape, OURS, TUNED)),
         fixed(median(values(shape, OURS, 'speed'))),
-        fixed(median(toTuned(shape, OURS, 'cpu'))),
+        fixed(median(ratios(shape, OURS, TUNED, 'cpu'))),
         fixed(median(values(shape, OURS, 'cpu'))),
         fixed(peaks[shape], 0),
       ]),
     ),
     table(
-      ['Speed to tuned nginx', ...others],
-      shapes.map((shape) => [shape, ...others.map((name) => fixed(median(toTuned(shape, name))))]),
+      ['Throughput relative to this proxy', ...others],
+      shapes.map((shape) => [shape, ...others.map((name) => fixed(median(ratios(shape, name, OURS))))]),
     ),
     table(
       ['Workload', 'Peak MiB'],
@@ -72,10 +81,11 @@ export function tables(results: Results): string {
       ),
     ),
     table(
-      ['Small requests', 'Per second', 'Added p50, µs', 'Added p99, µs'],
+      ['Small requests', 'Per second', 'Relative to this proxy', 'Added p50, µs', 'Added p99, µs'],
       (rounds[SMALL] ? names : []).map((name) => [
         name,
         spread(values(SMALL, name, 'rate'), 0),
+        fixed(median(ratios(SMALL, name, OURS, 'rate'))),
         added(name, 'p50'),
         added(name, 'p99'),
       ]),
@@ -91,6 +101,14 @@ export function tables(results: Results): string {
         return [name, spread(all('oneMs'), 0), spread(all('crowdMs'), 0), spread(all('speed'))];
       }),
     ),
+    table(
+      ['Four transfers under 32 MiB/s', 'Together, MiB/s', 'Each'],
+      Object.entries(results.limited).map(([name, rates]) => [
+        name,
+        fixed(rates.reduce((sum, rate) => sum + rate, 0)),
+        rates.map((rate) => fixed(rate)).join(', '),
+      ]),
+    ),
     starts.length > 0 &&
       `Start to ready: ${spread(
         starts.map(({ startMs }) => startMs),
@@ -99,25 +117,4 @@ export function tables(results: Results): string {
   ]
     .filter(Boolean)
     .join('\n\n');
-}
-
-/** Bars of the median speed, ours above tuned nginx's. */
-export function chart(results: Results): string {
-  const { shapes, values } = view(results);
-  const speed = (shape: string, name: string) => median(values(shape, name, 'speed'));
-  const scale = 420 / Math.max(...shapes.flatMap((shape) => [speed(shape, OURS), speed(shape, TUNED)]));
-  const text = (x: number, y: number, words: string, more = '') => `<text x="${x}" y="${y}"${more}>${words}</text>`;
-  const COLORS = { [OURS]: '#0b62c4', [TUNED]: '#8a939e' };
-  const rows = shapes.flatMap((shape, row) => [
-    text(140, 54 + 34 * row, shape, ' text-anchor="end"'),
-    ...Object.entries(COLORS).map(([name, color], line) => {
-      const [y, width] = [36 + 34 * row + 14 * line, Math.round(scale * speed(shape, name))];
-      return `<rect x="150" y="${y}" width="${width}" height="12" fill="${color}"/>${text(155 + width, y + 11, fixed(speed(shape, name)))}`;
-    }),
-  ]);
-  const legend = Object.entries(COLORS).map(([name, color], index) =>
-    text(150 + 170 * index, 22, `${name}, GB/s`, ` fill="${color}" font-weight="bold"`),
-  );
-  const open = `<svg xmlns="http://www.w3.org/2000/svg" width="620" height="${40 + 34 * shapes.length}" font-family="sans-serif" font-size="12">`;
-  return `${[open, '<rect width="100%" height="100%" fill="#fff"/>', ...legend, ...rows, '</svg>'].join('\n')}\n`;
 }

@@ -120,7 +120,8 @@ export class Workshop {
       node = process.execPath,
       nodeArgs = [],
       stdio,
-    }: { node?: string; nodeArgs?: string[]; stdio?: StdioOptions } = {},
+      bin = BIN,
+    }: { bin?: string; node?: string; nodeArgs?: string[]; stdio?: StdioOptions } = {},
   ): Promise<RunningProxy> {
     const ports = { url: await freePort(), queue: await freePort(), ops: await freePort() };
     const [url, queue, ops] = Object.values(ports).map((port) => `http://127.0.0.1:${port}`) as [
@@ -136,7 +137,7 @@ export class Workshop {
       ...settings,
     };
     const startedAt = performance.now();
-    const child = this.spawn(node, [...nodeArgs, BIN, 'serve', '--config', this.file('')], { env, stdio });
+    const child = this.spawn(node, [...nodeArgs, bin, 'serve', '--config', this.file('')], { env, stdio });
     const isReady = () =>
       open(`${ops}/readyz`, { agent: false }).then(
         (reply) => reply.resume().statusCode === 200,

@@ -56,6 +56,9 @@ const DEFINITIONS = {
   ANKA_PROXY_KEYSTORE_FILE: file,
   ANKA_PROXY_KEYSTORE_PASSWORD: secret,
 
+  ANKA_PROXY_PULL_STREAMS: { parse: parsers.streams, default: '1' },
+  ANKA_PROXY_BANDWIDTH_LIMIT: { parse: parsers.rate },
+
   ANKA_PROXY_OUTAGE_WAIT: { parse: duration(0), default: '5m' },
   ANKA_PROXY_OUTAGE_GRACE: { parse: duration(0), default: '1.5s' },
   ANKA_PROXY_IDLE_TIMEOUT: { parse: duration(100), default: '30m' },

@@ -45,6 +45,8 @@ export interface Settings {
   readonly allowClients: Network[];
   readonly allowHosts: string[];
   readonly sessionTtlMs: number;
+  readonly pullStreams: number;
+  readonly bytesPerSecond?: number;
   readonly outageMs: number;
   readonly graceMs: number;
   readonly idleMs: number;
@@ -83,6 +85,8 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     allowClients: reader.get('ANKA_PROXY_ALLOW_CLIENTS') ?? [],
     allowHosts: reader.get('ANKA_PROXY_ALLOW_HOSTS') ?? [],
     sessionTtlMs: reader.get('ANKA_API_KEYS_SESSION_TTL'),
+    pullStreams: reader.get('ANKA_PROXY_PULL_STREAMS'),
+    bytesPerSecond: reader.get('ANKA_PROXY_BANDWIDTH_LIMIT'),
     outageMs: reader.get('ANKA_PROXY_OUTAGE_WAIT'),
     graceMs: reader.get('ANKA_PROXY_OUTAGE_GRACE'),
     idleMs: reader.get('ANKA_PROXY_IDLE_TIMEOUT'),

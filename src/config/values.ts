@@ -5,7 +5,7 @@ import envVar from 'env-var';
 import { LIMITS } from '../limits.ts';
 import { proxyUrl } from '../net/egress.ts';
 import { holdsKey } from '../text.ts';
-import { parseDuration } from '../units.ts';
+import { parseDuration, parseRate } from '../units.ts';
 
 /** From the lowest. */
 export const ACCESS_LEVELS = ['pull', 'push', 'manage'] as const;
@@ -53,6 +53,17 @@ export function duration(leastMs: number): (value: string) => number {
     if (ms < leastMs || ms > LIMITS.longestSettingMs) throw new Error(`should be between ${leastMs}ms and 24d`);
     return ms;
   };
+}
+
+export function streams(value: string): number {
+  if (!/^([1-9]|1[0-6])$/.test(value)) throw new Error('should be a whole number from 1 to 16');
+  return Number(value);
+}
+
+export function rate(value: string): number {
+  const bytesPerSecond = parseRate(value);
+  if (bytesPerSecond < 1000) throw new Error('should be at least 1kB/s; unset it for no limit');
+  return bytesPerSecond;
 }
 
 export function serverUrls(value: string): URL[] {

@@ -3,7 +3,7 @@ import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { ConnectionPool, Pooled } from './connection-pool.ts';
 import { explain } from './explain.ts';
-import type { Sink, Wire } from './wire.ts';
+import type { Quota, Sink, Wire } from './wire.ts';
 
 export interface ServerAddress {
   url: URL;
@@ -67,15 +67,20 @@ export class Connection {
   }
 
   /** Resolves when `sink` has had the whole of the reply's body. */
-  receive(reply: http.IncomingMessage, sink: Sink): Promise<void> {
+  receive(reply: http.IncomingMessage, sink: Sink, quota?: Quota): Promise<void> {
     const { connection = '', 'content-length': length, 'transfer-encoding': coding = '' } = reply.headers;
     return this.#step((resolve) =>
-      this.wire.receive(reply, sink, () => {
-        const endsWithConnection = length === undefined && !/chunked$/i.test(coding);
-        if (endsWithConnection && this.wire.wasReset) return this.#breakFor('was reset');
-        this.#isSpent = reply.httpVersion !== '1.1' || /\bclose\b/i.test(connection);
-        resolve();
-      }),
+      this.wire.receive(
+        reply,
+        sink,
+        () => {
+          const endsWithConnection = length === undefined && !/chunked$/i.test(coding);
+          if (endsWithConnection && this.wire.wasReset) return this.#breakFor('was reset');
+          this.#isSpent = reply.httpVersion !== '1.1' || /\bclose\b/i.test(connection);
+          resolve();
+        },
+        quota,
+      ),
     );
   }
 

@@ -19,9 +19,19 @@ export interface Sink {
   onRoom?: () => void;
 }
 
+/** A transfer's share of the bandwidth. */
+export interface Quota {
+  readonly isSpent: boolean;
+  readonly readSize: number;
+  spend(bytes: number): void;
+  /** Calls back once, when it is no longer spent. */
+  whenRefilled(call: () => void): void;
+}
+
 interface Body {
   message: IncomingMessage;
   sink?: Sink;
+  quota?: Quota;
   /** Of a stated length. */
   left: number;
   /** It bypasses the parser. */
@@ -117,10 +127,10 @@ export class Wire {
   }
 
   /** Passes a held message's body to `sink`. A broken connection is reported by `message`. */
-  receive(message: IncomingMessage, sink: Sink, onEnd: () => void = () => {}): void {
+  receive(message: IncomingMessage, sink: Sink, onEnd: () => void = () => {}, quota?: Quota): void {
     // A pipelined request may be whole already, and another have followed it.
-    const body = this.#body?.message === message ? Object.assign(this.#body, { sink, onEnd }) : undefined;
-    sink.onRoom = () => this.flow();
+    const body = this.#body?.message === message ? Object.assign(this.#body, { sink, onEnd, quota }) : undefined;
+    sink.onRoom = this.flow;
     message.on('data', (chunk: Buffer) => {
       this.#chunksInRead++;
       if (body) body.left -= chunk.length;
@@ -136,11 +146,13 @@ export class Wire {
     this.flow();
   }
 
-  flow(): void {
-    if (!this.isStopped || !this.#wantsMore()) return;
+  readonly flow = (): void => {
+    if (!this.isStopped) return;
+    if (this.#body?.quota?.isSpent) this.#body.quota.whenRefilled(this.flow);
+    if (!this.#wantsMore()) return;
     this.stops++;
     this.socket.resume();
-  }
+  };
 
   /**
    * Closing on a peer that is still sending resets the connection, and the reset can overtake our reply (RFC 9112
@@ -162,7 +174,7 @@ export class Wire {
     const body = this.#body;
     if (this.isClosing) return true;
     if (this.hasSurplus || this.#isPaused) return false;
-    if (body && this.isMidBody && (!body.sink || body.sink.isBackedUp)) return false;
+    if (body && this.isMidBody && (!body.sink || body.sink.isBackedUp || body.quota?.isSpent)) return false;
     return body?.isDirect || !this.#parser?.readableLength;
   }
 
@@ -170,14 +182,16 @@ export class Wire {
     const body = this.#body;
     if (!body?.sink || !this.isMidBody || body.sink.isBackedUp) return smallScratch;
     const room = body.isDirect ? body.sink.room() : undefined;
-    if (room) return room.length > body.left ? room.subarray(0, body.left) : room;
-    return this.#chunksInRead > MOST_CHUNKS_IN_A_READ ? smallScratch : scratch.subarray(0, body.sink.readSize);
+    const most = Math.min(body.quota?.readSize ?? scratch.length, room ? body.left : body.sink.readSize);
+    if (room) return room.length > most ? room.subarray(0, most) : room;
+    return this.#chunksInRead > MOST_CHUNKS_IN_A_READ ? smallScratch : scratch.subarray(0, most);
   }
 
   #take(chunk: Buffer): boolean {
     if (this.isClosing) return true;
     const body = this.#body;
     this.#chunksInRead = 0;
+    if (this.isMidBody) body?.quota?.spend(chunk.length);
     if (body?.sink && (body.isDirect || this.#canGoDirect(body, chunk))) this.#count(body, chunk);
     else if (this.#parser) this.#parser.feed(chunk);
     else this.#keep(chunk);

@@ -55,6 +55,7 @@ export interface TransferHealth {
   seconds: number;
   bytesPerSecond: number;
   resumes: number;
+  connections: number;
   account: string | null;
   waitingFor: string | null;
   catchingUp: { bytes: number; totalBytes: number } | null;
@@ -117,6 +118,7 @@ export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
         seconds: toSeconds(ms),
         bytesPerSecond,
         resumes,
+        connections: exchange.connections,
         account: exchange.account ?? null,
         waitingFor: exchange.waitingFor ?? null,
         catchingUp: exchange.catchingUp ?? null,

@@ -136,6 +136,7 @@ export class Recorder implements Observer {
       durationMs,
       replays,
       resumes,
+      connections: exchange.mostConnections,
       upstream,
       outcome,
       error: failure?.code,

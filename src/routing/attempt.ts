@@ -31,7 +31,8 @@ export async function attempt(request: UpstreamRequest, step: Send, cause?: Fail
   let reply: IncomingMessage | undefined;
   let fault: Fault | undefined;
   try {
-    reply = await unlessStalled(request, connection, stallMs, send(request, upstream, link, range ?? request.headers));
+    const headMs = request.isPiece ? Math.min(stallMs, route.limits.pieceHeadMs) : stallMs;
+    reply = await unlessStalled(request, connection, headMs, send(request, upstream, link, range ?? request.headers));
     fault = await faultIn(request, { upstream, session, connection, reply, wasDown, isRange: range !== undefined });
     if (fault) return outcomeOf(fault);
     if (cause) {
@@ -79,7 +80,11 @@ async function connect(request: UpstreamRequest, upstream: Upstream): Promise<Li
   if (await upload.isAbandoned()) throw CLIENT_GONE;
   // This also lets a pooled connection's close be seen before the request is put on it.
   await nextTurn();
-  const connection = await upstream.connect(session, permit.repeatable);
+  const { endpoint } = (session ?? upstream.keeper).login;
+  const connection = await endpoint.connect(permit.repeatable).catch((failure: Failure) => {
+    if (!request.isPiece) void upstream.failed(failure);
+    throw failure;
+  });
   if (owner.isOver || !route.affinity.claim(route.upstreams, exchange, permit, upstream)) {
     connection.close();
     throw new Failure('unavailable', `the push has begun on another server than ${upstream.name}`);
@@ -106,7 +111,7 @@ async function send(
 }
 
 async function faultOf(
-  { permit, owner }: UpstreamRequest,
+  { permit, owner, isPiece }: UpstreamRequest,
   upstream: Upstream,
   connection: Connection,
   failure: Failure,
@@ -120,7 +125,7 @@ async function faultOf(
     upstream.keeper.login.endpoint.pool.distrust();
     return { kind: 'stale', failure };
   }
-  const checked = upstream.check();
+  const checked = isPiece || upstream.check();
   if (permit.repeatable) await checked;
   return { kind, failure };
 }

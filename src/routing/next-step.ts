@@ -15,6 +15,8 @@ export interface Situation {
   urgency: 'idle' | 'under way' | 'resuming';
   /** Another upstream would have to send a large part of the download again. */
   isCostlyToMove: boolean;
+  /** Its download can go on without it. */
+  isPiece?: boolean;
   timeouts: Timeouts;
 }
 
@@ -55,12 +57,13 @@ export function nextStep(situation: Situation, history: History, now: number): S
   if (last.kind === 'changed' || history.rereads >= MOST_REREADS) return GIVE_UP;
 
   const same = usable.includes(last.upstream) ? last.upstream : best;
-  if (last.kind === 'range ignored' || (last.kind === 'stale' && history.stale <= MOST_STALE))
-    return send(same, situation, history);
+  if (last.kind === 'stale' && history.stale <= MOST_STALE) return send(same, situation, history);
   if (last.kind === 'session lost' || last.kind === 'unauthorized') {
     if (history.replays <= MOST_REPLAYS[last.kind]) return send(same, situation, history);
     if (situation.urgency !== 'resuming') return GIVE_UP;
   }
+  if (situation.isPiece && !last.hasProgressed) return GIVE_UP;
+  if (last.kind === 'range ignored') return send(same, situation, history);
   // The reply may only be slow, so an upstream that is up gets ever longer. The idle timeout ends that.
   if (last.kind === 'stalled' && best.health !== 'down') {
     const other = usable[(usable.indexOf(last.upstream) + 1) % usable.length] ?? best;

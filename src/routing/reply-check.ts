@@ -28,7 +28,7 @@ export async function faultIn(request: UpstreamRequest, answer: Answer): Promise
   const difference = request.receiver.differenceIn(reply, upstream.name);
   const kind = await kindOf(request, answer, difference !== undefined);
   if (!kind) return undefined;
-  if (kind === 'changed')
+  if (kind === 'changed' || kind === 'range ignored')
     return { kind, failure: new Failure('not-resumable', `${upstream.name} ${difference}`, 'pull again') };
   if (kind !== 'session lost') request.exchange.noteUpstreamError(peek(reply));
   const failure = new Failure('unavailable', `${upstream.name} answered HTTP ${reply.statusCode}`);
@@ -47,7 +47,7 @@ async function kindOf(request: UpstreamRequest, answer: Answer, differs: boolean
     return (await upstream.hasLost(session, symptom)) ? 'session lost' : 'unauthorized';
   }
   if (status === 408 || status === 429 || (status >= 500 && status !== 501)) {
-    const checked = upstream.check(symptom);
+    const checked = request.isPiece || upstream.check(symptom);
     if (permit.repeatable && !isDown()) await checked;
     if (isDown()) return 'outage';
     // An error in JSON is Anka's own word; any other comes from a load balancer that could not reach it.

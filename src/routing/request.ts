@@ -1,11 +1,14 @@
 // What the retry loop works with.
+
 import type { IncomingMessage } from 'node:http';
 import type { Clock } from '../clock.ts';
 import type { Failure } from '../failure.ts';
 import type { Limits } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
+import type { Bandwidth } from '../transfer/bandwidth.ts';
 import type { BufferPool } from '../transfer/buffer-pool.ts';
 import type { Cancellable, Exchange } from '../transfer/exchange.ts';
+import type { ReadAheadPool } from '../transfer/read-ahead-pool.ts';
 import type { Receiver } from '../transfer/receiver.ts';
 import type { Upload } from '../transfer/upload.ts';
 import type { Activity } from './activity.ts';
@@ -50,6 +53,10 @@ export interface Route {
   timeouts: Timeouts;
   observer: Observer;
   pool: BufferPool;
+  readAhead: ReadAheadPool;
+  pullStreams: number;
+  /** Only the registry is limited. */
+  bandwidth?: { up: Bandwidth; down: Bandwidth };
   clock: Clock;
   limits: Limits;
 }
@@ -63,6 +70,8 @@ export interface UpstreamRequest {
   upload: Upload;
   receiver: Receiver;
   owner: Cancellable;
+  /** One of a parallel pull's extra requests. A gateway may refuse it for being one too many, so it says nothing about health. */
+  isPiece?: boolean;
 }
 
 /** The ways in which an attempt can fail. */

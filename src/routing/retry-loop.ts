@@ -33,7 +33,10 @@ export async function retry(request: UpstreamRequest): Promise<void> {
   }
 }
 
-function situationOf({ route, permit, headers, upload, receiver }: UpstreamRequest, isUnderWay: boolean): Situation {
+function situationOf(
+  { route, permit, headers, upload, receiver, isPiece }: UpstreamRequest,
+  isUnderWay: boolean,
+): Situation {
   const { source, bytes } = receiver;
   const allowed = route.affinity.candidates(route.upstreams, permit, isUnderWay);
   return {
@@ -42,7 +45,9 @@ function situationOf({ route, permit, headers, upload, receiver }: UpstreamReque
     isRepeatable: permit.repeatable,
     canStartOver: upload.isWhole && receiver.canResume,
     urgency: source ? 'resuming' : isUnderWay ? 'under way' : 'idle',
-    isCostlyToMove: bytes > LIMITS.rereadBytes && receiver.rangeRequest(headers, source ?? '') !== undefined,
+    isCostlyToMove:
+      isPiece || (bytes > LIMITS.rereadBytes && receiver.rangeRequest(headers, source ?? '') !== undefined),
+    isPiece,
     timeouts: route.timeouts,
   };
 }
@@ -59,6 +64,9 @@ function pause(
     : problem;
   exchange.waitFor(isOutage ? 'outage' : 'upstream');
   exchange.hasPaused = true;
+  // A gateway that limits connections may have none left because of parallel pulls.
+  if (route.activity && [429, 503, undefined].includes(last.held?.reply.statusCode))
+    for (const pull of route.readAhead.readers) pull.backOff();
   if (isOutage && isUnderWay) route.activity?.prolong();
   return new Promise((resolve) => {
     const cancel = route.clock.after(ms, resolve);
@@ -73,7 +81,7 @@ function pause(
 async function giveUp(request: UpstreamRequest, { last, cause }: History): Promise<void> {
   const { kind, failure, held, upstream, isReread } = last as Outcome;
   const { source, canResume } = request.receiver;
-  if (source && (kind === 'changed' || !canResume)) throw failure;
+  if (source && (kind === 'changed' || !canResume || request.isPiece)) throw failure;
   if (source) {
     const why =
       kind === 'broken' && isReread ? 'trying again got no further' : `it could not be resumed: ${failure.problem}`;

@@ -4,7 +4,6 @@ import type { Session, SessionKeeper } from '../auth/session-keeper.ts';
 import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
-import type { Connection } from '../net/connection.ts';
 import { SharedCall } from './shared-call.ts';
 
 /** `degraded`: the session works but renewal does not. */
@@ -90,14 +89,6 @@ export class Upstream extends EventEmitter<Events> {
     await this.check();
     if (this.#outage) throw this.#outage.failure;
     return this.#awaitSession();
-  }
-
-  /** If this rejects, nothing has reached the upstream. */
-  connect(session: Session | undefined, isRepeatable: boolean): Promise<Connection> {
-    return (session ?? this.keeper).login.endpoint.connect(isRepeatable).catch((failure: Failure) => {
-      void this.failed(failure);
-      throw failure;
-    });
   }
 
   /** It has answered a request that was sent at `sentAt` with success. */

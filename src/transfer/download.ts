@@ -1,6 +1,9 @@
 import type { IncomingMessage } from 'node:http';
+import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
+import type { Quota } from '../net/wire.ts';
+import { type Bandwidth, Share } from './bandwidth.ts';
 import type { BufferPool } from './buffer-pool.ts';
 import { Checksum } from './checksum.ts';
 import type { Exchange } from './exchange.ts';
@@ -11,19 +14,25 @@ import type { Receiver } from './receiver.ts';
 import { changedOn, Relay, type Started } from './relay.ts';
 import type { Upload } from './upload.ts';
 
+const HANDED_OVER = new Failure('internal', 'the rest comes in pieces');
+
 /** The response to the client, which may be put together from several replies. */
 export class Download implements Receiver {
   source?: string;
   length?: number;
+  /** Asked as a reply that could be fetched by ranges comes in. True ends that reply, and the rest has to be appended. */
+  offerRest?: (extent: Extent) => boolean;
   readonly #exchange: Exchange;
   readonly #upload: Upload;
   readonly #pool: BufferPool;
   readonly #isRepeatable: boolean;
+  readonly #limit?: Bandwidth;
   /** By upstream, as a validator means nothing to another. */
   #extents?: Map<string, Extent>;
   #started?: Started;
 
-  constructor(exchange: Exchange, upload: Upload, pool: BufferPool, isRepeatable: boolean) {
+  constructor(exchange: Exchange, upload: Upload, pool: BufferPool, isRepeatable: boolean, limit?: Bandwidth) {
+    this.#limit = limit;
     this.#exchange = exchange;
     this.#upload = upload;
     this.#pool = pool;
@@ -32,6 +41,10 @@ export class Download implements Receiver {
 
   get bytes(): number {
     return this.#started?.pump.bytes ?? 0;
+  }
+
+  get quota(): Quota | undefined {
+    return this.#started?.quota;
   }
 
   get canResume(): boolean {
@@ -58,9 +71,12 @@ export class Download implements Receiver {
     this.source = name;
     const isWhole = !this.#isRest(reply, name);
     const relay = new Relay(this.#exchange, this.#started, connection, isWhole ? this.bytes : 0);
+    const extent = this.offerRest && this.canResume && (isWhole ? extentOf(reply) : this.#extents?.get(name));
+    if (extent) relay.onNews = () => this.offerRest?.(extent) && connection.break(HANDED_OVER);
     try {
-      await connection.receive(reply, relay);
+      await connection.receive(reply, relay, this.quota);
     } catch (error) {
+      if (error === HANDED_OVER) return;
       if (this.bytes !== this.length) throw error;
     } finally {
       this.#exchange.catchingUp = undefined;
@@ -69,8 +85,19 @@ export class Download implements Receiver {
     }
     if (!relay.hasCaughtUp) throw changedOn(name);
     await uploaded();
+    this.end(reply.rawTrailers);
+  }
+
+  /** Resolves when the chunk's memory is free again. */
+  async append(chunk: Buffer): Promise<void> {
+    this.#started?.checksum?.add(chunk);
     this.#exchange.waitFor('client');
-    this.#started.pump.end(reply.rawTrailers);
+    await this.#started?.pump.pass(chunk);
+  }
+
+  end(rawTrailers: string[] = []): void {
+    this.#exchange.waitFor('client');
+    this.#started?.pump.end(rawTrailers);
   }
 
   #isRest(reply: IncomingMessage, upstream: string): boolean {
@@ -110,6 +137,8 @@ export class Download implements Receiver {
     pump.sendTo(response);
     void exchange.closed.then(() => pump.close());
     const canResume = this.#isRepeatable && method === 'GET' && this.#upload.length === 0 && !reply.complete;
-    return { first: reply, firstSource: server.name, pump, checksum: canResume ? new Checksum() : undefined };
+    const quota =
+      this.#limit && !reply.complete ? new Share(this.#limit, exchange, 'upstream', this.length) : undefined;
+    return { first: reply, firstSource: server.name, pump, quota, checksum: canResume ? new Checksum() : undefined };
   }
 }

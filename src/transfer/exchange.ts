@@ -58,6 +58,9 @@ export class Exchange implements Admitted, Cancellable {
   expectedBytes?: number;
   replays = 0;
   resumes = 0;
+  /** To the upstream: now, and at most. */
+  connections = 1;
+  mostConnections = 1;
   upstream?: string;
   failure?: Failure;
   /** Why it is between attempts. */
@@ -109,6 +112,11 @@ export class Exchange implements Admitted, Cancellable {
 
   touch(): void {
     this.movedAt = performance.now();
+  }
+
+  useConnections(count: number): void {
+    this.connections = count;
+    this.mostConnections = Math.max(this.mostConnections, count);
   }
 
   get party(): Party {

@@ -50,6 +50,7 @@ export class Pump implements Sink {
   #scheduled?: NodeJS.Immediate;
   #trailers?: [string, string][];
   #isClosed = false;
+  #onClose?: () => void;
 
   constructor(pool: BufferPool, { length, keepBytes = 0, onProgress, onBackedUp }: PumpOptions) {
     this.#pool = pool;
@@ -100,6 +101,20 @@ export class Pump implements Sink {
     if (this.isBackedUp) this.#onBackedUp();
   }
 
+  /** Sends memory that is not its own. Resolves when that is no longer needed, as it has left or never will. */
+  pass(chunk: Buffer): Promise<void> {
+    this.#flush();
+    this.bytes += chunk.length;
+    return new Promise((resolve) => {
+      this.#onClose = resolve;
+      if (!this.#target) return resolve();
+      this.#target.write(chunk, () => {
+        this.#onProgress();
+        resolve();
+      });
+    });
+  }
+
   /** Sends what it holds, and from then on what comes. */
   sendTo(target: OutgoingMessage): void {
     this.#target = target;
@@ -134,6 +149,7 @@ export class Pump implements Sink {
       else this.#pool.giveBack(buffer);
     }
     this.#slabs = [];
+    this.#onClose?.();
     this.onRoom?.();
   }
 

@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { Failure } from '../failure.ts';
 import { KiB } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
-import type { Sink } from '../net/wire.ts';
+import type { Quota, Sink } from '../net/wire.ts';
 import type { Checksum } from './checksum.ts';
 import type { Exchange } from './exchange.ts';
 import type { Pump } from './pump.ts';
@@ -14,6 +14,7 @@ export interface Started {
   pump: Pump;
   /** Of what the client has been given. Only a download that can be resumed has one. */
   checksum?: Checksum;
+  quota?: Quota;
 }
 
 export const changedOn = (upstream: string): Failure =>
@@ -21,6 +22,8 @@ export const changedOn = (upstream: string): Failure =>
 
 /** Takes one reply's body. What the client has had already is checked and dropped, and the rest goes into the pump. */
 export class Relay implements Sink {
+  /** Called when the client has been given more. */
+  onNews?: () => void;
   readonly #exchange: Exchange;
   readonly #started: Started;
   readonly #connection: Connection;
@@ -65,6 +68,7 @@ export class Relay implements Sink {
       this.#exchange.noteUpstreamError(fresh.toString('utf8', 0, 4 * KiB));
     checksum?.add(fresh);
     pump.put(fresh);
+    this.onNews?.();
   }
 
   /** Returns the part that is new. */

@@ -2,6 +2,7 @@ import type { ClientRequest } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
+import { type Bandwidth, Share } from './bandwidth.ts';
 import type { BufferPool } from './buffer-pool.ts';
 import type { Exchange } from './exchange.ts';
 import { statedLength } from './headers.ts';
@@ -16,7 +17,7 @@ export class Upload {
   #hasArrived = false;
   #hasContinued = false;
 
-  constructor(exchange: Exchange, pool: BufferPool, keepBytes: number) {
+  constructor(exchange: Exchange, pool: BufferPool, keepBytes: number, limit?: Bandwidth) {
     const { request, wire } = exchange;
     this.#exchange = exchange;
     this.length = request.headers['transfer-encoding'] ? undefined : (statedLength(request) ?? 0);
@@ -31,11 +32,16 @@ export class Upload {
     const pump = new Pump(pool, { length: this.length, keepBytes, onProgress, onBackedUp });
     this.#pump = pump;
     exchange.expectedBytes = this.length;
-    wire.receive(request, pump, () => {
-      this.#hasArrived = true;
-      onBackedUp();
-      pump.end([]);
-    });
+    wire.receive(
+      request,
+      pump,
+      () => {
+        this.#hasArrived = true;
+        onBackedUp();
+        pump.end([]);
+      },
+      limit && new Share(limit, exchange, 'client', this.length),
+    );
     // What the client sends after an early answer is read and dropped, so that the answer is not lost in a reset.
     void exchange.closed.then(() => pump.close());
   }

@@ -1,0 +1,66 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { KiB, MiB } from '../../src/limits.ts';
+import { Bandwidth, Share } from '../../src/transfer/bandwidth.ts';
+import { parseRate } from '../../src/units.ts';
+import { open, push, seedLayer, send, sha256 } from '../support/http.js';
+import { startPair, until } from '../support/world.js';
+
+test.each([
+  ['32MiB/s', 32 * MiB],
+  ['25 MB/s', 25e6],
+  ['100Mbit/s', 12.5e6],
+  ['1.5Gbps', 187.5e6],
+])('%s is %i bytes a second', (text, rate) => {
+  expect(parseRate(text)).toBe(rate);
+});
+
+test.each(['100', '100Mb/s', '10MB', 'fast'])('%s is no rate', (text) => {
+  expect(() => parseRate(text)).toThrow(/such as/);
+});
+
+test('transfers get equal parts however many connections they have, and all that a slow one leaves', () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'setInterval', 'performance'] });
+  onTestFinished(() => vi.useRealTimers());
+  const limit = Object.assign(new Bandwidth(), { bytesPerSecond: 10 * MiB });
+  const newShare = () => new Share(limit, { touch() {} }, 'upstream', 1e12);
+  const moved = [1, 8].map((connections) => {
+    const [share, count] = [newShare(), { bytes: 0 }];
+    for (let index = 0; index < connections; index++) {
+      const read = () => {
+        do {
+          share.spend(share.readSize);
+          count.bytes += share.readSize;
+        } while (!share.isSpent);
+        share.whenRefilled(read);
+      };
+      read();
+    }
+    return count;
+  });
+  const slow = newShare();
+  setInterval(() => {
+    slow.spend(200 * KiB);
+    if (slow.isSpent) slow.whenRefilled(() => {});
+  }, 100);
+  vi.advanceTimersByTime(10_000);
+  const fair = (100 * MiB - 100 * 200 * KiB) / 2;
+  for (const { bytes } of moved) expect(Math.abs(bytes / fair - 1)).toBeLessThan(0.05);
+});
+
+test('a pull and a push are held up, which is no stall, while small requests pass, until a reload lifts the limit', async () => {
+  const settings = {
+    ANKA_PROXY_BANDWIDTH_LIMIT: '2kB/s',
+    ANKA_PROXY_STALL_TIMEOUT: '100ms',
+    ANKA_API_KEYS_SESSION_TTL: '500ms',
+  };
+  const { registry, proxy, url } = await startPair(settings);
+  const [large, small] = [await seedLayer(registry, 8 * MiB), await seedLayer(registry, 200 * KiB, 'small')];
+  const [pulled, pushed] = [open(url + large.path).then(sha256), push(url, 8 * MiB)];
+  await until(() => registry.auth.shakes > 4);
+  expect((await send(url + small.path)).bytes).toHaveLength(200 * KiB);
+  const running = proxy.sidecar.health().transfers.filter(({ totalBytes }) => totalBytes === 8 * MiB);
+  expect(running.map(({ bytes, resumes }) => [bytes < 256 * KiB, resumes])).toEqual(Array(2).fill([true, 0]));
+
+  await proxy.reload({ ANKA_PROXY_BANDWIDTH_LIMIT: '' });
+  expect([await pulled, (await pushed).status]).toEqual([large.hash, 200]);
+});
