@@ -1,15 +1,32 @@
 // `npm test` leaves out two folders: isolated/ changes the machine, and sweep/ takes minutes.
 const { ANKA_TEST_SUITE: suite } = process.env;
 
+/** These replace modules, so each needs a process of its own. The others share theirs, which is quicker. */
+const MOCKING = ['test/gate/accounts.test.js', 'test/scenarios/first-mac.test.js'];
+
+const shared = {
+  testTimeout: suite ? 900_000 : 60_000,
+  // The isolated tests share /Library and /etc. The others spend much of their time waiting, so two CPUs serve four.
+  maxWorkers: suite === 'isolated' ? 1 : 4,
+  expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 20 } },
+};
+
+const projects = suite
+  ? [{ name: suite, include: [`test/${suite}/*.test.js`] }]
+  : [
+      {
+        name: 'shared',
+        include: ['test/**/*.test.js'],
+        exclude: ['test/{isolated,sweep}/**', ...MOCKING],
+        isolate: false,
+      },
+      { name: 'mocking', include: MOCKING },
+    ];
+
 export default {
   test: {
-    include: [`test/${suite ?? '**'}/*.test.js`],
-    exclude: suite ? [] : ['test/isolated/**', 'test/sweep/**'],
     globalSetup: 'test/support/build.js',
     reporters: ['default', './test/support/skips.js'],
-    testTimeout: suite ? 900_000 : 60_000,
-    // The isolated tests share /Library and /etc. The others spend much of their time waiting, so two CPUs serve four.
-    maxWorkers: suite === 'isolated' ? 1 : 4,
-    expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 20 } },
+    projects: projects.map((project) => ({ test: { ...shared, ...project } })),
   },
 };

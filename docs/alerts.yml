@@ -39,6 +39,15 @@ groups:
         annotations:
           summary: "Over 5% of {{ $labels.listener }} requests on {{ $labels.instance }} fail."
 
+      - alert: AnkaProxyServerErrors
+        expr: |
+          sum by (instance, listener) (rate(anka_proxy_server_errors_total[15m]))
+            / sum by (instance, listener) (rate(anka_proxy_requests_total[15m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The server answers over 5% of {{ $labels.listener }} requests from {{ $labels.instance }} with an error. `anka-auth-proxy status` shows what it says."
+
       - alert: AnkaProxyReloadPending
         expr: anka_proxy_reload_pending == 1
         for: 15m
@@ -58,6 +67,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The key of {{ $labels.instance }} has less than 14 days left. Run `anka-auth-proxy rotate` there."
+
+      - alert: AnkaProxyCertificateExpiring
+        expr: anka_proxy_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate between {{ $labels.instance }} and {{ $labels.upstream }} has less than 14 days left."
 
       - alert: AnkaProxyLogDropping
         expr: rate(anka_proxy_log_dropped_lines_total[10m]) > 0

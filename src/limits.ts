@@ -41,14 +41,18 @@ export const LIMITS = {
   pieceBytes: 4 * MiB,
   /** For all pulls together. */
   readAheadBytes: 96 * MiB,
+  /** A pull that is this fast may be faster still on one connection, which costs less. So that gets a trial. */
+  nearBytesPerSecond: 150 * MiB,
+  trialAfterBytes: 32 * MiB,
+  trialMs: 250,
   /** A piece with no head after this long is probably queued at a gateway that limits connections. */
   pieceHeadMs: 3 * SECOND,
   /** How long a pull does with fewer connections after one was refused. It doubles each time. */
   fewerConnectionsMs: 5 * SECOND,
-  /** A pull whose client takes nothing for this long gives its read-ahead back... */
+  /** A pull whose client takes nothing for this long gives its read-ahead back. */
   unreadMs: 2 * SECOND,
-  /** ...and gets it again only after this much more, so that a slow client wastes little. */
-  unreadPenaltyBytes: 128 * MiB,
+  /** A pull that had no use for its read-ahead gets it again only after this much more, so that little is wasted. */
+  noReadAheadBytes: 128 * MiB,
 
   // The bandwidth limit
   refillMs: 10,
@@ -66,6 +70,8 @@ export const LIMITS = {
   /** Between the attempts at a name's addresses (RFC 8305). */
   staggerMs: 250,
   tlsMs: 5 * SECOND,
+  /** A resumed TLS session does not show that the server has a new certificate. */
+  tlsSessionMs: 10 * MINUTE,
   /** A managed Mac's keychain can take 10 s. After this long, TLS goes on without it. */
   systemStoreMs: MINUTE,
   /** Servers close idle connections after 2 s or more. */
@@ -142,6 +148,7 @@ export const LIMITS = {
   // `doctor`
   /** With the usual windows of 4 MiB, one connection no longer fills 1 Gbit/s from here on. */
   longRoundTripMs: 25,
+  ankaCliMs: 5 * SECOND,
 
   // Changing an installation
   quietWaitMs: 30 * MINUTE,
@@ -167,6 +174,7 @@ export const LIMITS = {
   logReopenMs: SECOND,
   logFlushMs: SECOND,
   logFollowMs: 100,
+  recentFailuresMs: 15 * MINUTE,
   /** A warning that repeats is counted over this long. */
   repeatWindowMs: MINUTE,
 

@@ -159,6 +159,7 @@ export class Sidecar {
       underWay: this.#activity.isUnderWay,
       activeTransfers: running.length,
       transfers: transferHealth(running),
+      recentFailures: this.#recorder.failures.list(),
     };
   }
 

@@ -32,8 +32,8 @@ const ARIA = 'aria2c -x8';
 const CASES = [
   { name: 'Plain', scheme: 'http', loss: 0, bytes: GiB },
   { name: 'TLS', scheme: 'https', loss: 0, bytes: GiB },
-  { name: 'Plain, 0.05% loss', scheme: 'http', loss: 0.0005, bytes: GiB / 2 },
-  { name: 'TLS, 0.05% loss', scheme: 'https', loss: 0.0005, bytes: GiB / 2 },
+  { name: 'Plain, 0.05% loss', scheme: 'http', loss: 0.0005, bytes: GiB / 4 },
+  { name: 'TLS, 0.05% loss', scheme: 'https', loss: 0.0005, bytes: GiB / 4 },
 ] as const;
 
 /** Node has no ioctl. This one is TUNSETIFF, for bare IP packets. */

@@ -1,9 +1,8 @@
-// Stands in for launchctl, with its state in the folder named first. It really starts, respawns and stops the job, and
-// has the habits that installers trip over: a bootout that returns early, lasting disablement, and a missing GUI domain.
-
+// The part of the stand-in for launchctl that loads a job, and then really starts, respawns and stops it. It has the
+// habits that installers trip over: a bootout that returns early, lasting disablement, and a missing GUI domain.
 import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
-import { appendFileSync, existsSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { parse } from 'plist';
 
 export interface Job {
@@ -25,26 +24,21 @@ const RESPAWN_MS = 1000;
 /** A job that is booted out stays listed for a while after its process has ended. */
 const LINGER_MS = 50;
 
-const [folder = '', verb = '', ...operands] = process.argv.slice(2);
-const target = (verb === 'kill' ? operands[1] : operands[0]) ?? '';
-const fileOf = (kind: string, name: string) => join(folder, `${kind} ${encodeURIComponent(name)}`);
-const readJob = (name: string): Job | undefined => {
-  try {
-    return JSON.parse(readFileSync(fileOf('job', name), 'utf8'));
-  } catch {
-    return undefined;
-  }
-};
+const [script = '', verb = '', operand = '', path = ''] = process.argv.slice(1);
+const fileOf = (target: string, kind: string) => join(dirname(script), 'jobs', `${target}.${kind}`);
 
-/** What `print` shows. The shell script answers that by itself, as starting Node for each poll is slow. */
-const printedAt = ({ target }: Job) => join(folder, 'print', target);
-
+/** In the forms in which the tests and the shell script read it. */
 function writeJob(job: Job): void {
   const state = job.pid ? `running\n\tpid = ${job.pid}` : `spawn scheduled\n\tlast exit code = ${job.lastExit}`;
-  writeFileSync(fileOf('partial', job.target), `\tstate = ${state}\n`);
-  renameSync(fileOf('partial', job.target), printedAt(job));
-  writeFileSync(fileOf('partial', job.target), JSON.stringify(job));
-  renameSync(fileOf('partial', job.target), fileOf('job', job.target));
+  const files = {
+    json: JSON.stringify(job),
+    pids: `${job.supervisor} ${job.pid ?? ''}\n`,
+    state: `\tstate = ${state}\n`,
+  };
+  for (const [kind, text] of Object.entries(files)) {
+    writeFileSync(fileOf(job.target, 'partial'), text);
+    renameSync(fileOf(job.target, 'partial'), fileOf(job.target, kind));
+  }
 }
 
 function supervise(job: Job): void {
@@ -55,7 +49,7 @@ function supervise(job: Job): void {
   let isBootedOut = false;
   const run = () => {
     if (isBootedOut) {
-      for (const path of [fileOf('job', job.target), printedAt(job)]) rmSync(path, { force: true });
+      for (const kind of ['json', 'pids', 'state']) rmSync(fileOf(job.target, kind));
       process.exit();
     }
     child = spawn(program, args, { env: {}, cwd: '/', uid: id('-u'), gid: id('-g'), stdio: 'ignore' });
@@ -74,42 +68,23 @@ function supervise(job: Job): void {
   run();
 }
 
-async function bootstrap(path: string): Promise<[number, string?]> {
+async function bootstrap(domain: string): Promise<void> {
   const plist = parse(readFileSync(path, 'utf8')) as unknown as Job['plist'];
-  const service = `${target}/${plist.Label}`;
+  const target = `${domain}/${plist.Label}`;
   const { uid, mode } = statSync(path);
-  const isUnsafe = mode & 0o022 || (target === 'system' && uid !== 0);
-  const session = target.startsWith('user/') ? 'Background' : 'Aqua';
-  const isWrongSession = target !== 'system' && !(plist.LimitLoadToSessionType ?? 'Aqua').includes(session);
-  if (readJob(service) || existsSync(fileOf('disabled', service)) || isUnsafe || isWrongSession)
-    return [5, 'Bootstrap failed: 5: Input/output error'];
-
-  const args = [process.argv[1] ?? '', folder, 'supervise', JSON.stringify({ target: service, plist })];
-  spawn(process.execPath, args, { stdio: 'ignore', detached: true }).unref();
-  while (!readJob(service)) await new Promise((resolve) => setTimeout(resolve, 2));
-  return [0];
+  const isUnsafe = mode & 0o022 || (domain === 'system' && uid !== 0);
+  const session = domain.startsWith('user/') ? 'Background' : 'Aqua';
+  const isWrongSession = domain !== 'system' && !(plist.LimitLoadToSessionType ?? 'Aqua').includes(session);
+  if (existsSync(fileOf(target, 'state')) || existsSync(fileOf(target, 'disabled')) || isUnsafe || isWrongSession) {
+    console.log('Bootstrap failed: 5: Input/output error');
+    process.exit(5);
+  }
+  spawn(process.execPath, [script, 'supervise', JSON.stringify({ target, plist })], {
+    stdio: 'ignore',
+    detached: true,
+  }).unref();
+  while (!existsSync(fileOf(target, 'state'))) await new Promise((resolve) => setTimeout(resolve, 5));
 }
 
-async function answer(): Promise<[status: number, message?: string]> {
-  if (target.startsWith('gui/') && !existsSync(join(folder, 'print/gui')))
-    return [125, 'Domain does not support specified action'];
-  if (verb === 'bootstrap') return bootstrap(operands[1] ?? '');
-  if (verb === 'enable') rmSync(fileOf('disabled', target), { force: true });
-  if (verb === 'enable') return [0];
-  const job = readJob(target);
-  if (!job) return [113, 'Could not find service'];
-  if (verb === 'bootout') process.kill(job.supervisor, 'SIGTERM');
-  else if (verb !== 'kill') return [64, `unknown subcommand ${verb}`];
-  else if (job.pid) process.kill(job.pid, operands[0]);
-  else return [3, 'No process to signal.'];
-  return [0];
-}
-
-if (verb === 'supervise') supervise({ ...JSON.parse(target), supervisor: process.pid });
-else {
-  void answer().then(([status, message = '']) => {
-    appendFileSync(join(folder, 'calls'), `${verb} ${target} -> ${status}\n`);
-    console.log(message);
-    process.exitCode = status;
-  });
-}
+if (verb === 'supervise') supervise({ ...JSON.parse(operand), supervisor: process.pid });
+else void bootstrap(operand);

@@ -4,9 +4,25 @@ import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 import type { Job } from './launchctl.ts';
 
+/** Only `bootstrap` needs Node, which is slow to start. */
 const launchctl = (folder: string) => `#!/bin/sh
-[ "$1" = print ] || exec '${process.execPath}' '${folder}/launchctl.cjs' '${folder}' "$@"
-[ -d "${folder}/print/$2" ] || /bin/cat "${folder}/print/$2" || exit 113
+verb=$1 target=$2
+[ $verb = kill ] && target=$3
+job="${folder}/jobs/$target"
+answer() {
+  case $verb in
+    print) [ -d "$job" ] || /bin/cat "$job.state" || return 113 ;;
+    enable) [ ! -e "$job.disabled" ] || /bin/rm "$job.disabled" ;;
+    bootout) read -r supervisor _ < "$job.pids" && kill $supervisor || return 113 ;;
+    kill) read -r _ pid < "$job.pids" && kill -s "\${2#SIG}" $pid || return 3 ;;
+    bootstrap) [ -d "$job" ] || return 125; '${process.execPath}' '${folder}/launchctl.cjs' "$@" ;;
+    *) return 64 ;;
+  esac
+}
+answer "$@"
+status=$?
+[ $verb = print ] || echo "$verb $target -> $status" >> '${folder}/calls'
+exit $status
 `;
 
 let program: string | undefined;
@@ -25,12 +41,14 @@ export class LaunchdDouble {
     write('launchctl', launchctl(this.#folder));
     write('calls');
     for (const domain of ['system', `user/${process.getuid?.()}`, ...(hasGui ? [`gui/${process.getuid?.()}`] : [])])
-      mkdirSync(join(this.#folder, 'print', domain), { recursive: true });
-    for (const target of disabled) write(`disabled ${encodeURIComponent(target)}`);
+      mkdirSync(join(this.#folder, 'jobs', domain), { recursive: true });
+    for (const target of disabled) write(`jobs/${target}.disabled`);
   }
 
   get jobs(): Job[] {
-    const names = readdirSync(this.#folder).filter((name) => name.startsWith('job '));
+    const names = readdirSync(this.#folder, { recursive: true, encoding: 'utf8' }).filter((name) =>
+      name.endsWith('.json'),
+    );
     return names.map((name) => JSON.parse(readFileSync(join(this.#folder, name), 'utf8')));
   }
 

@@ -70,6 +70,7 @@ async function startProxy(): Promise<RunningProxy> {
     ANKA_API_KEY_ID: 'soak',
     ANKA_API_KEY_FILE: workshop.file(privateKey.export({ type: 'pkcs1', format: 'pem' })),
     ANKA_API_KEYS_SESSION_TTL: `${SESSION_TTL_MS}ms`,
+    ANKA_PROXY_PULL_STREAMS: '8',
     ANKA_PROXY_STALL_TIMEOUT: '1s',
     ANKA_PROXY_IDLE_TIMEOUT: '30s',
     ANKA_PROXY_LOG_FILE: workshop.file(''),
@@ -91,7 +92,7 @@ async function client(operations: Operations, until: number): Promise<void> {
     ]);
     const isTemplate = kind === 'pull' || kind === 'push';
     if (isTemplate && ++templates % TEMPLATES_PER_OUTAGE === 0 && templates + TEMPLATES_PER_OUTAGE / 2 < until)
-      outage = outage.then(async () => void count(await weather.strike(own)));
+      outage = outage.then(async () => (await weather.strike(own)).forEach(count));
     count(kind);
     await operations[kind](id, own).catch((error: unknown) => {
       if (error instanceof BrokenWrite) return count(`${kind}: broken at the server`);

@@ -7,7 +7,7 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { KiB, MiB } from '../../src/limits.ts';
 import { noise, open } from '../../src/sandbox/client.ts';
-import { answer, cutAfter, type Fault, reset, stallAfter } from '../../src/sandbox/faults.ts';
+import { answer, cutAfter, type Fault, reset, stallAfter, trickleAfter } from '../../src/sandbox/faults.ts';
 import type { RunningProxy } from '../lib/programs.ts';
 import { JSON_503, pick, type Random, type Weather } from './weather.ts';
 
@@ -21,6 +21,9 @@ const SIZES: [number, number][] = [
   [10 * MiB, 5],
   [3 * MiB, 20],
 ];
+
+/** One pull in twenty also has a layer that is large enough for several connections. */
+const LARGE = 66 * MiB;
 
 export class WrongBytes extends Error {}
 
@@ -52,7 +55,7 @@ export class Operations {
   }
 
   async seed(): Promise<void> {
-    for (const [size] of SIZES) {
+    for (const size of [...SIZES.map(([size]) => size), LARGE]) {
       const bytes = Buffer.concat([...noise(`layer ${size}`, size)]);
       this.#layers.set(size, { bytes, sha256: createHash('sha256').update(bytes).digest('hex') });
       for (const { layers } of this.weather.registries) await layers.put(`pull-${size}`, Readable.from([bytes]));
@@ -62,14 +65,17 @@ export class Operations {
   /** Whatever happens to a pull can be hidden. */
   async pull(id: string, random: Random): Promise<void> {
     await expectStatus(200, await open(`${this.proxy.url}/registry/vm`));
-    await this.#eachLayer(id, random, async (layerId, size) => {
+    const more = random() < 0.05 ? [LARGE] : [];
+    if (more.length > 0) this.count('parallel pulls');
+    await this.#eachLayer(id, random, more, async (layerId, size) => {
       const { bytes } = this.#layer(size);
       const plan = () => {
-        const at = Math.floor(random() * size);
+        const at = Math.floor(random() * (size === LARGE ? 4 * MiB : size));
         const faults = {
           reset,
           cut: cutAfter(at),
           stall: stallAfter(at),
+          trickle: trickleAfter(at),
           502: answer(502),
           503: JSON_503,
           429: answer(429),
@@ -78,6 +84,7 @@ export class Operations {
           ['cut', 20],
           ['reset', 4],
           ['stall', 1],
+          [size > MiB ? 'trickle' : 'stall', 1],
           [502, 2],
           [503, 2],
           [429, 2],
@@ -87,15 +94,18 @@ export class Operations {
       };
       const faults = Array.from(
         {
-          length: pick(random, [
-            [0, 80],
-            [1, 15],
-            [2, 5],
-          ]),
+          length:
+            size === LARGE
+              ? 4
+              : pick(random, [
+                  [0, 80],
+                  [1, 15],
+                  [2, 5],
+                ]),
         },
         plan,
       );
-      const [isSlow, query] = [random() < 0.03, random() < 0.2 ? '?chunked' : ''];
+      const [isSlow, query] = [random() < 0.03, random() < 0.2 ? '?chunked' : size === LARGE ? '?ranges' : ''];
       await this.weather.with(layerId, faults, async (headers) => {
         const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${query}`, { headers });
         if (reply.statusCode !== 200) await expectStatus(200, reply);
@@ -117,7 +127,7 @@ export class Operations {
         open(this.proxy.url + path, { method: 'PUT', headers: { ...headers, ...framing }, body: [bytes] }),
       );
     const names = new Set<string>();
-    await this.#eachLayer(id, random, async (layerId, size) => {
+    await this.#eachLayer(id, random, [], async (layerId, size) => {
       const length = { 'Content-Length': size };
       const framing = pick<object>(random, [
         [length, 6],
@@ -177,8 +187,17 @@ export class Operations {
     return this.#layers.get(size) ?? assert.fail('not seeded');
   }
 
-  async #eachLayer(id: string, random: Random, move: (layerId: string, size: number) => Promise<void>): Promise<void> {
-    const sizes = [3 * MiB, ...Array.from({ length: 3 + Math.floor(4 * random()) }, () => pick(random, SIZES))];
+  async #eachLayer(
+    id: string,
+    random: Random,
+    more: number[],
+    move: (layerId: string, size: number) => Promise<void>,
+  ): Promise<void> {
+    const sizes = [
+      3 * MiB,
+      ...more,
+      ...Array.from({ length: 3 + Math.floor(4 * random()) }, () => pick(random, SIZES)),
+    ];
     const worker = async () => {
       for (let size = sizes.shift(); size; size = sizes.shift()) await move(`${id}.${sizes.length}`, size);
     };
@@ -200,7 +219,8 @@ export class Operations {
       .catch((error: Error) => {
         const hasBegun = this.weather.outageEdges > edges + (edges % 2);
         // A push waits for an outage that has begun before it, unless a gateway takes it first. The queue does not wait.
-        const cannotWait = isQueue || error.message.includes('<center>nginx');
+        const cannotWait =
+          isQueue || /<center>nginx|<html>|no route matched|not as a working Anka|answered HTTP/.test(error.message);
         throw isDoomed || hasBegun || (cannotWait && edges % 2 === 1) ? new BrokenWrite() : error;
       });
   }

@@ -1,7 +1,7 @@
 // All that goes wrong at the servers, and what the servers have seen.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SandboxController } from '../../src/sandbox/controller.ts';
-import { answer, type Fault } from '../../src/sandbox/faults.ts';
+import { answer, type Fault, IMPOSTORS } from '../../src/sandbox/faults.ts';
 import { STYLES } from '../../src/sandbox/layers.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import type { SandboxServer } from '../../src/sandbox/server.ts';
@@ -29,10 +29,12 @@ export class Weather {
   outageEdges = 0;
   /** By the X-Soak header of the request that they wait for. */
   readonly #faults = new Map<string, Fault[]>();
+  readonly #impostors = new Map<SandboxServer, Fault | undefined>();
 
   async start(random: Random): Promise<void> {
     for (const server of this.servers) {
       await server.start();
+      server.inject(/./, (...call) => (this.#impostors.get(server) ?? (() => 'continue'))(...call));
       server.inject(/hand$/, () => (random() < 0.3 ? sleep(300 * random(), 'continue') : 'continue'));
       server.inject(/./, (request, response) => {
         const fault = this.#faults.get(String(request.headers['x-soak']))?.shift();
@@ -50,6 +52,11 @@ export class Weather {
         ]);
         return 'continue';
       });
+      // Most large layers keep their validator, so that a parallel pull gets going.
+      registry.inject(/layers.*\?ranges/, () => {
+        registry.layers.style = 'ranges';
+        return 'continue';
+      });
       registry.inject(/layers.*\?chunked/, () => {
         registry.layers.style = 'chunked';
         return 'continue';
@@ -63,7 +70,7 @@ export class Weather {
     return request({ 'X-Soak': id }).finally(() => this.#faults.delete(id));
   }
 
-  async strike(random: Random): Promise<string> {
+  async strike(random: Random): Promise<string[]> {
     const [first, second] = this.registries;
     const [name, servers] = pick<[string, SandboxServer[]]>(random, [
       [['the first registry', [first]], 4],
@@ -78,13 +85,19 @@ export class Weather {
         [2500, 1],
       ]) *
       (0.5 + random());
+    const [kind, impostor] = pick<[string, Fault?]>(random, [
+      [['crashes'], 7],
+      ...Object.entries(IMPOSTORS).map((each): [[string, Fault], number] => [each, 1]),
+    ]);
     this.losses += servers.length;
     this.outageEdges++;
-    await Promise.all(servers.map((server) => server.stop()));
+    for (const server of servers) this.#impostors.set(server, impostor);
+    if (!impostor) await Promise.all(servers.map((server) => server.stop()));
     await sleep(downMs);
-    await Promise.all(servers.map((server) => server.start()));
+    if (!impostor) await Promise.all(servers.map((server) => server.start()));
+    this.#impostors.clear();
     this.outageEdges++;
-    return `outages of ${name}`;
+    return [`outages of ${name}`, `outages by ${kind}`];
   }
 
   async close(): Promise<void> {

@@ -1,4 +1,5 @@
 import { LIMITS } from '../limits.ts';
+import type { CertificateExpiries } from '../net/connector.ts';
 import { isObject, parseEnvelope } from '../net/envelope.ts';
 import { decodeText } from '../text.ts';
 import { formatDuration } from '../units.ts';
@@ -32,6 +33,18 @@ export function describeExpiry(expiresAt: number): string {
 
 /** As "problem; remedy", from 14 days before. */
 export function expiryWarning(id: string, expiresAt: number | undefined): string | undefined {
-  if (expiresAt === undefined || expiresAt - Date.now() > LIMITS.expiryWarningMs) return undefined;
+  if (expiresAt === undefined || !isSoon(expiresAt)) return undefined;
   return `key ${id} ${describeExpiry(expiresAt)}; replace it with \`anka-auth-proxy rotate\``;
 }
+
+/** Likewise for the certificates on a connection. */
+export function certificateWarnings({ client, server }: CertificateExpiries): string[] {
+  const warning = (what: string, expiresAt: number | undefined, remedy: string) =>
+    expiresAt !== undefined && isSoon(expiresAt) ? [`${what} ${describeExpiry(expiresAt)}; ${remedy}`] : [];
+  return [
+    ...warning('the client certificate', client, 'renew it, and give the new one to `anka-auth-proxy config set`'),
+    ...warning("the server's certificate", server, 'have it renewed on the server'),
+  ];
+}
+
+const isSoon = (expiresAt: number) => expiresAt - Date.now() <= LIMITS.expiryWarningMs;

@@ -1,9 +1,8 @@
 // What the commands that change an installed service have in common.
 import type { ChangeOptions, Outcome } from '../change/change.ts';
-import { type Name, settingNamed, type Values } from '../config/definitions.ts';
 import { environment } from '../config/environment.ts';
 import type { Layout } from '../config/layout.ts';
-import { notASetting, type Sources } from '../config/sources.ts';
+import type { Sources } from '../config/sources.ts';
 import { LIMITS } from '../limits.ts';
 import { isServing } from '../ops/health.ts';
 import { entryAt } from '../system/files.ts';
@@ -85,23 +84,4 @@ export function sayUnused({ unused, layout }: Outcome['plan']): void {
   if (unused.length === 0) return;
   say('No longer used, but kept on disk. To remove:');
   for (const path of unused) print(`  ${sudoFor(layout)}rm ${shellWord(path)}`);
-}
-
-export function settingOf(name: string): Name {
-  const setting = settingNamed(name);
-  if (!setting) throw new UsageError(notASetting(name).replace('it is ignored, so remove it', 'see docs/settings.md'));
-  return setting;
-}
-
-/** `NAME=value` arguments. An empty value unsets. Errors never repeat a value, which may be a secret. */
-export function readAssignments(assignments: string[]): { flags: Values; without: Name[] } {
-  const flags: Values = {};
-  const without: Name[] = [];
-  for (const assignment of assignments) {
-    const [, name, value = ''] = /^([\w.-]+)=(.*)$/s.exec(assignment) ?? [];
-    if (!name) throw new UsageError('write each setting as NAME=value, in one argument');
-    if (value.trim()) flags[settingOf(name)] = value;
-    else without.push(settingOf(name));
-  }
-  return { flags, without };
 }

@@ -1,44 +1,61 @@
-import { definitionOf, NAMES } from '../config/definitions.ts';
-import { SettingsReader } from '../config/sources.ts';
+import { definitionOf, NAMES, type Name } from '../config/definitions.ts';
+import { type Origin, SettingsReader } from '../config/sources.ts';
 import { printable } from '../text.ts';
 import { paint, print, warn, wrap } from './output.ts';
-import { EXIT, installation, layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
+import { EXIT, installation, type SettingsFlags, settingOf, sourcesOf } from './shared.ts';
 
-const SOURCES = ['file', 'environment', 'default'] as const;
+type Options = SettingsFlags & { json?: boolean };
 
-export async function run(options: SettingsFlags & { json?: boolean; user?: boolean }): Promise<number> {
-  const installed = options.user ? layoutFor(true) : installation();
-  const sources = sourcesOf(options, installed);
+export interface Setting {
+  name: Name;
+  /** With any secret masked. */
+  value: string;
+  source: Origin | 'default';
+}
+
+export function settingsInForce(options: SettingsFlags): { file?: string; settings: Setting[]; warnings: string[] } {
+  const sources = sourcesOf(options);
   if (sources.isFileHidden) throw new Error('the installed settings cannot be read by this account; use sudo');
   const reader = new SettingsReader(sources);
   reader.throwProblems();
-  const settings = NAMES.flatMap((name) => {
+  const settings = NAMES.flatMap((name): Setting[] => {
     const value = reader.displayed(name) ?? definitionOf(name).default;
     // This records what is wrong with it.
     reader.get(name);
-    return value === undefined ? [] : { name, value, source: reader.origins[name] ?? 'default' };
+    return value === undefined ? [] : [{ name, value, source: reader.origins[name] ?? 'default' }];
   });
-  [...reader.problems, ...reader.warnings].forEach(warn);
-  if (options.json) {
-    print(JSON.stringify({ file: sources.file ?? null, settings }, null, 2).replace(/.+/g, printable));
-    return EXIT.ok;
-  }
+  return { file: sources.file, settings, warnings: [...reader.problems, ...reader.warnings] };
+}
 
-  const unseen = sources.file && sources.file === installed?.settings ? ', which the service does not see' : '';
+export async function run(options: Options): Promise<number> {
+  const { file, settings, warnings } = settingsInForce(options);
+  warnings.forEach(warn);
+  if (options.json) print(JSON.stringify({ file: file ?? null, settings }, null, 2).replace(/.+/g, printable));
+  else print(describeSettings(settings, file, file !== undefined && file === installation(options)?.settings));
+  return EXIT.ok;
+}
+
+/** Prints the value alone, for scripts. One that is not set, and has no default, prints nothing and fails. */
+export async function get(options: Options, [written = '']: string[]): Promise<number> {
+  const wanted = settingOf(written);
+  const setting = settingsInForce(options).settings.find(({ name }) => name === wanted);
+  if (options.json) print(printable(JSON.stringify(setting ?? { name: wanted, value: null })));
+  else if (setting) print(printable(setting.value));
+  return setting ? EXIT.ok : EXIT.failed;
+}
+
+export function describeSettings(settings: Setting[], file: string | undefined, isOfService: boolean): string {
   const headings = {
-    file: `From the file\n${printable(sources.file ?? '')}`,
-    environment: `From the environment${unseen}`,
+    file: `From the file\n${printable(file ?? '')}`,
+    environment: `From the environment${isOfService ? ', which the service does not see' : ''}`,
+    flag: 'From the command line',
     default: 'By default',
   };
-  const groups = SOURCES.map((source) => [source, settings.filter((each) => each.source === source)] as const);
-  const blocks = groups
-    .filter(([, group]) => group.length > 0)
-    .map(([source, group]) =>
-      [
-        `${paint('bold', headings[source])}:`,
-        ...group.map(({ name, value }) => wrap(`${name}=${printable(value)}`, '  ', 4)),
-      ].join('\n'),
-    );
-  print(blocks.join('\n\n'));
-  return EXIT.ok;
+  const blocks = Object.entries(headings).flatMap(([source, heading]) => {
+    const lines = settings
+      .filter((each) => each.source === source)
+      .map(({ name, value }) => wrap(`${name}=${printable(value)}`, '  ', 4));
+    return lines.length > 0 ? [`${paint('bold', heading)}:`, ...lines].join('\n') : [];
+  });
+  return blocks.join('\n\n');
 }

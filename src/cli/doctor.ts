@@ -8,6 +8,8 @@ import { locate } from './locate.ts';
 import { paint, print, wrap } from './output.ts';
 import { EXIT, installation, type SettingsFlags, sourcesOf } from './shared.ts';
 
+const DETAIL_COLUMN = 26;
+
 const MARKS = {
   ok: ['green', 'ok'],
   warning: ['yellow', 'warn'],
@@ -16,7 +18,15 @@ const MARKS = {
 } as const;
 
 export async function run(options: SettingsFlags & { json?: boolean }): Promise<number> {
-  const installed = installation();
+  const findings = await diagnose(options);
+  const broken = findings.find(({ result }) => result === 'failed');
+  print(options.json ? JSON.stringify({ ok: !broken, findings }, null, 2) : describeFindings(findings));
+  if (!broken) return EXIT.ok;
+  return broken.check === 'settings' ? EXIT.settings : EXIT.failed;
+}
+
+export async function diagnose(options: SettingsFlags): Promise<Finding[]> {
+  const installed = installation(options);
   const sources = sourcesOf(options, installed);
   const isOfService = sources.file !== undefined && sources.file === installed?.settings;
   const subject = {
@@ -25,23 +35,28 @@ export async function run(options: SettingsFlags & { json?: boolean }): Promise<
     isOfService,
     ops: () => locate(options).ops,
   };
-  const atService = installed && (await readHealth(...locate({}).ops).catch(() => undefined));
-  const findings = [...(await examine(subject)), ...(await checkService(installed, atService))];
-
-  const broken = findings.find(({ result }) => result === 'failed');
-  if (options.json) print(JSON.stringify({ ok: !broken, findings }, null, 2));
-  else show(findings);
-  if (!broken) return EXIT.ok;
-  return broken.check === 'settings' ? EXIT.settings : EXIT.failed;
+  const findings = await examine(subject);
+  // What is wrong with the settings has been said above.
+  const readAtService = async () => readHealth(...locate({ user: options.user }).ops);
+  return [...findings, ...(await checkService(installed, installed && (await readAtService().catch(() => undefined))))];
 }
 
-function show(findings: Finding[]): void {
-  let heading: string | undefined;
-  for (const { check, subject, result, detail, remedy } of findings) {
-    if (subject !== heading) print(subject ? `\n${paint('bold', printable(subject))}` : '');
-    heading = subject;
+/** Text that does not fit beside its check's name goes below it, so that every column stays straight. */
+export function describeFindings(findings: Finding[]): string {
+  const lines = findings.flatMap(({ check, subject, result, detail, remedy }, index) => {
     const [color, mark] = MARKS[result];
-    print(wrap(printable(detail), `${paint(color, mark.padEnd(4))}  ${check.padEnd(18)}  `));
-    if (remedy) print(wrap(`${paint('bold', 'remedy:')} ${printable(remedy)}`, ' '.repeat(26)));
-  }
+    const lead = `${paint(color, mark.padEnd(4))}  ${check.padEnd(18)}  `;
+    const texts = [printable(detail), ...(remedy ? [`${paint('bold', 'remedy:')} ${printable(remedy)}`] : [])];
+    const isNarrow = texts
+      .join(' ')
+      .replaceAll('/Application Support/', '/Application_Support/')
+      .split(' ')
+      .every(({ length }) => length <= 80 - DETAIL_COLUMN);
+    const body = isNarrow
+      ? texts.map((text, row) => wrap(text, row ? ' '.repeat(DETAIL_COLUMN) : lead))
+      : [lead.trimEnd(), ...texts.map((text) => wrap(text, ' '.repeat(8)))];
+    const heading = subject ? ['', paint('bold', wrap(printable(subject)))] : [''];
+    return subject === findings[index - 1]?.subject ? body : [...heading, ...body];
+  });
+  return lines.join('\n');
 }

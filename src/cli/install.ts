@@ -5,12 +5,11 @@ import { LaunchdJob } from '../launchd/launchctl.ts';
 import { localUrl } from '../net/addresses.ts';
 import { entryAt } from '../system/files.ts';
 import { VERSION } from '../version.ts';
-import { type ChangeFlags, changeOptions, exitCodeOf, readAssignments, requireRights, sayUnused } from './changing.ts';
-import { print, say, shellWord, warn } from './output.ts';
+import { type ChangeFlags, changeOptions, exitCodeOf, requireRights, sayUnused } from './changing.ts';
+import { print, say, shellWord, warn, wrap } from './output.ts';
 import { EXIT, layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
 
 interface Options extends SettingsFlags, ChangeFlags {
-  set?: string[];
   runAs?: string;
   start: boolean;
   dryRun?: boolean;
@@ -18,16 +17,11 @@ interface Options extends SettingsFlags, ChangeFlags {
 
 export async function run(options: Options): Promise<number> {
   const layout = layoutFor(options.user);
-  const { flags, without } = readAssignments(options.set ?? []);
   const isLive = options.start && !options.dryRun;
   const request = async (): Promise<RequestedChange> => {
-    const sources = sourcesOf(options, layout);
-    const env = Object.fromEntries(
-      Object.entries(sources.env).filter(([name]) => !without.some((each) => each === name.toUpperCase())),
-    );
     return {
       layout,
-      sources: { ...sources, env, flags: { ...sources.flags, ...flags }, without },
+      sources: sourcesOf(options, layout),
       // The build is flat: this code is in a file directly under dist/.
       program: { root: dirname(import.meta.dirname), node: process.execPath },
       runAs: options.runAs,
@@ -48,7 +42,7 @@ export async function run(options: Options): Promise<number> {
     log: plan.logFile,
     ...(entryAt(launcher) && { command: launcher }),
   };
-  for (const [name, path] of Object.entries(places)) print(`  ${name.padEnd(9)} ${path}`);
+  for (const [name, path] of Object.entries(places)) print(wrap(path.replaceAll(' ', '\0'), `  ${name.padEnd(9)} `));
   sayUnused(plan);
   print('\nPoint Anka at it:');
   const { registry, queue } = plan.settings.listen;

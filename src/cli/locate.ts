@@ -1,4 +1,5 @@
 import { existsSync, statSync } from 'node:fs';
+import type { Name } from '../config/definitions.ts';
 import { type Layout, type Notice, readNotice } from '../config/layout.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { type Address, listenAddress } from '../config/values.ts';
@@ -12,7 +13,7 @@ export function locate(flags: SettingsFlags): {
   service?: Layout;
   listeners: Address[];
 } {
-  const installed = installation();
+  const installed = installation(flags);
   const sources = sourcesOf(flags, installed);
   const reader = new SettingsReader(sources);
   const isOfService = installed && (!flags.config || sources.file === installed.settings);
@@ -22,14 +23,13 @@ export function locate(flags: SettingsFlags): {
   const stated = reader.get('ANKA_PROXY_OPS_LISTEN');
   if (flags.config || reader.origins.ANKA_PROXY_OPS_LISTEN !== 'file') reader.throwProblems();
 
+  const isFromFile = (name: Name) => (reader.origins[name] ?? 'file') === 'file';
   // A new address in the file may still be waiting for a restart.
-  const started =
-    notice.opsListen && reader.origins.ANKA_PROXY_OPS_LISTEN !== 'environment' && listenAddress(notice.opsListen);
+  const started = notice.opsListen && isFromFile('ANKA_PROXY_OPS_LISTEN') && listenAddress(notice.opsListen);
   const former = notice.formerOpsListen ? [listenAddress(notice.formerOpsListen)] : [];
   const named = reader.values.ANKA_PROXY_LOG_FILE ?? notice.logFile;
-  const usual = isOfService && reader.origins.ANKA_PROXY_LOG_FILE !== 'environment' ? installed.logFile : undefined;
-  const isAtService =
-    isOfService && existsSync(installed.plist) && (reader.origins.ANKA_PROXY_OPS_LISTEN ?? 'file') === 'file';
+  const usual = isOfService && isFromFile('ANKA_PROXY_LOG_FILE') ? installed.logFile : undefined;
+  const isAtService = isOfService && existsSync(installed.plist) && isFromFile('ANKA_PROXY_OPS_LISTEN');
   return {
     listeners: [reader.get('ANKA_PROXY_REGISTRY_LISTEN'), reader.get('ANKA_PROXY_QUEUE_LISTEN'), started || stated],
     service: isAtService ? installed : undefined,

@@ -9,38 +9,31 @@ import { rotatedLines, Tail } from '../ops/tail.ts';
 import { forSettings } from '../system/rights.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
+import { wrapLines } from './output.ts';
 import { EXIT, type SettingsFlags } from './shared.ts';
 
-interface Options extends SettingsFlags {
-  follow?: boolean;
-  lines: number;
+const USUAL_LINES = 100;
+
+interface Filter {
+  lines?: number;
   level?: string;
-  json?: boolean;
+  since?: number;
 }
 
-export async function run(options: Options): Promise<number> {
+export async function run(options: SettingsFlags & Filter & { follow?: boolean; json?: boolean }): Promise<number> {
   const { logFile } = locate(options);
   if (!logFile) throw new Error('there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
   if (!options.follow && !forSettings(logFile, () => existsSync(logFile)))
     throw new Error(`${logFile} does not exist; the proxy has not run yet`);
 
-  const rank = (level: unknown) => (LEVELS as readonly unknown[]).indexOf(level);
-  const wanted = (lines: string[]) =>
-    lines.filter((line) => !options.level || rank(parseObject(line)?.level) >= rank(options.level));
-  const format = options.json ? (line: string) => `${printable(line)}\n` : prettifier(wantsColor(process.stdout));
-  const show = (lines: string[]) =>
-    lines.length > 0 && process.stdout.write(lines.map((line) => format(line)).join(''));
-
-  const tail = new Tail(logFile);
-  const readOn = () => wanted(forSettings(logFile, () => tail.read()));
-  const older = rotatedLines(logFile);
-  let past = readOn();
-  while (past.length < options.lines) {
-    const { value: lines } = forSettings(logFile, () => older.next());
-    if (!lines) break;
-    past = wanted(lines).concat(past);
-  }
-  show(past.slice(Math.max(0, past.length - options.lines)));
+  const pretty = prettifier(wantsColor(process.stdout));
+  // In a pipe or a file an entry stays on one line, for `grep`.
+  const readable = (line: string) =>
+    process.stdout.isTTY ? wrapLines(pretty(line)) : pretty(line).replaceAll('\n    ', '; ');
+  const format = options.json ? (line: string) => `${printable(line)}\n` : readable;
+  const show = (lines: string[]) => lines.length > 0 && process.stdout.write(lines.map(format).join(''));
+  const { past, readOn } = readLog(logFile, options);
+  show(past);
 
   let hasReader = true;
   process.stdout.on('error', () => {
@@ -51,4 +44,28 @@ export async function run(options: Options): Promise<number> {
     show(readOn());
   }
   return EXIT.ok;
+}
+
+/** The wanted lines that are there, across rotations, and a function that gives the newer ones. */
+export function readLog(
+  logFile: string,
+  { level, since, lines: most }: Filter,
+): { past: string[]; readOn(): string[] } {
+  const count = most ?? (since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
+  const rank = (name: unknown) => (LEVELS as readonly unknown[]).indexOf(name);
+  const isWanted = (line: string) => {
+    const entry = level || since !== undefined ? parseObject(line) : undefined;
+    return (
+      (!level || rank(entry?.level) >= rank(level)) && (since === undefined || Date.parse(String(entry?.time)) >= since)
+    );
+  };
+  const [tail, older] = [new Tail(logFile), rotatedLines(logFile)];
+  const readOn = () => forSettings(logFile, () => tail.read()).filter(isWanted);
+  let past = readOn();
+  while (past.length < count) {
+    const { value: lines } = forSettings(logFile, () => older.next());
+    if (!lines) break;
+    past = lines.filter(isWanted).concat(past);
+  }
+  return { past: past.slice(Math.max(0, past.length - count)), readOn };
 }

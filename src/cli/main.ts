@@ -9,7 +9,7 @@ import { refuseDebugger } from '../system/no-debugger.ts';
 import { absolute } from '../system/paths.ts';
 import { confineTo, isConfined, isWithinReach, release } from '../system/rights.ts';
 import { withoutKeys } from '../text.ts';
-import { parseDuration } from '../units.ts';
+import { DAY_MS, parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
 import { complain, warn } from './output.ts';
 import { EXIT, installation, layoutFor } from './shared.ts';
@@ -53,7 +53,16 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
 }
 
 function withConfig(base: Command): Command {
-  return base.option('--config <file>', 'a file of NAME=value settings (default: the installed one)');
+  return withUser(base).option('--config <file>', 'a file of NAME=value settings (default: the installed one)');
+}
+
+function withUser(base: Command): Command {
+  if (base.options.some(({ long }) => long === '--user')) return base;
+  return base.option('--user', "this account's LaunchAgent instead of the LaunchDaemon");
+}
+
+function withSet(base: Command): Command {
+  return withConfig(base).option('--set <NAME=value>', 'any setting; may be repeated', collect);
 }
 
 /** The last of several counts, and an empty one is ignored. People mean something else by both, so they are told. */
@@ -69,7 +78,7 @@ function settingFlag(base: Command, flags: string, meaning: string, setting: str
 }
 
 function withServers(base: Command): Command {
-  settingFlag(withConfig(base), '--registry <urls>', 'the real registry', 'ANKA_PROXY_REGISTRY_URL');
+  settingFlag(withSet(base), '--registry <urls>', 'the real registry', 'ANKA_PROXY_REGISTRY_URL');
   return settingFlag(base, '--controller <urls>', 'the real controller', 'ANKA_PROXY_CONTROLLER_URL');
 }
 
@@ -80,9 +89,7 @@ function withSettings(base: Command): Command {
 
 function withService(base: Command): Command {
   const wait = new Option('--wait <duration>', 'how long it may take to get ready').argParser(duration);
-  return base
-    .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
-    .addOption(wait.default(30_000, '30s'));
+  return withUser(base).addOption(wait.default(30_000, '30s'));
 }
 
 function withRestart(base: Command): Command {
@@ -106,6 +113,18 @@ function duration(text: string): number {
   }
 }
 
+/** A duration means that long ago, and a time of day the last time that the clock showed it. */
+function moment(text: string): number {
+  const isTimeOfDay = /^\d\d?:\d\d(:\d\d)?$/.test(text);
+  const isDate = /^\d{4}-\d\d-\d\d/.test(text);
+  if (!isTimeOfDay && !isDate && /^[\d.]+[a-zµ]/.test(text)) return Date.now() - duration(text);
+  // JavaScript would take a date alone as UTC, while the log is shown in local time.
+  const time = Date.parse(isTimeOfDay ? `${new Date().toDateString()} ${text}` : text.replace(/^.{10}$/, '$&T00:00'));
+  if (!(isTimeOfDay || isDate) || Number.isNaN(time))
+    throw new InvalidArgumentError('It should be a duration such as 10m, or a time such as 14:30 or 2026-03-01T14:30.');
+  return isTimeOfDay && time > Date.now() ? time - DAY_MS : time;
+}
+
 function count(text: string): number {
   if (!/^\d+$/.test(text)) throw new InvalidArgumentError('It should be a whole number.');
   return Number(text);
@@ -123,25 +142,30 @@ command('demo', 'push and pull through the proxy, against a built-in sandbox', (
 withSettings(command('doctor', 'find the first broken link, and say how to mend it', () => import('./doctor.ts'))) //
   .option('--json', 'print JSON');
 
-withConfig(command('status', "show the running proxy's health", () => import('./status.ts')))
+withSettings(command('report', 'print what a bug report needs, without any secret', () => import('./report.ts')));
+
+withSet(command('status', "show the running proxy's health", () => import('./status.ts')))
   .option('--json', 'print JSON')
   .option('--wait <duration>', 'wait this long for it to be ready', duration);
 
-withConfig(command('logs', 'show the log', () => import('./logs.ts')))
+withSet(command('logs', 'show the log', () => import('./logs.ts')))
   .option('-f, --follow', 'keep showing new lines')
-  .option('-n, --lines <count>', 'how many past lines to show', count, 100)
+  .option('-n, --lines <count>', 'how many past lines to show (default: 100, or all with --since)', count)
+  .option('--since <when>', 'only lines from then on: 10m, 14:30 or 2026-03-01T14:30', moment)
   .addOption(new Option('--level <level>', 'the lowest level to show').choices(LEVELS))
   .option('--json', 'print the JSON lines');
 
 withRestart(withSettings(command('install', 'install or upgrade the launchd service', () => import('./install.ts'))))
-  .option('--set <NAME=value>', 'any other setting; may be repeated', collect)
   .addOption(new Option('--run-as <user>', "the daemon's account (default: root, or as installed)").conflicts('user'))
   .option('--no-start', 'only write the files')
   .option('--dry-run', 'only print what would be written');
 
-const config = withConfig(command('config', 'show the settings in force, or change them', () => import('./config.ts')))
-  .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
-  .option('--json', 'print JSON');
+const config = withSet(
+  command('config', 'show the settings in force, or change them', () => import('./config.ts')),
+).option('--json', 'print JSON');
+withSet(command('get', 'print one setting', async () => ({ run: (await import('./config.ts')).get }), config)).argument(
+  '<NAME>',
+);
 for (const [verb, operands, summary] of [
   ['set', '<NAME=value...>', 'check, store and apply settings'],
   ['unset', '<NAME...>', 'return settings to their defaults'],
@@ -164,9 +188,10 @@ withNewKey(
   .requiredOption('--out <file>', 'where to write the private key')
   .option('--resume', 'finish an enrolment that failed, with the key that is already in --out');
 
-command('uninstall', 'remove the launchd service', () => import('./uninstall.ts'))
-  .option('--user', "this account's LaunchAgent instead of the LaunchDaemon")
-  .option('--purge', 'also delete the key, the settings and the logs');
+withUser(command('uninstall', 'remove the launchd service', () => import('./uninstall.ts'))).option(
+  '--purge',
+  'also delete the key, the settings and the logs',
+);
 
 /** Goes by name: the build gives each command its own copy of the error classes. */
 function report(error: Error): number {

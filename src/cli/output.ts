@@ -36,6 +36,11 @@ export function wrap(words: string, lead = '', indent = widthOf(lead)): string {
     .replaceAll('\0', ' ');
 }
 
+/** Wraps each line of a text by itself. */
+export function wrapLines(text: string): string {
+  return text.replace(/^( *)(.+)$/gm, (_, lead: string, rest: string) => wrap(rest, lead, lead.length + 4));
+}
+
 /** Prose, which may hold users' text. */
 export function say(text: string): void {
   const lead = /^ */.exec(text)?.[0] ?? '';

@@ -1,19 +1,18 @@
 import { write } from 'node:fs';
 import { isatty } from 'node:tty';
-import { setFlagsFromString } from 'node:v8';
 import type { Values } from '../config/definitions.ts';
 import { loadSettings, type Settings } from '../config/settings.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { watchCredentialFiles } from '../config/watch.ts';
 import { LIMITS } from '../limits.ts';
 import { Sidecar } from '../sidecar.ts';
+import { keepHeapSmall } from '../system/heap.ts';
 import { giveUpRoot, isConfined } from '../system/rights.ts';
 import { logFailedStart, type Output, openLog } from './serve-log.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from './shared.ts';
 
 export async function run(flags: SettingsFlags): Promise<number> {
-  // Left alone, V8 trades up to 80 MiB for fewer collections. Bodies are not in its heap, so they gain nothing by that.
-  for (const flag of ['--semi-space-growth-factor=1', '--heap-growing-percent=30']) setFlagsFromString(flag);
+  keepHeapSmall();
   const sources = sourcesOf(flags);
   // Listening for signals comes first, so that one that arrives during the start is not fatal.
   let reload = () => {};

@@ -1,8 +1,9 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
+import { type Name, settingNamed, type Values } from '../config/definitions.ts';
 import { environment } from '../config/environment.ts';
 import { canRead, findInstallation, type Layout, layoutOf } from '../config/layout.ts';
-import type { Sources } from '../config/sources.ts';
+import { notASetting, type Sources } from '../config/sources.ts';
 import { absolute } from '../system/paths.ts';
 import { isConfined } from '../system/rights.ts';
 
@@ -14,22 +15,32 @@ export class UsageError extends Error {
 
 export interface SettingsFlags {
   config?: string;
+  user?: boolean;
+  set?: string[];
   registry?: string;
   controller?: string;
   keyId?: string;
   keyFile?: string;
 }
 
-export const installation = (): Layout | undefined => findInstallation(homedir());
+/** The installation that a command is about, if there is one. */
+export function installation({ user }: { user?: boolean } = {}): Layout | undefined {
+  if (!user) return findInstallation(homedir());
+  return existsSync(layoutFor(true).home) ? layoutFor(true) : undefined;
+}
 
 export const layoutFor = (user?: boolean): Layout => (user ? layoutOf('agent', homedir()) : layoutOf('daemon', '/'));
 
 /** The installed settings are the default, for an account that may read them. */
-export function sourcesOf(flags: SettingsFlags, installed = installation()): Sources {
+export function sourcesOf(flags: SettingsFlags, installed = installation(flags)): Sources {
+  const { flags: assigned, without } = readAssignments(flags.set ?? []);
   // For root, a file that the service's account cannot read is a fault to report.
   const isReadable = installed && (canRead(installed.settings) || (isConfined() && existsSync(installed.settings)));
   return {
-    env: environment,
+    env: Object.fromEntries(
+      Object.entries(environment).filter(([name]) => !without.some((each) => each === name.toUpperCase())),
+    ),
+    without,
     file: flags.config ? absolute(flags.config) : isReadable ? installed.settings : undefined,
     isFileHidden:
       !flags.config && installed && !isReadable && existsSync(installed.secrets) && !canRead(installed.secrets),
@@ -38,6 +49,26 @@ export function sourcesOf(flags: SettingsFlags, installed = installation()): Sou
       ANKA_PROXY_CONTROLLER_URL: flags.controller,
       ANKA_API_KEY_ID: flags.keyId,
       ANKA_API_KEY_FILE: flags.keyFile,
+      ...assigned,
     },
   };
+}
+
+export function settingOf(name: string): Name {
+  const setting = settingNamed(name);
+  if (!setting) throw new UsageError(notASetting(name).replace('it is ignored, so remove it', 'see docs/settings.md'));
+  return setting;
+}
+
+/** `NAME=value` arguments. An empty value unsets. Errors never repeat a value, which may be a secret. */
+export function readAssignments(assignments: string[]): { flags: Values; without: Name[] } {
+  const flags: Values = {};
+  const without: Name[] = [];
+  for (const assignment of assignments) {
+    const [, name, value = ''] = /^([\w.-]+)=(.*)$/s.exec(assignment) ?? [];
+    if (!name) throw new UsageError('write each setting as NAME=value, in one argument');
+    if (value.trim()) flags[settingOf(name)] = value;
+    else without.push(settingOf(name));
+  }
+  return { flags, without };
 }

@@ -1,10 +1,12 @@
-import { describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
+import { certificateWarnings, describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
 import type { Address } from '../config/values.ts';
 import { messageOf } from '../failure.ts';
 import { whyNotTheService } from '../launchd/service.ts';
+import { LIMITS } from '../limits.ts';
 import { accepts, hostAndPort } from '../net/addresses.ts';
 import { type Health, isServing, type TransferHealth, type UpstreamHealth } from '../ops/health.ts';
 import { awaitReady, readHealth } from '../ops/health-client.ts';
+import { describeFailure } from '../ops/recent-failures.ts';
 import { printable } from '../text.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import { locate } from './locate.ts';
@@ -13,6 +15,8 @@ import { EXIT, type SettingsFlags } from './shared.ts';
 
 const SHOWN_TRANSFERS = 8;
 const PATH_WIDTH = 32;
+
+const PARTY_NAMES = { upstream: 'the server', client: 'the client', outage: 'an outage', limit: 'the bandwidth limit' };
 
 const seconds = (value: number) => formatDuration(value * 1000);
 
@@ -72,6 +76,7 @@ function describe(health: Health): string[] {
     '',
     ...upstreams.flatMap((upstream) => describeUpstream(upstream, health)),
     '',
+    ...(health.recentFailures ?? []).flatMap((failure) => [...note('', 'warning', describeFailure(failure)), '']),
     `${activeTransfers} running transfer${activeTransfers === 1 ? '' : 's'}`,
     ...health.transfers.slice(0, SHOWN_TRANSFERS).flatMap(describeTransfer),
     ...(hidden > 0 ? [`  and ${hidden} more`] : []),
@@ -84,8 +89,13 @@ function describeUpstream(upstream: UpstreamHealth, { listeners }: Health): stri
     credential === 'key'
       ? `session of ${keyId}, ${seconds(upstream.sessionAgeSeconds ?? 0)} old`
       : `credential: ${credential}`;
-  const next = `${lastError ? 'retry' : 'renewal'} in ${seconds(upstream.nextRenewalSeconds)}`;
-  const expiresAt = keyExpiresAt ? Date.parse(keyExpiresAt) : undefined;
+  const next = `${lastError ? 'next try' : 'renewal'} in ${seconds(upstream.nextTrySeconds ?? upstream.nextRenewalSeconds)}`;
+  const timeOf = (date?: string | null) => (date ? Date.parse(date) : undefined);
+  const expiresAt = timeOf(keyExpiresAt);
+  const certificates = {
+    client: timeOf(upstream.clientCertificateExpiresAt),
+    server: timeOf(upstream.serverCertificateExpiresAt),
+  };
   const warning = expiryWarning(keyId ?? '', expiresAt);
   return [
     wrap(
@@ -101,6 +111,7 @@ function describeUpstream(upstream: UpstreamHealth, { listeners }: Health): stri
     ...(warning
       ? note('  ', 'warning', warning)
       : note('  ', '', expiresAt ? `the key ${describeExpiry(expiresAt)}` : '')),
+    ...certificateWarnings(certificates).flatMap((text) => note('  ', 'warning', text)),
     ...note('  ', '', lastError),
     ...note('  ', 'new credentials not in use', upstream.pendingCredentials),
   ];
@@ -113,7 +124,13 @@ function describeTransfer(transfer: TransferHealth): string[] {
   const share = (part: number, whole: number) => `${Math.floor((100 * part) / whole)}% of ${formatBytes(whole)}`;
   const amount = totalBytes ? share(bytes, totalBytes) : formatBytes(bytes);
   const details = [
+    ...Object.entries(transfer.query ?? {}).map((pair) => pair.join(' ')),
     account && `account ${account}`,
+    transfer.connections > 1 && `${transfer.connections} connections`,
+    bytes > 0 &&
+      transfer.seconds * 1000 >= LIMITS.slowRequestMs &&
+      transfer.limitedBy &&
+      `has waited most for ${PARTY_NAMES[transfer.limitedBy]}`,
     waitingFor && `waiting: ${waitingFor}`,
     catchingUp && `catching up: ${share(catchingUp.bytes, catchingUp.totalBytes)} checked`,
   ];

@@ -4,6 +4,8 @@ import { SettingsError } from '../config/sources.ts';
 import type { Address } from '../config/values.ts';
 import { checkGrants } from '../gate/accounts.ts';
 import { readHealth } from '../ops/health-client.ts';
+import { describeFailure, type RecentFailure } from '../ops/recent-failures.ts';
+import { checkAnkaCli } from './anka-cli.ts';
 import { type Finding, fromText } from './findings.ts';
 import { checkKey, checkListeners } from './local-checks.ts';
 import { checkSystemProxy } from './system-proxy.ts';
@@ -35,12 +37,10 @@ export async function examine({ load, file, isOfService, ops }: Subject): Promis
     settings.services.map(async (service) => {
       const key = await checkKey(service, settings);
       if (key.some(({ result }) => result === 'failed')) return key;
-      return [
-        key,
-        ...(await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings.network)))),
-      ].flat();
+      return [key, ...(await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings))))].flat();
     }),
   );
+  const health = await readHealth(...ops()).catch(() => undefined);
   return [
     { check: 'settings', result: 'ok', detail: file ? `read from ${file}` : 'read from flags and the environment' },
     ...[...settings.warnings, ...(isOfService ? onlyInShell(settings) : [])].map((text) =>
@@ -49,8 +49,15 @@ export async function examine({ load, file, isOfService, ops }: Subject): Promis
     ...(await checkGrants(settings)).map((text) => fromText('accounts', 'failed', text)),
     ...(await checkSystemProxy(settings)),
     ...services.flat(),
-    ...(await checkListeners(settings, await readHealth(...ops()).catch(() => undefined))),
+    ...(await checkListeners(settings, health)),
+    ...(health?.recentFailures ?? []).map(aboutFailure),
+    ...(settings.listen.registry ? await checkAnkaCli(settings.listen.registry) : []),
   ];
+}
+
+function aboutFailure(failure: RecentFailure): Finding {
+  const remedy = `see \`anka-auth-proxy logs --since 15m\`${failure.by === 'server' ? ", and the server's own log" : ''}`;
+  return { check: 'recent requests', result: 'warning', detail: describeFailure(failure), remedy };
 }
 
 function aboutSettings(result: Finding['result'], text: string): Finding {

@@ -1,36 +1,68 @@
 import type { TLSSocket } from 'node:tls';
-import { describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
+import { certificateWarnings, describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
 import { type Credential, Login, type Pass, rootAuthorization, type Service, STATUS_PATH } from '../auth/login.ts';
 import { decrypt, hand, shake } from '../auth/tap.ts';
-import { type ServiceSettings, URL_SETTING } from '../config/settings.ts';
+import { type ServiceSettings, type Settings, URL_SETTING } from '../config/settings.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { Connector, type NetworkSettings } from '../net/connector.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
+import { formatDuration } from '../units.ts';
 import { type Finding, fromText, type Step, walk } from './findings.ts';
 
 /** Walks from a TCP connection to an authorised request, with the same code that `serve` uses. */
 export async function checkUpstream(
   { service, credential }: ServiceSettings,
   url: URL,
-  network: NetworkSettings,
+  { network, pullStreams }: Settings,
 ): Promise<Finding[]> {
   const login = new Login(service, new Endpoint(url, network), credential);
   const { endpoint } = login;
   const pass = initialPass(credential);
+  let roundTripMs = 0;
   const steps: Step[] = [
     ['connection', () => checkConnection(endpoint)],
     ['tls', () => (url.protocol === 'https:' ? checkTls(endpoint, network) : checkPlain(endpoint, network))],
     ...(credential.kind === 'key' ? tapSteps(login, credential, pass) : []),
-    ['authenticated call', () => checkStatus(login, pass)],
+    [
+      'authenticated call',
+      async () => {
+        const seen = await checkStatus(login, pass);
+        roundTripMs = await measureRoundTrip(login, pass);
+        return `${seen}; the round trip is ${formatDuration(roundTripMs)}`;
+      },
+    ],
   ];
   if (service === 'registry') steps.push(['permission to list', () => checkListing(endpoint, pass)]);
   const subject = `${service} ${endpoint.name}`;
   const findings = await walk(steps, subject);
   if (pass.authorization) await login.learnExpiry(pass);
   endpoint.pool.closeIdle();
-  return [...findings, ...checkExpiry(login, subject)];
+  const isFar = service === 'registry' && pullStreams === 1 && roundTripMs >= LIMITS.longRoundTripMs;
+  const certificates = certificateWarnings(endpoint.connector.expiries).map((text) =>
+    fromText('expiry', 'warning', text, subject),
+  );
+  return [
+    ...findings,
+    ...(isFar ? [fromText('distance', 'warning', FAR, subject)] : []),
+    ...checkExpiry(login, subject),
+    ...certificates,
+  ];
+}
+
+const FAR =
+  'at this distance one connection limits the speed of a pull; try `anka-auth-proxy config set ANKA_PROXY_PULL_STREAMS=8`';
+
+/** The quickest of a few calls on an open connection. Timing a connect would measure only the way to an egress proxy. */
+async function measureRoundTrip(login: Login, pass: Pass): Promise<number> {
+  const times = [];
+  while (times.length < 3) {
+    const startedAt = performance.now();
+    await login.status(pass);
+    times.push(performance.now() - startedAt);
+  }
+  return Math.min(...times);
 }
 
 function checkExpiry({ credential, expiresAt }: Login, subject: string): Finding[] {

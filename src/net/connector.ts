@@ -1,5 +1,5 @@
 import { isIP, type Socket } from 'node:net';
-import type { SecureContext } from 'node:tls';
+import type { PeerCertificate, SecureContext, TLSSocket } from 'node:tls';
 import { Failure, messageOf } from '../failure.ts';
 import { LIMITS, type Limits } from '../limits.ts';
 import { addressOf } from './addresses.ts';
@@ -16,6 +16,11 @@ export interface TlsSettings extends Trust {
   contextFor?(peer: 'server' | 'proxy'): Promise<SecureContext>;
 }
 
+export interface CertificateExpiries {
+  client?: number;
+  server?: number;
+}
+
 export interface NetworkSettings {
   tls?: TlsSettings;
   egress?: EgressSettings;
@@ -23,6 +28,8 @@ export interface NetworkSettings {
 
 /** Opens connections to one server, by the route that works. */
 export class Connector {
+  /** As of the last full TLS handshake. */
+  readonly expiries: CertificateExpiries = {};
   readonly #url: URL;
   readonly #tls: TlsSettings;
   readonly #limits: Limits;
@@ -30,6 +37,7 @@ export class Connector {
   /** The one that worked last comes first. Undefined is the direct route. */
   #routes: (Egress | undefined)[];
   #tlsSession?: Buffer;
+  #certificateSeenAt = Number.NEGATIVE_INFINITY;
 
   constructor(url: URL, { tls = {}, egress = {} }: NetworkSettings, limits: Limits) {
     this.#url = url;
@@ -93,11 +101,20 @@ export class Connector {
     const [{ connect }, secureContext] = await Promise.all([import('node:tls'), contextFor?.(peer)]);
     const [{ host }, { tlsMs }] = [addressOf(url), this.#limits];
     const name = peer === 'proxy' ? `the proxy ${url.origin}` : url.origin;
-    const session = peer === 'server' ? this.#tlsSession : undefined;
+    const mayResume = peer === 'server' && performance.now() - this.#certificateSeenAt < LIMITS.tlsSessionMs;
+    const session = mayResume ? this.#tlsSession : undefined;
     // RFC 6066 section 3: SNI carries names, never addresses.
     const servername = isIP(host) ? undefined : host;
     // The verdict is acted on below, where the chain that was refused can still be looked at.
-    const socket = connect({ socket: plain, host, servername, secureContext, session, rejectUnauthorized: false });
+    const socket = connect({
+      socket: plain,
+      host,
+      servername,
+      secureContext,
+      session,
+      ALPNProtocols: ['http/1.1'],
+      rejectUnauthorized: false,
+    });
     const cancel = deadline(tlsMs, () => {
       const problem = `${name} did not finish the TLS handshake within ${tlsMs / 1000}s`;
       socket.destroy(new Failure('unreachable', problem, 'check the URL, the server and any firewall between'));
@@ -111,6 +128,7 @@ export class Connector {
       socket.on('error', (error) => reject(explain(error, name, 'tls')));
       socket.once('close', () => reject(explain(undefined, name, 'tls')));
       socket.once('secureConnect', () => {
+        if (peer === 'server' && !socket.isSessionReused()) this.#noteCertificates(socket);
         if (isAccepted()) return resolve();
         reject(explainTls(String(socket.authorizationError), socket.getPeerCertificate(true), name, this.#tls));
         socket.destroy();
@@ -122,6 +140,14 @@ export class Connector {
       })
       .finally(cancel);
     return socket;
+  }
+
+  #noteCertificates(socket: TLSSocket): void {
+    const endOf = (certificate: unknown) =>
+      Date.parse((certificate as Partial<PeerCertificate> | null)?.valid_to ?? '') || undefined;
+    this.expiries.server = endOf(socket.getPeerCertificate());
+    this.expiries.client = endOf(socket.getCertificate());
+    this.#certificateSeenAt = performance.now();
   }
 }
 

@@ -17,7 +17,7 @@ export const WANTS_CERTIFICATE = [
   'ANKA_PROXY_CERT_FILE or ANKA_PROXY_KEYSTORE_FILE must hold a current one, signed by a CA that the server knows',
 ] as const;
 
-export const ONLY_HTTP2 = ['speaks only HTTP/2', 'allow HTTP/1.1 on the server, or on its gateway'] as const;
+const ONLY_HTTP2 = ['speaks only HTTP/2', 'allow HTTP/1.1 on the server, or on its gateway'] as const;
 
 /** Out of descriptors, memory or ports. */
 const LOCAL = /^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EAI_MEMORY|EAGAIN|EADDRINUSE|EADDRNOTAVAIL)$/;
@@ -63,8 +63,16 @@ export function explain(error: unknown, server: string, phase: 'connect' | 'tls'
   if (known) return new Failure(kind, `${server} ${known[1]} (${code})`, known[2], options);
   if (phase === 'connect') return new Failure(kind, `cannot connect to ${server} (${code})`, CHECK_SERVER, options);
   if (phase === 'tls') return new Failure(kind, `TLS with ${server} failed (${code})`, CHECK_SERVER, options);
+  if (phase === 'exchange' && isHttp2(error))
+    return new Failure('broken', `${server} ${ONLY_HTTP2[0]}`, ONLY_HTTP2[1], options);
   const remedy = "try again, or see the server's log";
   return new Failure('broken', `the connection to ${server} broke (${code})`, remedy, options);
+}
+
+/** Such a server begins with a frame of settings, or sends one to say goodbye (RFC 9113 section 3.4). */
+function isHttp2(error: unknown): boolean {
+  const packet = (error as { rawPacket?: Buffer } | undefined)?.rawPacket;
+  return /^00....0[47]0000000000/.test(packet?.toString('hex', 0, 9) ?? '');
 }
 
 /** Why a server's certificate was not accepted. */

@@ -182,7 +182,7 @@ export class Wire {
     const body = this.#body;
     if (!body?.sink || !this.isMidBody || body.sink.isBackedUp) return smallScratch;
     const room = body.isDirect ? body.sink.room() : undefined;
-    const most = Math.min(body.quota?.readSize ?? scratch.length, room ? body.left : body.sink.readSize);
+    const most = Math.min(body.quota?.readSize ?? Number.POSITIVE_INFINITY, room ? body.left : body.sink.readSize);
     if (room) return room.length > most ? room.subarray(0, most) : room;
     return this.#chunksInRead > MOST_CHUNKS_IN_A_READ ? smallScratch : scratch.subarray(0, most);
   }

@@ -1,7 +1,9 @@
 import type { Pass, Service } from '../auth/login.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Upstream, UpstreamState } from '../routing/upstream.ts';
-import type { Exchange } from '../transfer/exchange.ts';
+import { type Exchange, PARTIES, type Party } from '../transfer/exchange.ts';
+import type { RecentFailure } from './recent-failures.ts';
+import { loggedQuery } from './request-line.ts';
 
 /** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
 export interface Health {
@@ -24,6 +26,8 @@ export interface Health {
   activeTransfers: number;
   /** Some of them: those that wait, and then the largest. */
   transfers: TransferHealth[];
+  /** Versions before 0.3 do not say. */
+  recentFailures?: RecentFailure[];
 }
 
 export interface UpstreamHealth {
@@ -33,6 +37,9 @@ export interface UpstreamHealth {
   credential: Pass['method'] | null;
   keyId: string | null;
   keyExpiresAt: string | null;
+  /** Known once there has been a TLS handshake. */
+  clientCertificateExpiresAt: string | null;
+  serverCertificateExpiresAt: string | null;
   /** The setting that names the proxy through which it is reached. */
   egress: string | null;
   sessionAgeSeconds: number | null;
@@ -50,6 +57,7 @@ export interface TransferHealth {
   listener: string;
   method: string;
   path: string;
+  query: Record<string, string> | null;
   bytes: number;
   totalBytes: number | null;
   seconds: number;
@@ -57,6 +65,8 @@ export interface TransferHealth {
   resumes: number;
   connections: number;
   account: string | null;
+  /** Whom it has waited for the most so far. */
+  limitedBy: Party;
   waitingFor: string | null;
   catchingUp: { bytes: number; totalBytes: number } | null;
 }
@@ -67,6 +77,8 @@ export const BEING_TRIED = 'they are being tried';
 
 export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
+const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString() : null);
+
 export function upstreamHealth({ keeper, state, trouble, nextCheckMs }: Upstream): UpstreamHealth {
   const { service, endpoint, credential, expiresAt } = keeper.login;
   const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
@@ -76,7 +88,9 @@ export function upstreamHealth({ keeper, state, trouble, nextCheckMs }: Upstream
     state,
     credential: method ?? null,
     keyId: credential.kind === 'key' ? credential.id : null,
-    keyExpiresAt: expiresAt ? new Date(expiresAt).toISOString() : null,
+    keyExpiresAt: dateOf(expiresAt),
+    clientCertificateExpiresAt: dateOf(endpoint.connector.expiries.client),
+    serverCertificateExpiresAt: dateOf(endpoint.connector.expiries.server),
     egress: endpoint.connector.egress ?? null,
     sessionAgeSeconds: sessionAgeMs === undefined ? null : toSeconds(sessionAgeMs),
     sessionTtlSeconds: toSeconds(lifetimeMs),
@@ -113,6 +127,7 @@ export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
         listener,
         method,
         path: path.slice(0, 200),
+        query: loggedQuery(exchange) ?? null,
         bytes,
         totalBytes,
         seconds: toSeconds(ms),
@@ -120,6 +135,7 @@ export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
         resumes,
         connections: exchange.connections,
         account: exchange.account ?? null,
+        limitedBy: PARTIES.reduce((most, party) => (exchange.waitedMs(party) > exchange.waitedMs(most) ? party : most)),
         waitingFor: exchange.waitingFor ?? null,
         catchingUp: exchange.catchingUp ?? null,
       };

@@ -8,6 +8,8 @@ import { type Health, isServing } from './health.ts';
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']);
 const SECONDS = [0.005, 0.025, 0.1, 0.5, 2.5, 15, 60, 300, 1200, 3600];
 
+const timestamp = (date: string) => Math.floor(Date.parse(date) / 1000);
+
 /** No label takes its value from a client's text, so the number of series is bounded. */
 export class Metrics {
   readonly #registry = new Registry();
@@ -16,6 +18,11 @@ export class Metrics {
   readonly handshakes = this.#counter('handshakes_total', 'Attempts to get a session', 'service', 'outcome');
   readonly refusals = this.#counter('refusals_total', 'Requests that were not admitted', 'listener', 'reason');
   readonly resumes = this.#counter('resumes_total', 'Downloads continued after a break', 'listener');
+  readonly #serverErrors = this.#counter(
+    'server_errors_total',
+    "Requests that ended in a server's own 5xx",
+    'listener',
+  );
   readonly #requests = this.#counter('requests_total', 'Finished requests', 'listener', 'method', 'status', 'outcome');
   readonly #bytes = this.#counter('bytes_total', 'Body bytes from (in) and to (out) clients', 'listener', 'direction');
   readonly #replays = this.#counter('replays_total', 'Requests sent again after a 401', 'listener');
@@ -38,6 +45,13 @@ export class Metrics {
   );
   readonly #sessionAge = this.#gauge('session_age_seconds', 'Age of the session in use', 'service', 'upstream');
   readonly #keyExpiry = this.#gauge('key_expiry_timestamp_seconds', 'When the key expires', 'service', 'upstream');
+  readonly #certificateExpiry = this.#gauge(
+    'certificate_expiry_timestamp_seconds',
+    'When the client certificate, or that of a server, expires',
+    'certificate',
+    'service',
+    'upstream',
+  );
 
   /** What each running transfer has already added to the byte counters. */
   readonly #counted = new WeakMap<Exchange, { bytesIn: number; bytesOut: number }>();
@@ -46,6 +60,7 @@ export class Metrics {
     const { listener, method, outcome, replays } = exchange;
     this.#requests.inc({ listener, method: METHODS.has(method) ? method : 'other', status: status ?? 'none', outcome });
     this.#duration.observe({ listener }, seconds);
+    if (outcome === 'ok' && (status ?? 0) >= 500) this.#serverErrors.inc({ listener });
     if (replays) this.#replays.inc({ listener }, replays);
     this.#countBytes(exchange);
   }
@@ -60,17 +75,22 @@ export class Metrics {
     this.#droppedLines.reset();
     this.#droppedLines.inc(droppedLogLines);
 
-    for (const gauge of [this.#upstreamReady, this.#sessionAge, this.#keyExpiry, this.#active]) gauge.reset();
+    for (const gauge of [this.#upstreamReady, this.#sessionAge, this.#keyExpiry, this.#certificateExpiry, this.#active])
+      gauge.reset();
     for (const upstream of health.upstreams) {
       const labels = { service: upstream.service, upstream: upstream.url };
       this.#upstreamReady.set(labels, Number(isServing(upstream)));
       if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
-      if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, Math.floor(Date.parse(upstream.keyExpiresAt) / 1000));
+      if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, timestamp(upstream.keyExpiresAt));
+      for (const certificate of ['client', 'server'] as const) {
+        const date = upstream[`${certificate}CertificateExpiresAt`];
+        if (date) this.#certificateExpiry.set({ certificate, ...labels }, timestamp(date));
+      }
     }
     // A series that appears only with its first event hides that event from rate().
     for (const listener of Object.keys(health.listeners).filter((name) => name !== 'ops')) {
       this.#active.set({ listener }, 0);
-      for (const counter of [this.#replays, this.resumes]) counter.inc({ listener }, 0);
+      for (const counter of [this.#replays, this.resumes, this.#serverErrors]) counter.inc({ listener }, 0);
       this.refusals.inc({ listener, reason: 'refused' }, 0);
       for (const direction of ['in', 'out']) this.#bytes.inc({ listener, direction }, 0);
     }

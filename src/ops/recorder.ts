@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { expiryWarning } from '../auth/key-expiry.ts';
+import { certificateWarnings, expiryWarning } from '../auth/key-expiry.ts';
 import type { Session } from '../auth/session-keeper.ts';
 import type { Clock } from '../clock.ts';
 import type { ListenerName } from '../config/settings.ts';
@@ -12,9 +12,9 @@ import { type Exchange, pathOf } from '../transfer/exchange.ts';
 import { formatDuration } from '../units.ts';
 import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
+import { RecentFailures } from './recent-failures.ts';
 import { RepeatLog } from './repeats.ts';
-
-const MAX_LOGGED_PATH = 500;
+import { MAX_LOGGED_PATH, requestLine } from './request-line.ts';
 
 const OPENED = {
   first: 'session opened',
@@ -29,10 +29,13 @@ export class Recorder implements Observer {
   /** Not a Set: under churn, a Set's discarded tables keep finished requests alive until a full collection. */
   readonly running: Exchange[] = [];
   readonly repeats: RepeatLog;
+  readonly failures: RecentFailures;
   readonly #log: Logger;
+  readonly #down = new Set<Upstream>();
 
   constructor(log: Logger, clock: Clock) {
     this.#log = log;
+    this.failures = new RecentFailures(clock);
     this.repeats = new RepeatLog(log, clock);
   }
 
@@ -73,8 +76,12 @@ export class Recorder implements Observer {
     const { keeper } = upstream;
     const { service } = keeper.login;
     const where = { service, upstream: upstream.name };
-    upstream.on('down', (failure) => this.#log.warn(where, `an outage has begun: ${failure.message}`));
-    upstream.on('up', (_, ms) => {
+    upstream.on('down', (failure) => {
+      this.#down.add(upstream);
+      this.#log.warn(where, `an outage has begun: ${failure.message}`);
+    });
+    upstream.on('up', (ms) => {
+      this.#down.delete(upstream);
       const fields = { ...where, since: new Date(Date.now() - ms).toISOString(), outageMs: Math.round(ms) };
       this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
     });
@@ -109,38 +116,22 @@ export class Recorder implements Observer {
     const { login } = session;
     await login.learnExpiry(session);
     const warning = login.credential.kind === 'key' && expiryWarning(login.credential.id, login.expiresAt);
-    if (warning) this.#log.warn(where, warning);
+    for (const text of [warning, ...certificateWarnings(login.endpoint.connector.expiries)])
+      if (text) this.#log.warn(where, text);
   }
 
   #ended(exchange: Exchange): void {
     this.running.splice(this.running.indexOf(exchange), 1);
-    const { id, listener, method, path, response, bytesIn, bytesOut, replays, resumes, upstream, outcome, failure } =
-      exchange;
-    const status = response.headersSent ? response.statusCode : undefined;
-    const ms = performance.now() - exchange.startedAt;
-    this.metrics.finished(exchange, status, ms / 1000);
+    const line = requestLine(exchange);
+    const { id, listener, status, durationMs } = line;
+    this.metrics.finished(exchange, status, durationMs / 1000);
+    this.failures.add(line);
 
-    if (failure) this.repeats.warn({ id }, failure.message);
+    // An outage has its own two lines, however many requests it costs.
+    const { failure } = exchange;
+    if (failure && !(failure.isOutage && this.#down.size > 0)) this.repeats.warn({ id }, failure.message);
     // An agent polls and reports every few seconds, for ever.
     const isRoutine = listener === 'queue' && !failure && (status ?? 0) < 400;
-    const durationMs = Math.round(ms * 10) / 10;
-    const entry = {
-      id,
-      listener,
-      account: exchange.account,
-      method,
-      path: path.slice(0, MAX_LOGGED_PATH),
-      status,
-      bytesIn,
-      bytesOut,
-      durationMs,
-      replays,
-      resumes,
-      connections: exchange.mostConnections,
-      upstream,
-      outcome,
-      error: failure?.code,
-    };
-    this.#log[isRoutine ? 'debug' : 'info'](entry, 'request');
+    this.#log[isRoutine ? 'debug' : failure || (status ?? 0) >= 500 ? 'warn' : 'info'](line, 'request');
   }
 }

@@ -17,6 +17,7 @@ export async function attempt(request: UpstreamRequest, step: Send, cause?: Fail
   const { route, exchange, receiver } = request;
   const { upstream, stallMs } = step;
   const [{ source, bytes }, wasDown] = [receiver, upstream.health === 'down'];
+  if (wasDown && !request.isPiece) exchange.waitFor('outage');
   const outcomeOf = (fault: Fault, isReread = false): Outcome => {
     const needed = fault.kind === 'stalled' ? leastProgress(receiver, route.timeouts.stallMs) : 1;
     const hasProgressed = receiver.bytes - bytes >= needed || (!source && receiver.source !== undefined);

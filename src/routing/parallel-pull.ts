@@ -16,8 +16,8 @@ export class ParallelPull implements Reader {
   readonly #download: Download;
   /** Upstreams that ignore ranges, or that answer with several validators. */
   readonly #unfit = new Set<string | undefined>();
-  /** Set while it reads ahead. */
-  #ahead?: { extent: Extent; source: string; timer: NodeJS.Timeout };
+  /** Set while it reads ahead. Until the pieces take over, none starts past `trialEnd`. */
+  #ahead?: { extent: Extent; source: string; timer: NodeJS.Timeout; trialEnd?: number };
   /** In order, without gaps. */
   #pieces: Piece[] = [];
   /** The piece whose memory is being written to the client. */
@@ -25,6 +25,11 @@ export class ParallelPull implements Reader {
   #hasTakenOver = false;
   #refusal = { connections: 0, until: 0, count: 0 };
   #notBeforeBytes = 0;
+  /** Since the pieces took over, or since they gave way. */
+  #lap = { at: 0, bytes: 0 };
+  /** What the pieces reached, once one connection has been given a trial. */
+  #rateToBeat?: number;
+  #isGivingWay = false;
   #wake?: () => void;
 
   constructor(request: UpstreamRequest, download: Download) {
@@ -62,8 +67,9 @@ export class ParallelPull implements Reader {
   #consider(extent: Extent): boolean {
     if (this.#hasTakenOver) return true;
     if (extent !== this.#ahead?.extent) this.#start(extent);
-    this.#advance();
-    const [first] = this.#pieces;
+    const first = this.#advance();
+    // It has outrun every piece, so it needs no help.
+    if (!first && this.#ahead?.trialEnd) this.#stopFor(this.#request.route.limits.noReadAheadBytes);
     this.#hasTakenOver = first !== undefined && first.bytes > 0 && first.start <= this.#download.bytes;
     return this.#hasTakenOver;
   }
@@ -74,9 +80,24 @@ export class ParallelPull implements Reader {
     this.#stop();
     const isWorthIt =
       length >= limits.parallelFromBytes && length - bytes > 4 * limits.pieceBytes && bytes >= this.#notBeforeBytes;
-    if (!isWorthIt || this.#unfit.has(source) || this.#mostConnections() < 2 || !readAhead.hasRoomForAnother) return;
+    const isOneEnough =
+      this.#rateToBeat &&
+      (performance.now() - this.#lap.at < limits.trialMs || this.#lapRate() > 0.8 * this.#rateToBeat);
+    if (
+      !isWorthIt ||
+      isOneEnough ||
+      this.#unfit.has(source) ||
+      this.#mostConnections() < 2 ||
+      !readAhead.hasRoomForAnother
+    )
+      return;
     readAhead.readers.add(this);
     this.#ahead = { extent, source, timer: this.#watchClient() };
+  }
+
+  #stopFor(bytes: number): void {
+    this.#notBeforeBytes = this.#download.bytes + bytes;
+    this.#stop();
   }
 
   #stop(): void {
@@ -91,7 +112,8 @@ export class ParallelPull implements Reader {
 
   /** Passes the pieces on, in order, for as long as they come. */
   async #deliver(): Promise<void> {
-    const download = this.#download;
+    const [download, { limits }] = [this.#download, this.#request.route];
+    this.#startLap();
     for (let piece = this.#advance(); piece; piece = this.#advance()) {
       const chunk = piece.from(download.bytes);
       if (chunk.length === 0) {
@@ -104,8 +126,24 @@ export class ParallelPull implements Reader {
       await download.append(chunk);
       this.#leaving = undefined;
       if (piece.isOver) this.#drop([piece]);
+      if (
+        !this.#rateToBeat &&
+        download.bytes - this.#lap.bytes > limits.trialAfterBytes &&
+        this.#lapRate() > limits.nearBytesPerSecond
+      )
+        [this.#rateToBeat, this.#isGivingWay] = [this.#lapRate(), true];
     }
+    this.#isGivingWay = false;
+    this.#startLap();
     this.#stop();
+  }
+
+  #startLap(): void {
+    this.#lap = { at: performance.now(), bytes: this.#download.bytes };
+  }
+
+  #lapRate(): number {
+    return ((this.#download.bytes - this.#lap.bytes) * 1000) / (performance.now() - this.#lap.at);
   }
 
   /** Drops what the client has, fills the window, and fetches on every connection that is free. Returns the next piece. */
@@ -120,9 +158,11 @@ export class ParallelPull implements Reader {
     for (let spare = this.#mostConnections() - this.#connections(); spare > 0; spare--) {
       let piece = pieces.find((each) => !each.isFetching && each.bytes < each.length);
       if (!piece) {
-        const memory = start < length && pieces.length < route.readAhead.share && route.readAhead.take();
+        const end = this.#hasTakenOver ? length : Math.min(length, this.#ahead.trialEnd ?? length);
+        const memory = start < end && pieces.length < this.#mostPieces() && route.readAhead.take();
         if (!memory) break;
         piece = new Piece({ ...this.#ahead, length, quota, onNews: () => this.#wake?.() }, start, memory);
+        this.#ahead.trialEnd ??= start + (route.pullStreams - 1) * route.limits.pieceBytes;
         start = piece.end;
         pieces.push(piece);
       }
@@ -162,6 +202,14 @@ export class ParallelPull implements Reader {
     return clock.now() < this.#refusal.until ? this.#refusal.connections : pullStreams;
   }
 
+  /** More pieces than connections are of use only while the first is late. Otherwise it is the client that sets the pace. */
+  #mostPieces(): number {
+    const { readAhead, pullStreams } = this.#request.route;
+    const [first] = this.#pieces;
+    const isLate = first && !this.#leaving && first.start + first.bytes <= this.#download.bytes;
+    return this.#isGivingWay ? 0 : Math.min(readAhead.share, isLate ? Number.POSITIVE_INFINITY : pullStreams + 1);
+  }
+
   /** A slow client must not keep memory that other pulls could use. */
   #watchClient(): NodeJS.Timeout {
     const { route, exchange } = this.#request;
@@ -169,10 +217,7 @@ export class ParallelPull implements Reader {
     return setInterval(() => {
       if (exchange.party !== 'client') return;
       this.#drop(this.#pieces.splice(route.readAhead.share));
-      if (seen === exchange.bytesOut) {
-        this.#notBeforeBytes = seen + route.limits.unreadPenaltyBytes;
-        this.#stop();
-      }
+      if (seen === exchange.bytesOut) this.#stopFor(route.limits.noReadAheadBytes);
       seen = exchange.bytesOut;
     }, route.limits.unreadMs);
   }

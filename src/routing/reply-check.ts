@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Session } from '../auth/session-keeper.ts';
 import { isGatewayError } from '../auth/tap.ts';
 import { Failure } from '../failure.ts';
-import { KiB, LIMITS } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
 import { isEnvelope } from '../net/envelope.ts';
 import { retryAfterMs } from '../net/retry-after.ts';
@@ -78,13 +78,13 @@ function isUnlikeAnka(reply: IncomingMessage, method: string): boolean {
   if (method === 'HEAD') return status >= 400 && !isJson(reply);
   const isText = /^$|^text\/|json|xml/.test(headers['content-type'] ?? '');
   const mayBeNotice = status === 200 && isText && (statedLength(reply) ?? 0) <= LIMITS.smallReplyBytes;
-  return (status >= 400 || mayBeNotice) && !isEnvelope(peek(reply));
+  return (status >= 400 || mayBeNotice) && !isEnvelope(peek(reply).toString('latin1'));
 }
 
 /** The start of the body, as far as it came with the head. It stays unread. */
-function peek(reply: IncomingMessage): string {
-  if (reply.readableLength === 0) return '';
+function peek(reply: IncomingMessage): Buffer {
+  if (reply.readableLength === 0) return Buffer.alloc(0);
   const start: Buffer = reply.read();
   reply.unshift(start);
-  return start.toString('utf8', 0, 4 * KiB);
+  return start;
 }

@@ -11,7 +11,7 @@ export type UpstreamState = 'starting' | 'ready' | 'degraded' | 'unreachable' | 
 
 interface Events {
   down: [Failure];
-  up: [outage: Streak, lastedMs: number];
+  up: [lastedMs: number];
   /** A handshake has failed, and not because the upstream is down. */
   refusing: [Failure];
 }
@@ -162,7 +162,7 @@ export class Upstream extends EventEmitter<Events> {
     const outage = this.#outage;
     this.#nextCheck?.cancel();
     [this.#outage, this.#nextCheck, this.#hasAnswered] = [undefined, undefined, true];
-    if (outage) this.emit('up', outage, this.#clock.now() - outage.since);
+    if (outage) this.emit('up', this.#clock.now() - outage.since);
   }
 
   #markDown(failure: Failure, at: number): void {

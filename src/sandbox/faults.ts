@@ -29,6 +29,25 @@ export function stallAfter(bytes: number, then?: (response: ServerResponse) => u
   };
 }
 
+/** Lets `bytes` of a streamed body out, and then one more every 100 ms, for as long as its chunk lasts. */
+export function trickleAfter(bytes: number): Fault {
+  return (_request, response) => {
+    const write = response.write.bind(response);
+    let left = bytes;
+    response.write = (chunk: Buffer) => {
+      left -= chunk.length;
+      if (left > 0) return write(chunk);
+      let at = chunk.length + left;
+      const timer = setInterval(() => write(chunk.subarray(at, ++at)), 100);
+      response.once('close', () => clearInterval(timer));
+      Object.assign(response, { write: () => false, end: () => response });
+      write(chunk.subarray(0, at));
+      return false;
+    };
+    return 'continue';
+  };
+}
+
 export function cutAfter(bytes: number): Fault {
   return stallAfter(bytes, (response) => response.destroy());
 }

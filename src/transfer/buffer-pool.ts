@@ -3,7 +3,7 @@ import { free } from '../net/own-buffers.ts';
 
 /** Slabs of this size are outside the budget, so that every request can move. The limit on requests bounds them. */
 export const SMALLEST_SLAB = 16 * KiB;
-export const LARGEST_SLAB = 512 * KiB;
+export const LARGEST_SLAB = MiB;
 const MOST_IDLE_BYTES = 6 * MiB;
 
 /** The largest part of the free budget that one slab may take. */

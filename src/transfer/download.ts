@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
-import type { Quota } from '../net/wire.ts';
+import { type Quota, unpaced } from '../net/wire.ts';
 import { type Bandwidth, Share } from './bandwidth.ts';
 import type { BufferPool } from './buffer-pool.ts';
 import { Checksum } from './checksum.ts';
@@ -48,7 +48,7 @@ export class Download implements Receiver {
   }
 
   get canResume(): boolean {
-    return !this.#started || this.#started.checksum !== undefined;
+    return !this.source || this.#started?.checksum !== undefined;
   }
 
   rangeRequest(headers: string[], upstream: string): string[] | undefined {
@@ -65,9 +65,11 @@ export class Download implements Receiver {
     const { name } = connection.server;
     // A server may answer before it has read the upload, and its success holds only once it has been sent all of that.
     const uploaded = () => ((reply.statusCode ?? 0) < 300 ? this.#upload.sentOn(connection) : undefined);
-    if (reply.complete || (statedLength(reply) ?? Number.POSITIVE_INFINITY) <= LIMITS.smallReplyBytes) await uploaded();
+    const isSmall = reply.complete || (statedLength(reply) ?? Number.POSITIVE_INFINITY) <= LIMITS.smallReplyBytes;
+    if (isSmall) await uploaded();
 
-    this.#started ??= this.#sendHead(connection, reply);
+    if (!this.#started && reply.complete && reply.rawTrailers.length === 0) return this.#sendAtOnce(connection, reply);
+    this.#started ??= this.#start(connection, reply);
     this.source = name;
     const isWhole = !this.#isRest(reply, name);
     const relay = new Relay(this.#exchange, this.#started, connection, isWhole ? this.bytes : 0);
@@ -111,7 +113,18 @@ export class Download implements Receiver {
     else this.#extents?.delete(upstream);
   }
 
-  #sendHead({ server }: Connection, reply: IncomingMessage): Started {
+  /** Most replies are small and come in one packet. Those need no pump. */
+  async #sendAtOnce(connection: Connection, reply: IncomingMessage): Promise<void> {
+    const body: Buffer | null = reply.read();
+    await connection.receive(reply, unpaced());
+    this.source = connection.server.name;
+    this.#sendHead(connection, reply);
+    if (body && (reply.statusCode ?? 0) >= 400) this.#exchange.noteUpstreamError(body);
+    this.#exchange.bytesOut = body?.length ?? 0;
+    this.#exchange.response.end(body);
+  }
+
+  #sendHead({ server }: Connection, reply: IncomingMessage): void {
     const exchange = this.#exchange;
     const { request, response, method } = exchange;
     this.#upload.forget();
@@ -121,6 +134,12 @@ export class Download implements Receiver {
 
     response.sendDate = false;
     response.writeHead(reply.statusCode ?? 502, reply.statusMessage, replyHeaders(reply, server, request.headers.host));
+  }
+
+  #start(connection: Connection, reply: IncomingMessage): Started {
+    const exchange = this.#exchange;
+    const { response, method } = exchange;
+    this.#sendHead(connection, reply);
     // Otherwise the head would wait for the first byte of the body.
     if (!reply.complete && reply.readableLength === 0) response.flushHeaders();
 
@@ -139,6 +158,12 @@ export class Download implements Receiver {
     const canResume = this.#isRepeatable && method === 'GET' && this.#upload.length === 0 && !reply.complete;
     const quota =
       this.#limit && !reply.complete ? new Share(this.#limit, exchange, 'upstream', this.length) : undefined;
-    return { first: reply, firstSource: server.name, pump, quota, checksum: canResume ? new Checksum() : undefined };
+    return {
+      first: reply,
+      firstSource: connection.server.name,
+      pump,
+      quota,
+      checksum: canResume ? new Checksum() : undefined,
+    };
   }
 }

@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Failure } from '../failure.ts';
+import { KiB } from '../limits.ts';
 import type { Wire } from '../net/wire.ts';
 import { formatDuration } from '../units.ts';
 import { replyWithFailure } from './error-reply.ts';
@@ -26,7 +27,8 @@ export function pathOf(target = ''): string {
 }
 
 /** Whom a request is waiting for. At each moment it is exactly one of them. */
-export type Party = 'upstream' | 'client' | 'outage' | 'limit';
+export const PARTIES = ['upstream', 'client', 'outage', 'limit'] as const;
+export type Party = (typeof PARTIES)[number];
 
 /** Something on whose behalf requests are sent. */
 export interface Cancellable {
@@ -135,8 +137,9 @@ export class Exchange implements Admitted, Cancellable {
     return this.#waitedMs[party] + (party === this.#party ? performance.now() - this.#partySince : 0);
   }
 
-  noteUpstreamError(text: string): void {
-    if (text) this.upstreamError = { text, authorization: this.authorization };
+  noteUpstreamError(body: Buffer): void {
+    if (body.length > 0)
+      this.upstreamError = { text: body.toString('utf8', 0, 4 * KiB), authorization: this.authorization };
   }
 
   /** Tells the client: by a status while that is possible, and otherwise by cutting the connection. */

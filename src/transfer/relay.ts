@@ -1,6 +1,5 @@
 import type { IncomingMessage } from 'node:http';
 import { Failure } from '../failure.ts';
-import { KiB } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
 import type { Quota, Sink } from '../net/wire.ts';
 import type { Checksum } from './checksum.ts';
@@ -64,8 +63,7 @@ export class Relay implements Sink {
     const { first, pump, checksum } = this.#started;
     const fresh = this.hasCaughtUp ? chunk : this.#check(chunk);
     if (fresh.length === 0 || this.#differs) return;
-    if (pump.bytes === 0 && (first.statusCode ?? 0) >= 400)
-      this.#exchange.noteUpstreamError(fresh.toString('utf8', 0, 4 * KiB));
+    if (pump.bytes === 0 && (first.statusCode ?? 0) >= 400) this.#exchange.noteUpstreamError(fresh);
     checksum?.add(fresh);
     pump.put(fresh);
     this.onNews?.();

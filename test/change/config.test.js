@@ -119,7 +119,7 @@ describe('config', () => {
     const { firstInstall, run, layout } = await prepare();
     await firstInstall(['--no-start']);
     const before = snapshot(layout);
-    expect(await run(['config', 'set', `ANKA_API_KEY_FILE=${tempFile(pem(newKey(1024)))}`])).toMatchObject({
+    expect(await run(['config', 'set', `ANKA_API_KEY_FILE=${tempFile(pem(newKey()))}`])).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('does not match id'),
     });

@@ -21,7 +21,7 @@ async function storedBy(version) {
   mkdirSync(dirname(layout.plist));
   for (const path of [layout.plist, layout.notice, layout.settings])
     writeFileSync(path, fill(fixture(version, basename(path))), { mode: path === layout.settings ? 0o600 : 0o644 });
-  const keys = version === 1 ? [pem(KEY)] : [pem(newKey(1024)), `${pem(KEY)}Expires: 2099-01-01T00:00:00.000Z\n`];
+  const keys = version === 1 ? [pem(KEY)] : [pem(newKey()), `${pem(KEY)}Expires: 2099-01-01T00:00:00.000Z\n`];
   for (const [index, key] of keys.entries())
     writeFileSync(join(layout.secrets, index ? 'key-2.pem' : 'key.pem'), key, { mode: 0o600 });
   // A real folder, with this build in the place of that version's.

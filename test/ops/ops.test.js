@@ -45,7 +45,7 @@ test('/health describes each upstream', async () => {
   ]).toEqual([404, 403]);
 });
 
-test('a request is one line, without its query', async () => {
+test('a request is one line, without the secrets in its query', async () => {
   const { registry, proxy, url } = await startPair();
   registry.auth.forgetSessions();
   const { bytes } = await send(`${url}/registry/sandbox/layers/x?signature=mine`, { method: 'PUT', body: 'hello' });

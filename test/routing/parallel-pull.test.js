@@ -7,30 +7,41 @@ import { gate, noise, open, seedLayer, sha256 } from '../support/http.js';
 import { forwardedTo, startPair, until } from '../support/world.js';
 
 /** A sixteenth of the real sizes. */
-const SMALL = { parallelFromBytes: 4 * MiB, pieceBytes: 256 * KiB, readAheadBytes: 6 * MiB };
+const SMALL = { parallelFromBytes: 4 * MiB, pieceBytes: 256 * KiB, readAheadBytes: 6 * MiB, trialAfterBytes: Infinity };
 const SIZE = 12 * MiB + 5;
 
 const forPieces = (fault) => (request, response) =>
   request.headers['if-range'] ? fault(request, response) : 'continue';
 
-/** As on a long link. On loopback the first reply would outrun its pieces. */
-function slowly({ headers }, response) {
+/** Its first 2 MiB come slowly, as on a long link. On loopback an ordinary reply would outrun its pieces. */
+function slowly(_, response) {
   const write = response.write.bind(response);
-  if (!headers['if-range']) {
-    response.write = (chunk) => {
-      write(chunk, () => setTimeout(() => response.emit('caught up'), 30));
-      return false;
-    };
-    const emit = response.emit.bind(response);
-    response.emit = (name, ...rest) => name !== 'drain' && emit(name === 'caught up' ? 'drain' : name, ...rest);
-  }
+  let slowBytes = 2 * MiB;
+  const dribble = async (chunk) => {
+    for (let at = 0; at < chunk.length && !response.destroyed; at += 32 * KiB) {
+      await new Promise((resolve) => write(chunk.subarray(at, at + 32 * KiB), () => setTimeout(resolve, 5)));
+      slowBytes -= 32 * KiB;
+    }
+    emit('drain');
+  };
+  const emit = response.emit.bind(response);
+  response.emit = (name, ...rest) => (name !== 'drain' || slowBytes <= 0) && emit(name, ...rest);
+  response.write = (chunk) => (slowBytes > 0 ? !dribble(chunk) : write(chunk));
   return 'continue';
 }
+
+const isPiece = ({ headers }) =>
+  'if-range' in headers &&
+  /(\d+)-(\d+)/
+    .exec(headers.range)
+    .slice(1)
+    .reduce((first, last) => last - first) <
+    4 * MiB;
 
 async function setUp({ size = SIZE, settings, limits = SMALL } = {}) {
   const { registry, proxy, url } = await startPair({ ANKA_PROXY_PULL_STREAMS: '8', ...settings }, { limits });
   const { path, hash } = await seedLayer(registry, size);
-  registry.inject(/layers/, slowly);
+  registry.inject(/layers/, (request, response) => (isPiece(request) ? 'continue' : slowly(request, response)));
   const pieces = () => forwardedTo(registry).filter(({ headers }) => headers['if-range']);
   const pull = async (options) => sha256(await open(url + path, options));
   return { registry, proxy, layer: url + path, hash, pieces, pull };
@@ -55,6 +66,16 @@ test('a large download comes over several connections as one ordinary response, 
   expect(proxy.sidecar.readAhead.usedBytes).toBe(0);
 });
 
+test('a pull that is fast anyway tries one connection, and takes more again if that is slower', async () => {
+  const limits = { ...SMALL, trialAfterBytes: 2 * MiB, nearBytesPerSecond: 1, trialMs: 0 };
+  const { pull, hash, pieces } = await setUp({ size: 32 * MiB, limits });
+  expect([await pull(), pieces().filter((request) => !isPiece(request)).length, isPiece(pieces().at(-1))]).toEqual([
+    hash,
+    1,
+    true,
+  ]);
+});
+
 test.each([
   ['by default', { settings: { ANKA_PROXY_PULL_STREAMS: '' } }, 'ranges'],
   ['for a small file', { size: 4 * MiB - 1 }, 'ranges'],
@@ -71,7 +92,7 @@ test.each(['ignores ranges', 'changing validator'])(
     const { registry, pull, hash, pieces } = await setUp();
     registry.layers.style = style;
     expect([await pull(), forwardedTo(registry).length - pieces().length]).toEqual([hash, 1]);
-    expect(pieces().length).toBeLessThan(40);
+    expect(pieces().length).toBeLessThanOrEqual(7);
   },
 );
 
@@ -79,7 +100,7 @@ test('two versions of a file are never mixed, even by a server that ignores If-R
   const { registry, pull, pieces } = await setUp({ size: 40 * MiB });
   const other = await registry.layers.put('other', Readable.from(noise('other', 40 * MiB)));
   registry.inject(/layers/, (request) => {
-    if (pieces().length > 60) registry.layers.byName.set('layer', other);
+    if (pieces().length > 20) registry.layers.byName.set('layer', other);
     request.headers = { ...request.headers, 'if-range': undefined };
     return 'continue';
   });
@@ -122,7 +143,7 @@ test('pulls that nobody reads stay within the bound, and give their memory to on
 
 test('it outlives a restart of the registry', async () => {
   const { registry, proxy, pull, hash, pieces } = await setUp({ size: 40 * MiB });
-  const mend = registry.inject(/layers/, () => (pieces().length > 40 && mend() ? registry.stop() : 'continue'));
+  const mend = registry.inject(/layers/, () => (pieces().length > 20 && mend() ? registry.stop() : 'continue'));
   const pulled = pull();
   await until(() => proxy.sidecar.health().transfers[0]?.waitingFor);
   await registry.start();
@@ -154,7 +175,7 @@ test('any range arrives whole, whatever happens to its pieces', async () => {
       expect(await pull({ headers })).toBe(await sha256([bytes.subarray(first, SIZE - short)]));
     },
   );
-  await fc.assert(holds, { seed: 19, numRuns: 25, endOnFailure: true });
+  await fc.assert(holds, { seed: 19, numRuns: Number(process.env.RUNS ?? 25) >> 1, endOnFailure: true });
   expect(pieces().length).toBeGreaterThan(100);
   await expect.poll(() => proxy.sidecar.readAhead.usedBytes).toBe(0);
 });

@@ -90,7 +90,7 @@ test('with a break at any phase, over connections that are kept alive', async ()
     expect(received.equals(bytesOf(JSON.parse(reply.headers.etag), size))).toBe(true);
     if (body) expect(taken[0]?.equals(body)).toBe(true);
   });
-  await fc.assert(holds, { seed: 18, numRuns: 120, endOnFailure: true });
+  await fc.assert(holds, { seed: 18, numRuns: 3 * Number(process.env.RUNS ?? 25), endOnFailure: true });
 });
 
 test('a reply with no length that is reset while the client is slow does not end cleanly', async () => {

@@ -129,7 +129,7 @@ export function sweepEachCommand(how) {
   test(`config set, stopped by ${how}`, async () => {
     const service = await installed();
     await sweep(service, how, (step) => {
-      const key = newKey(1024);
+      const key = newKey();
       service.registry.auth.addKey(`key-${step}`, key);
       return ['config', 'set', `ANKA_API_KEY_ID=key-${step}`, `ANKA_API_KEY_FILE=${tempFile(pem(key))}`];
     });

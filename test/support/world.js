@@ -13,10 +13,10 @@ import { SandboxController } from '../../src/sandbox/controller.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import { Sidecar } from '../../src/sidecar.ts';
 
-export const newKey = (modulusLength = 2048) => generateKeyPairSync('rsa', { modulusLength }).privateKey;
+export const newKey = (modulusLength = 1024) => generateKeyPairSync('rsa', { modulusLength }).privateKey;
 export const pem = (key) => key.export({ type: 'pkcs1', format: 'pem' });
 
-export const KEY = newKey();
+export const KEY = newKey(2048);
 export const ID = 'node-1';
 export const KEY_ENV = { ANKA_API_KEY_ID: ID, ANKA_API_KEY_STRING: pem(KEY) };
 export const ANY_PORTS = { ANKA_PROXY_REGISTRY_LISTEN: '0', ANKA_PROXY_QUEUE_LISTEN: '0', ANKA_PROXY_OPS_LISTEN: '0' };

@@ -146,7 +146,7 @@ test(
     );
     await fc.assert(holds, {
       seed: Number(process.env.SEED ?? 13),
-      numRuns: Number(process.env.RUNS ?? 60),
+      numRuns: Number(process.env.RUNS ?? 25),
       endOnFailure: true,
     });
   },

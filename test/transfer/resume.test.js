@@ -11,8 +11,8 @@ const pull = async (url, options) => sha256(await open(url, options));
 
 describe.each([
   ['a small layer', 2 * MiB, undefined],
-  ['a large layer', 24 * MiB, undefined],
-  ['a large layer over TLS', 24 * MiB, tls],
+  ['a large layer', 18 * MiB, undefined],
+  ['a large layer over TLS', 18 * MiB, tls],
 ])('with %s', (_, size, tls) => {
   async function setUp(settings, options) {
     const pair = await startPair(

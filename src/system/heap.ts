@@ -1,0 +1,37 @@
+import { PerformanceObserver } from 'node:perf_hooks';
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
+import { MiB } from '../limits.ts';
+
+/** Both halves together. With less, requests spend their time on collections; with more, they get no faster. */
+const YOUNG_BYTES = 16 * MiB;
+
+/** It grows to that only past this many collections a second, which takes thousands of requests. */
+const BUSY_COLLECTIONS = 50;
+
+const FLAGS = [
+  '--heap-growing-percent=30',
+  // V8 takes the objects of a busy request for long-lived ones, and then every request survives until a full collection.
+  '--no-allocation-site-pretenuring',
+  // This compiler keeps 30 MiB, and gains nothing here.
+  '--no-maglev',
+  '--no-parallel-scavenge',
+];
+
+/** Left alone, V8 trades up to 150 MiB for fewer collections. Bodies are not in its heap, so they gain nothing by that. */
+export function keepHeapSmall(): void {
+  for (const flag of FLAGS) setFlagsFromString(flag);
+  // The young generation's size can be set only on the command line, but its growth can be stopped at any time.
+  const allowGrowth = (isAllowed: boolean) => setFlagsFromString(`--semi-space-growth-factor=${isAllowed ? 2 : 1}`);
+  const times: number[] = [];
+  let mayGrow = false;
+  allowGrowth(mayGrow);
+  new PerformanceObserver((list) => {
+    times.push(...list.getEntries().map(({ startTime }) => startTime));
+    const oldest = times.splice(0, times.length - BUSY_COLLECTIONS).at(-1) ?? Number.NEGATIVE_INFINITY;
+    const shouldGrow = performance.now() - oldest < 1000 && youngBytes() < 0.75 * YOUNG_BYTES;
+    if (shouldGrow !== mayGrow) allowGrowth(shouldGrow);
+    mayGrow = shouldGrow;
+  }).observe({ type: 'gc' });
+}
+
+const youngBytes = () => getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space')?.space_size ?? 0;

@@ -1,0 +1,113 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { VERSION } from '../../src/version.ts';
+import { cli, fixedPorts, serve } from '../support/command.js';
+import { flat, installed, ROOT_TOKEN } from '../support/service.js';
+import { ID, KEY, KEY_ENV, pem, startRegistry, tempFile, tempFolder } from '../support/world.js';
+
+test('--user and --set work for the commands that read settings, and `config get` prints one value', async () => {
+  const { run } = await installed();
+  const commands = ['status', 'logs', 'doctor', 'config'].map((name) =>
+    run([name, '--user', '--set', 'ANKA_PROXY_LOG_LEVEL=warn']),
+  );
+  expect((await Promise.all(commands)).map(({ code }) => code)).toEqual([0, 0, 0, 0]);
+  const get = (...args) => run(['config', 'get', ...args]).then(({ code, stdout }) => [code, stdout]);
+  expect(
+    await Promise.all([
+      get('ANKA_API_KEY_ID'),
+      get('ANKA_PROXY_PULL_STREAMS'),
+      get('NO_PROXY'),
+      get('ANKA_ROOT_TOKEN', '--set', `ANKA_ROOT_TOKEN=${ROOT_TOKEN}`),
+    ]),
+  ).toEqual([
+    [0, `${ID}\n`],
+    [0, '1\n'],
+    [1, ''],
+    [0, '(hidden)\n'],
+  ]);
+});
+
+test('`serve` takes --set', async () => {
+  const proxy = await serve({}, { args: ['--set', `ANKA_PROXY_REGISTRY_URL=${(await startRegistry()).url}`] });
+  expect(proxy.child.exitCode).toBeNull();
+});
+
+test('`report` has every section, fits 80 columns, and holds no secret', async () => {
+  const command = `cat ${tempFile(pem(KEY))} # hunter1`;
+  const { run, list, layout } = await installed([
+    '--set',
+    'ANKA_PROXY_KEYSTORE_PASSWORD=hunter2',
+    '--set',
+    'HTTPS_PROXY=http://me:hunter3@127.0.0.1:1',
+  ]);
+  await list();
+  writeFileSync(layout.logFile, `a stray hunter2 and ${pem(KEY).replaceAll('\n', '')}\n`, { flag: 'a' });
+  const { code, stdout } = await run(['report'], { ANKA_ROOT_TOKEN: ROOT_TOKEN, ANKA_API_KEY_COMMAND: command });
+  expect([code, stdout]).toEqual([
+    0,
+    expect.stringMatching(
+      new RegExp(`${VERSION}.*Node ${process.versions.node}.*KEY_ID=${ID}.*ok +shake.*"ready": true.*listening`, 's'),
+    ),
+  ]);
+  expect(stdout).not.toMatch(/hunter\d|the-root-token|MII/);
+  expect(stdout.split('\n').filter((line) => line.length > 80 && !line.includes('/Library/'))).toEqual([]);
+});
+
+test('`report` prints what it can when nothing works', async () => {
+  const { code, stdout } = await cli(['report'], (await fixedPorts()).env);
+  expect([code, flat(stdout)]).toEqual([0, expect.stringMatching(/FAIL settings.*no proxy answers.*There is no log/)]);
+});
+
+test('`logs --since` takes a duration or a time, across rotations', async () => {
+  const ago = (minutes) => new Date(Date.now() - minutes * 60_000).toISOString();
+  const line = (minutes) => `${JSON.stringify({ level: 'info', time: ago(minutes), msg: `${minutes} ago` })}\n`;
+  const ANKA_PROXY_LOG_FILE = tempFile(line(1));
+  writeFileSync(`${ANKA_PROXY_LOG_FILE}.1`, line(30) + line(5).repeat(150));
+  const since = (when) => cli(['logs', '--since', when], { ANKA_PROXY_LOG_FILE, TZ: 'UTC' });
+  const outputs = await Promise.all(['10m', ago(10), ago(10).slice(11, 16)].map(since));
+  expect(outputs.map(({ stdout }) => stdout.match(/ago/g).length)).toEqual([151, 151, 151]);
+  expect((await since('lately')).code).toBe(64);
+});
+
+const listing = (...body) => `echo '${JSON.stringify({ status: 'OK', body })}'`;
+const REAL = { name: 'real', url: 'https://registry.example.com:8089', default: true };
+
+test.each([
+  ['uses the proxy', (url) => listing({ name: 'mine', url, default: true }), 'ok', /uses the proxy/],
+  [
+    'has another default',
+    (url) => listing(REAL, { name: 'proxy', url }),
+    'warning',
+    /example.com.*run `anka registry set proxy`/,
+  ],
+  ['does not know the proxy', () => listing(REAL), 'warning', /anka registry add proxy http.*anka registry set proxy/],
+  [
+    'is a newer one',
+    (url) => `[ "$3" = --list ] && ${listing({ name: 'p', url, default: true })}`,
+    'ok',
+    /uses the proxy/,
+  ],
+  ['prints something else', () => 'echo "[$ANKA_API_KEY_STRING]" > "$0.saw"; exit 3', 'skipped', /not known/],
+])('doctor is content with an anka CLI that %s', async (_, scriptFor, result, text) => {
+  const [registry, ports, folder] = [await startRegistry(), await fixedPorts(), tempFolder()];
+  writeFileSync(join(folder, 'anka'), `#!/bin/sh\n${scriptFor(ports.registry)}\n`, { mode: 0o755 });
+  const { code, stdout } = await cli(['doctor', '--json', '--registry', registry.url], {
+    ...KEY_ENV,
+    ...ports.env,
+    PATH: folder,
+  });
+  const { detail, remedy, ...finding } = JSON.parse(stdout).findings.find(({ check }) => check === 'anka CLI');
+  expect([code, finding.result, `${detail}; ${remedy}`]).toEqual([0, result, expect.stringMatching(text)]);
+  if (result === 'skipped') expect(readFileSync(join(folder, 'anka.saw'), 'utf8')).toBe('[]\n');
+});
+
+test('doctor suggests several connections for a distant registry, unless they are set', async () => {
+  const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+  registry.inject(/status/, () => new Promise((resolve) => setTimeout(resolve, 40, 'continue')));
+  const advice = async (...flags) =>
+    (await cli(['doctor', '--registry', registry.url, ...flags], { ...KEY_ENV, ...env })).stdout.includes(
+      'PULL_STREAMS=8',
+    );
+  expect([await advice(), await advice('--set', 'ANKA_PROXY_PULL_STREAMS=4')]).toEqual([true, false]);
+});
