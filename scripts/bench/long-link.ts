@@ -29,11 +29,14 @@ import { GiB, type Payload, SHAPES, type Target, transfer } from './workloads.ts
 const [NEAR, FAR] = ['10.77.0.1', '10.77.0.2'];
 const LINK = { roundTripMs: 70, bitsPerSecond: 1e9, windowBytes: 4 * MiB };
 const ARIA = 'aria2c -x8';
+/** The sender's congestion control decides what a loss costs: BBR nearly ignores it, and CUBIC, Linux's default, slows down. */
 const CASES = [
-  { name: 'Plain', scheme: 'http', loss: 0, bytes: GiB },
-  { name: 'TLS', scheme: 'https', loss: 0, bytes: GiB },
-  { name: 'Plain, 0.05% loss', scheme: 'http', loss: 0.0005, bytes: GiB / 4 },
-  { name: 'TLS, 0.05% loss', scheme: 'https', loss: 0.0005, bytes: GiB / 4 },
+  { name: 'Plain', scheme: 'http', loss: 0, control: 'bbr', bytes: GiB },
+  { name: 'TLS', scheme: 'https', loss: 0, control: 'bbr', bytes: GiB },
+  { name: 'Plain, loss, BBR', scheme: 'http', loss: 0.0005, control: 'bbr', bytes: GiB / 4 },
+  { name: 'TLS, loss, BBR', scheme: 'https', loss: 0.0005, control: 'bbr', bytes: GiB / 4 },
+  { name: 'Plain, loss, CUBIC', scheme: 'http', loss: 0.0005, control: 'cubic', bytes: GiB / 4 },
+  { name: 'TLS, loss, CUBIC', scheme: 'https', loss: 0.0005, control: 'cubic', bytes: GiB / 4 },
 ] as const;
 
 /** Node has no ioctl. This one is TUNSETIFF, for bare IP packets. */
@@ -84,7 +87,10 @@ async function measure(): Promise<void> {
   const names = ['direct', TUNED, ARIA, PARALLEL];
   const results: { name: string; speeds: Record<string, number[]>; peak: number }[] = [];
   try {
-    for (const { name, scheme, loss, bytes } of CASES.filter(({ name }) => new RegExp(options.only).test(name))) {
+    for (const { name, scheme, loss, control, bytes } of CASES.filter(({ name }) =>
+      new RegExp(options.only).test(name),
+    )) {
+      execFileSync('ip', ['route', 'replace', FAR, 'dev', 'far', 'congctl', control]);
       const [payload, port] = [{ file: workshop.file(''), bytes }, await freePort()];
       await pipeline(noise('bench', bytes), createWriteStream(payload.file, { flush: true }));
       const args = [delayLine, LINK.roundTripMs, LINK.bitsPerSecond, loss].map(String);

@@ -1,9 +1,9 @@
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdirSync, readdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { gunzipSync } from 'node:zlib';
@@ -81,4 +81,26 @@ test('the package is a distribution, which is what gets signed', () => {
   expect(product.join(' ')).toMatch(`productbuild --package ${component.at(-1)}`);
   expect(product.slice(-3)).toEqual(['--sign', 'Developer ID Installer: Example', 'out.pkg']);
   expect(packageCommands('payload', 'out.pkg').flat()).not.toContain('--sign');
+});
+
+test("the manual's links lead somewhere, also inside a bundle", () => {
+  const folder = tempFolder();
+  layOut(folder, fakeNode());
+  const pages = readdirSync(folder, { recursive: true })
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => join(folder, name));
+  const anchorsOf = (page) =>
+    readFileSync(page, 'utf8')
+      .match(/^#+ .*/gm)
+      .map((heading) => heading.replace(/^#+ /, '').toLowerCase().replaceAll(' ', '-'));
+  const broken = pages.flatMap((page) =>
+    [...readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g)]
+      .filter(([, file, anchor]) => {
+        const target = file ? join(dirname(page), file) : page;
+        return !existsSync(target) || (anchor && !anchorsOf(target).includes(anchor));
+      })
+      .map(([link]) => `${page}: ${link}`),
+  );
+  expect(pages).toContain(join(folder, 'docs/operations.md'));
+  expect(broken).toEqual([]);
 });

@@ -1,5 +1,5 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { createLinter } from 'actionlint';
 import { expect, test } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
@@ -41,29 +41,6 @@ test('the alert rules name only metrics that exist', async () => {
 test("the README's commands name this version's bundle", () => {
   const versions = readFileSync('README.md', 'utf8').match(/(?<=anka-auth-proxy-)[^-\s]+(?=-darwin)/g);
   expect(versions).toEqual([manifest.version, manifest.version]);
-});
-
-test("the manual's links lead somewhere", () => {
-  const pages = [
-    'README.md',
-    'CONTRIBUTING.md',
-    ...readdirSync('docs')
-      .filter((name) => name.endsWith('.md'))
-      .map((name) => `docs/${name}`),
-  ];
-  const anchorsOf = (page) =>
-    readFileSync(page, 'utf8')
-      .match(/^#+ .*/gm)
-      .map((heading) => heading.replace(/^#+ /, '').toLowerCase().replaceAll(' ', '-'));
-  const broken = pages.flatMap((page) =>
-    [...readFileSync(page, 'utf8').matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g)]
-      .filter(([, file, anchor]) => {
-        const target = file ? join(dirname(page), file) : page;
-        return !existsSync(target) || (anchor && !anchorsOf(target).includes(anchor));
-      })
-      .map(([link]) => `${page}: ${link}`),
-  );
-  expect(broken).toEqual([]);
 });
 
 test('every time limit stands in limits.ts', () => {
