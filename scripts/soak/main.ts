@@ -1,7 +1,7 @@
 // Whole templates under seeded faults, against the built command and two registries. Linux only, as it reads /proc.
 import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { globalAgent } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -46,6 +46,7 @@ if (
 
 const [workshop, weather] = [new Workshop(), new Weather()];
 const node = options.node ?? bundledNode(workshop.folder);
+const logFile = workshop.file('');
 const random = seededRandom(Number(options.seed));
 const tally = new Map<string, number>();
 const count = (name: string) => tally.set(name, (tally.get(name) ?? 0) + 1);
@@ -73,7 +74,7 @@ async function startProxy(): Promise<RunningProxy> {
     ANKA_PROXY_PULL_STREAMS: '8',
     ANKA_PROXY_STALL_TIMEOUT: '1s',
     ANKA_PROXY_IDLE_TIMEOUT: '30s',
-    ANKA_PROXY_LOG_FILE: workshop.file(''),
+    ANKA_PROXY_LOG_FILE: logFile,
   };
   const nodeArgs = ['--expose-gc', '--require', workshop.file(reportMemory, '.cjs')];
   return workshop.proxy(settings, { node, nodeArgs, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
@@ -154,6 +155,9 @@ try {
   console.log(mustBeZero);
   console.table({ before, after });
   console.log(`memory in MiB; peak RSS ${memoryOf(proxy.child.pid, 'VmHWM').toFixed(0)}`);
+
+  // The proxy's own account of each pull that it gave up.
+  for (const line of readFileSync(logFile, 'utf8').match(/.*"GET".*layers.*"failed".*/g) ?? []) console.log(line);
 
   const grew = (['heap', 'rss', 'descriptors'] as const).some(
     (name) => after[name] - before[name] > ALLOWED_GROWTH[name],

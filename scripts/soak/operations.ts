@@ -92,20 +92,14 @@ export class Operations {
         this.count(`layers with a fault: ${kind}`);
         return faults[kind];
       };
-      const faults = Array.from(
-        {
-          length:
-            size === LARGE
-              ? 4
-              : pick(random, [
-                  [0, 80],
-                  [1, 15],
-                  [2, 5],
-                ]),
-        },
-        plan,
-      );
       const [isSlow, query] = [random() < 0.03, random() < 0.2 ? '?chunked' : size === LARGE ? '?ranges' : ''];
+      const few = pick(random, [
+        [0, 80],
+        [1, 15],
+        [2, 5],
+      ]);
+      // More have to reach the pieces. Without ranges, four breaks in a row may end a pull: see "Resuming" in the manual.
+      const faults = Array.from({ length: query === '?ranges' ? 4 : few }, plan);
       await this.weather.with(layerId, faults, async (headers) => {
         const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${query}`, { headers });
         if (reply.statusCode !== 200) await expectStatus(200, reply);

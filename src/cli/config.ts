@@ -1,7 +1,7 @@
 import { definitionOf, NAMES, type Name } from '../config/definitions.ts';
 import { type Origin, SettingsReader } from '../config/sources.ts';
 import { printable } from '../text.ts';
-import { paint, print, warn, wrap } from './output.ts';
+import { complain, paint, print, warn, wrap } from './output.ts';
 import { EXIT, installation, type SettingsFlags, settingOf, sourcesOf } from './shared.ts';
 
 type Options = SettingsFlags & { json?: boolean };
@@ -41,6 +41,7 @@ export async function get(options: Options, [written = '']: string[]): Promise<n
   const setting = settingsInForce(options).settings.find(({ name }) => name === wanted);
   if (options.json) print(printable(JSON.stringify(setting ?? { name: wanted, value: null })));
   else if (setting) print(printable(setting.value));
+  else complain(`${wanted} is not set, and has no default`);
   return setting ? EXIT.ok : EXIT.failed;
 }
 
