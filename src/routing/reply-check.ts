@@ -53,7 +53,10 @@ async function kindOf(request: UpstreamRequest, answer: Answer, differs: boolean
     // An error in JSON is Anka's own word; any other comes from a load balancer that could not reach it.
     return isGatewayError(status) && !isJson(reply) ? 'broken' : 'error';
   }
-  if (differs || isPageOrRedirect(reply) || (permit.repeatable && isUnlikeAnka(reply, exchange.method))) {
+  // A notice must not pass for the success of a write. A poll's reply may hold a task, so no check may delay it.
+  const mayBeFalseSuccess = exchange.method !== 'GET' && status === 200 && 'content-type' in reply.headers;
+  const isOdd = (permit.repeatable || mayBeFalseSuccess) && isUnlikeAnka(reply, exchange.method);
+  if (differs || isOdd || isPageOrRedirect(reply)) {
     await upstream.check(symptom);
     if (isDown()) return 'outage';
     if (wasDown && permit.repeatable) return 'stale';

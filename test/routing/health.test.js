@@ -49,10 +49,16 @@ describe.each(Object.entries(IMPOSTORS))('%s for every route', (_, impostor) => 
   });
 });
 
-test('a page is not taken for the success of a push', async () => {
+test.each([
+  ['a page', IMPOSTORS['a maintenance page']],
+  ['a note', IMPOSTORS['a maintenance note']],
+  ['other JSON', answer(200, '{"maintenance":true}', { 'Content-Type': 'application/json' })],
+])('%s is not taken for the success of a push', async (_, impostor) => {
   const { registry, url } = await startPair();
-  registry.inject(/./, IMPOSTORS['a maintenance page']);
-  expect((await push(url, 100)).status).toBe(502);
+  registry.inject(/layers/, impostor, 1);
+  expect((await push(url, 100)).status, 'while Anka is up').toBe(200);
+  registry.inject(/./, impostor);
+  expect((await push(url, 101)).status).toBe(502);
 });
 
 test('reads leave an upstream that answers everything with 500', async () => {
