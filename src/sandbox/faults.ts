@@ -12,8 +12,11 @@ export function answer(status: number, body = '', headers: Record<string, string
     response.writeHead(status, { 'Content-Length': Buffer.byteLength(body), ...headers }).end(body);
 }
 
-/** Lets `bytes` of a streamed body out, then goes silent and calls `then`. */
-export function stallAfter(bytes: number, then?: (response: ServerResponse) => unknown): Fault {
+/** Takes a streamed body away from the server after `bytes`. `finish` gets the chunk in which that happens, and where. */
+function takeOverAfter(
+  bytes: number,
+  finish: (response: ServerResponse, write: ServerResponse['write'], chunk: Buffer, at: number) => void,
+): Fault {
   return (_request, response) => {
     const write = response.write.bind(response);
     let left = bytes;
@@ -22,30 +25,26 @@ export function stallAfter(bytes: number, then?: (response: ServerResponse) => u
       if (left > 0) return write(chunk);
       response.write = () => false;
       response.end = () => response;
-      write(chunk.subarray(0, chunk.length + left), () => then?.(response));
+      finish(response, write, chunk, chunk.length + left);
       return false;
     };
     return 'continue';
   };
 }
 
+/** Lets `bytes` of a streamed body out, then goes silent and calls `then`. */
+export function stallAfter(bytes: number, then?: (response: ServerResponse) => unknown): Fault {
+  return takeOverAfter(bytes, (response, write, chunk, at) => write(chunk.subarray(0, at), () => then?.(response)));
+}
+
 /** Lets `bytes` of a streamed body out, and then one more every 100 ms, for as long as its chunk lasts. */
 export function trickleAfter(bytes: number): Fault {
-  return (_request, response) => {
-    const write = response.write.bind(response);
-    let left = bytes;
-    response.write = (chunk: Buffer) => {
-      left -= chunk.length;
-      if (left > 0) return write(chunk);
-      let at = chunk.length + left;
-      const timer = setInterval(() => write(chunk.subarray(at, ++at)), 100);
-      response.once('close', () => clearInterval(timer));
-      Object.assign(response, { write: () => false, end: () => response });
-      write(chunk.subarray(0, at));
-      return false;
-    };
-    return 'continue';
-  };
+  return takeOverAfter(bytes, (response, write, chunk, at) => {
+    let next = at;
+    const timer = setInterval(() => write(chunk.subarray(next, ++next)), 100);
+    response.once('close', () => clearInterval(timer));
+    write(chunk.subarray(0, at));
+  });
 }
 
 export function cutAfter(bytes: number): Fault {
