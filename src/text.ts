@@ -55,3 +55,8 @@ const KEY = /-----BEGIN[\s\S]*?(-----END[A-Z ]*-----|$)|(MII[\w+/]{40}|LS0tLS1CR
 export const withoutKeys = (text: string): string => text.replace(KEY, '(a key, hidden)');
 
 export const holdsKey = (text: string): boolean => withoutKeys(text) !== text;
+
+/** Indented JSON in which only the line breaks of the layout are left for a terminal to obey. */
+export function printableJson(value: unknown, replacer?: (key: string, value: unknown) => unknown): string {
+  return JSON.stringify(value, replacer, 2).replace(/.+/g, printable);
+}

@@ -1,6 +1,6 @@
 import { definitionOf, NAMES, type Name } from '../config/definitions.ts';
 import { type Origin, SettingsReader } from '../config/sources.ts';
-import { printable } from '../text.ts';
+import { printable, printableJson } from '../text.ts';
 import { complain, paint, print, warn, wrap } from './output.ts';
 import { EXIT, installation, type SettingsFlags, settingOf, sourcesOf } from './shared.ts';
 
@@ -30,7 +30,7 @@ export function settingsInForce(options: SettingsFlags): { file?: string; settin
 export async function run(options: Options): Promise<number> {
   const { file, settings, warnings } = settingsInForce(options);
   warnings.forEach(warn);
-  if (options.json) print(JSON.stringify({ file: file ?? null, settings }, null, 2).replace(/.+/g, printable));
+  if (options.json) print(printableJson({ file: file ?? null, settings }));
   else print(describeSettings(settings, file, file !== undefined && file === installation(options)?.settings));
   return EXIT.ok;
 }

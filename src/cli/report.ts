@@ -5,7 +5,7 @@ import { messageOf } from '../failure.ts';
 import { readHealth } from '../ops/health-client.ts';
 import { prettifier } from '../ops/pretty.ts';
 import { findTool, runTool } from '../system/tools.ts';
-import { printable, withoutKeys } from '../text.ts';
+import { printable, printableJson, withoutKeys } from '../text.ts';
 import { VERSION } from '../version.ts';
 import { describeSettings, settingsInForce } from './config.ts';
 import { describeFindings, diagnose } from './doctor.ts';
@@ -30,8 +30,7 @@ export async function run(options: SettingsFlags): Promise<number> {
       );
     },
     Doctor: async () => describeFindings(JSON.parse(JSON.stringify(await diagnose(options)), hidingStrings(hide))),
-    Health: async () =>
-      JSON.stringify(await readHealth(...locate(options).ops), hidingStrings(hide), 2).replace(/.+/g, printable),
+    Health: async () => printableJson(await readHealth(...locate(options).ops), hidingStrings(hide)),
     Log() {
       const { logFile } = locate(options);
       const lines = logFile ? readLog(logFile, { lines: LOG_LINES }).past : [];

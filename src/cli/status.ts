@@ -7,7 +7,7 @@ import { accepts, hostAndPort } from '../net/addresses.ts';
 import { type Health, isServing, type TransferHealth, type UpstreamHealth } from '../ops/health.ts';
 import { awaitReady, readHealth } from '../ops/health-client.ts';
 import { describeFailure } from '../ops/recent-failures.ts';
-import { printable } from '../text.ts';
+import { printable, printableJson } from '../text.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import { locate } from './locate.ts';
 import { paint, print, wrap } from './output.ts';
@@ -40,7 +40,7 @@ export async function run(options: SettingsFlags & { json?: boolean; wait?: numb
     else print(wrap(`${paint('red', 'not running')}: ${reason}; see \`anka-auth-proxy doctor\``, '', 2));
     return EXIT.failed;
   }
-  print(options.json ? JSON.stringify(health, null, 2).replace(/.+/g, printable) : describe(health).join('\n'));
+  print(options.json ? printableJson(health) : describe(health).join('\n'));
   return health.ready ? EXIT.ok : EXIT.failed;
 }
 
