@@ -127,10 +127,8 @@ test('a wrong key is named, and the root token does not stand in for it', async 
     { ready: false, auth: { rootToken } },
   );
   const { status, json } = await send(`${url}/registry/vm`);
-  expect([status, json.message]).toEqual([
-    502,
-    expect.stringContaining(`anka-auth-proxy: this key does not match id ${ID}`),
-  ]);
+  expect(status).toBe(502);
+  expect(json.message).toContain(`anka-auth-proxy: this key does not match id ${ID}`);
   expect(registry.requests.filter(({ headers }) => headers.authorization)).toEqual([]);
 });
 

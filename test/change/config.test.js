@@ -45,14 +45,15 @@ describe('config', () => {
     const { code, stdout } = await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'], {
       ANKA_PROXY_LOG_LEVEL: 'fatal',
     });
-    expect([code, stdout]).toEqual([
-      0,
-      expect.stringContaining('ANKA_PROXY_REGISTRY_ACCESS: manage (default) -> pull'),
-    ]);
-    expect([await list('DELETE'), settings()]).toEqual([403, `${before}ANKA_PROXY_REGISTRY_ACCESS=pull\n`]);
+    expect(code).toBe(0);
+    expect(stdout).toContain('ANKA_PROXY_REGISTRY_ACCESS: manage (default) -> pull');
+    expect(await list('DELETE')).toBe(403);
+    expect(settings()).toBe(`${before}ANKA_PROXY_REGISTRY_ACCESS=pull\n`);
 
     expect((await run(['config', 'unset', 'ANKA_PROXY_REGISTRY_ACCESS'])).code).toBe(0);
-    expect([await list('DELETE'), settings(), (await health()).pid]).toEqual([404, before, pid]);
+    expect(await list('DELETE')).toBe(404);
+    expect(settings()).toEqual(before);
+    expect((await health()).pid).toEqual(pid);
   });
 
   test('new servers take the next requests, while a running pull ends on the old one', async () => {
@@ -65,9 +66,9 @@ describe('config', () => {
     const pull = await open(ports.registry + path);
     const urls = [`ANKA_PROXY_REGISTRY_URL=${next.url}`, `ANKA_PROXY_CONTROLLER_URL=${controller.url}`];
     expect((await run(['config', 'set', ...urls, 'ANKA_PROXY_QUEUE_EXTRAS=status'])).code).toBe(0);
-    expect([await list(), forwardedTo(next).length, await statusOf(`${ports.queue}/api/v1/status`)]).toEqual([
-      200, 1, 200,
-    ]);
+    expect(await list()).toBe(200);
+    expect(forwardedTo(next).length).toBe(1);
+    expect(await statusOf(`${ports.queue}/api/v1/status`)).toBe(200);
     expect(await sha256(pull)).toBe(hash);
   });
 
@@ -108,11 +109,9 @@ describe('config', () => {
     expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).toMatchObject({ code: 0, stderr: '' });
     expect(await run(['restart', '--now'])).toMatchObject({ code: 0, stdout: expect.stringContaining('Restarted') });
     const { code, stderr } = await run(['config', 'set', 'ANKA_API_KEY_ID=later']);
-    expect([code, stderr, settings()]).toEqual([
-      0,
-      expect.stringContaining('not be proven'),
-      expect.stringContaining('later'),
-    ]);
+    expect(code).toBe(0);
+    expect(stderr).toContain('not be proven');
+    expect(settings()).toContain('later');
   });
 
   test('a new key is proven also while the service is stopped', async () => {
@@ -173,7 +172,8 @@ describe('config', () => {
   test('a switch to a key command says that the key is still on disk', async () => {
     const { run, layout } = await installed();
     const { code, stdout } = await run(['config', 'set', `ANKA_API_KEY_COMMAND=cat ${tempFile(pem(KEY))}`]);
-    expect([code, stdout]).toEqual([0, expect.stringMatching(/No longer used.*\n {2}rm '.*key.pem'/)]);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/No longer used.*\n {2}rm '.*key.pem'/);
     expect(existsSync(join(layout.secrets, 'key.pem'))).toBe(true);
   });
 

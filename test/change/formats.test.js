@@ -34,8 +34,10 @@ async function storedBy(version) {
 test.each([1, 2])('an installation of format %i is upgraded, and keeps all that it holds', async (version) => {
   const { layout, run, before, list } = await storedBy(version);
   expect(await run('install', '--user')).toMatchObject({ code: 0, stderr: '' });
-  expect([snapshot(layout), readlinkSync(layout.program)]).toEqual([before, `programs/${VERSION}`]);
-  expect([await list(), await list('DELETE')]).toEqual([200, 403]);
+  expect(snapshot(layout)).toEqual(before);
+  expect(readlinkSync(layout.program)).toBe(`programs/${VERSION}`);
+  expect(await list()).toBe(200);
+  expect(await list('DELETE')).toBe(403);
 });
 
 test.each([[['install', '--user']], [['config', 'unset', 'ANKA_PROXY_ALLOW_HOSTS']]])(
@@ -47,7 +49,9 @@ test.each([[['install', '--user']], [['config', 'unset', 'ANKA_PROXY_ALLOW_HOSTS
     cpSync(layout.settings, `${layout.settings}.change-old`);
     writeFileSync(`${layout.settings}.change-new`, 'ANKA_API_KEY_ID=never-applied');
     writeFileSync(join(layout.home, 'change.json'), fixture(2, 'change.json'));
-    expect([(await run(...args)).code, await list(), snapshot(layout)]).toEqual([0, 200, before]);
+    expect((await run(...args)).code).toBe(0);
+    expect(await list()).toBe(200);
+    expect(snapshot(layout)).toEqual(before);
     expect(readdirSync(layout.home).filter((name) => name.includes('change'))).toEqual([]);
   },
 );

@@ -30,7 +30,8 @@ describe('install --user', () => {
     const { code, stdout } = await firstInstall(['--controller', controller.url], {
       ANKA_ROOT_TOKEN: 'not-needed-here',
     });
-    expect([code, stdout]).toEqual([0, expect.stringContaining(`anka registry add proxy ${ports.registry}`)]);
+    expect(code).toBe(0);
+    expect(stdout).toContain(`anka registry add proxy ${ports.registry}`);
     expect(stdout).toContain(`ankacluster join ${ports.queue} --skip-tests`);
 
     // The double has started the plist's command in an empty environment.
@@ -106,12 +107,14 @@ describe('install --user', () => {
       code: 1,
       stderr: expect.stringMatching(/nothing was changed.*does not match id/),
     });
-    expect([snapshot(layout), (await health()).pid]).toEqual([before, pid]);
+    expect(snapshot(layout)).toEqual(before);
+    expect((await health()).pid).toEqual(pid);
     expect(launchd.calls.join()).not.toMatch(/bootout|kill/);
 
     registry.auth.addKey('next', next);
     const { code, stdout } = await install(['--key-id', 'next'], { ANKA_API_KEY_STRING: pem(next) });
-    expect([code, stdout]).toEqual([0, expect.stringMatching(/No longer used.*\n {2}rm '.*\/key.pem'/)]);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/No longer used.*\n {2}rm '.*\/key.pem'/);
     expect(['key.pem', 'key-2.pem'].map((name) => readFileSync(join(layout.secrets, name), 'utf8'))).toEqual([
       pem(KEY),
       pem(next),
@@ -137,16 +140,15 @@ describe('install --user', () => {
       stderr: expect.stringMatching(/previous installation is back.*exited with status 1/),
     });
     const added = { [join(layout.secrets, 'ca.pem')]: expect.anything() };
-    expect([snapshot(layout), await isReady(ports)]).toEqual([{ ...before, ...added }, true]);
+    expect(snapshot(layout)).toEqual({ ...before, ...added });
+    expect(await isReady(ports)).toBe(true);
   });
 
   test('names each installed setting that --config drops', async () => {
     const { install, settings } = await installed([], { ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
     const { code, stderr } = await install(['--config', tempFile(settings().replace(/.*_ACCESS=.*/, ''))]);
-    expect([code, stderr]).toEqual([
-      0,
-      expect.stringMatching(/warning: ANKA_PROXY_REGISTRY_ACCESS is dropped.*it was pull\n$/),
-    ]);
+    expect(code).toBe(0);
+    expect(stderr).toMatch(/warning: ANKA_PROXY_REGISTRY_ACCESS is dropped.*it was pull\n$/);
   });
 
   test('says that an empty flag is ignored, and that a repeated one does not add up', async () => {
@@ -161,12 +163,11 @@ describe('install --user', () => {
     const [{ firstInstall, list, settings }, { url }] = [await prepare(), await startRegistry({ tls })];
     const shell = { NODE_EXTRA_CA_CERTS: tempFile(tls.cert), https_proxy: 'http://me:hunter2@127.0.0.1:1' };
     const { code, stdout, stderr } = await firstInstall(['--registry', url], shell);
-    expect([code, await list()]).toEqual([0, 200]);
+    expect(code).toBe(0);
+    expect(await list()).toBe(200);
     expect(flat(stdout)).toMatch(/HTTPS_PROXY: .*carried over from this shell.*NODE_EXTRA_CA_CERTS: .*carried over/);
-    expect([(stdout + stderr).includes('hunter2'), settings().includes(shell.NODE_EXTRA_CA_CERTS)]).toEqual([
-      false,
-      false,
-    ]);
+    expect((stdout + stderr).includes('hunter2')).toBe(false);
+    expect(settings().includes(shell.NODE_EXTRA_CA_CERTS)).toBe(false);
   });
 
   test('is not fooled by another proxy on its ports, and the reason is in the log', async () => {
@@ -179,7 +180,8 @@ describe('install --user', () => {
     await expect.poll(async () => (await run(['logs'])).stdout).toMatch(/cannot start: .* already in use/);
     for (const command of ['status', 'doctor']) {
       const { code, stdout } = await run([command]);
-      expect([code, flat(stdout)]).toEqual([1, expect.stringContaining(`another proxy (pid ${other.child.pid})`)]);
+      expect(code).toBe(1);
+      expect(flat(stdout)).toContain(`another proxy (pid ${other.child.pid})`);
     }
   });
 
@@ -187,7 +189,8 @@ describe('install --user', () => {
     const { run, firstInstall } = await prepare();
     const port = await listenRaw();
     const { code, stderr } = await firstInstall(['--wait', '1s'], { ANKA_PROXY_REGISTRY_LISTEN: `:${port}` });
-    expect([code, stderr]).toEqual([1, expect.stringContaining(`${port} is not available (another program`)]);
+    expect(code).toBe(1);
+    expect(stderr).toContain(`${port} is not available (another program`);
     expect(flat((await run(['status'])).stdout)).toMatch(new RegExp(`^not running.*another program.*${port}`));
   });
 
@@ -212,7 +215,9 @@ describe('install --user', () => {
   ])('writes nothing with %s', async (_, flags, env, expectedCode, message) => {
     const { HOME, firstInstall } = await prepare();
     const { code, stdout, stderr } = await firstInstall(flags, env);
-    expect([code, stdout + stderr, readdirSync(HOME)]).toEqual([expectedCode, expect.stringMatching(message), []]);
+    expect(code).toEqual(expectedCode);
+    expect(stdout + stderr).toMatch(message);
+    expect(readdirSync(HOME)).toEqual([]);
     expect(stdout + stderr).not.toContain('PRIVATE');
   });
 });
@@ -226,7 +231,8 @@ test('uninstall keeps the key and the settings unless told to purge', async () =
   const { ports, launchd, run, firstInstall, layout } = await prepare();
   await firstInstall();
   expect((await run(['uninstall', '--user'])).code).toBe(0);
-  expect([launchd.jobs, await isReady(ports)]).toEqual([[], false]);
+  expect(launchd.jobs).toEqual([]);
+  expect(await isReady(ports)).toBe(false);
   expect([layout.plist, layout.program, layout.settings].map(existsSync)).toEqual([false, false, true]);
 
   expect((await run(['install', '--user'])).code).toBe(0);

@@ -14,10 +14,8 @@ describe('reload', () => {
   test('applies an edit, and reports one that is wrong', async () => {
     const { run, list, layout } = await installed();
     appendFileSync(layout.settings, 'ANKA_PROXY_REGISTRY_ACCESS=pull\n');
-    expect([await run(['reload']), await list('DELETE')]).toMatchObject([
-      { code: 0, stdout: 'Reloaded, and ready.\n' },
-      403,
-    ]);
+    expect(await run(['reload'])).toMatchObject({ code: 0, stdout: 'Reloaded, and ready.\n' });
+    expect(await list('DELETE')).toBe(403);
     appendFileSync(layout.settings, 'ANKA_API_KEY_ID=nobody\n');
     expect(await run(['reload'])).toMatchObject({ code: 1, stderr: expect.stringMatching(/old credentials.*nobody/) });
     appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=loud\n');
@@ -57,24 +55,24 @@ describe('restart', () => {
 
     const hurried = run(['restart', '--now']);
     await until(async () => !(await isReady(ports)));
-    expect([await sha256(pull), (await hurried).code]).toEqual([hash, 0]);
+    expect(await sha256(pull)).toEqual(hash);
+    expect((await hurried).code).toBe(0);
     expect((await health()).pid).not.toBe(pid);
   });
 
   test('--max-wait bounds the wait and the drain together', async () => {
     const { registry, ports, run, list } = await installed();
     const pull = await open(ports.registry + (await seedLayer(registry, 40 * MiB)).path);
-    expect([(await run(['restart', '--max-wait', '1s'])).code, await list()]).toEqual([0, 200]);
+    expect((await run(['restart', '--max-wait', '1s'])).code).toBe(0);
+    expect(await list()).toBe(200);
     await expect(sha256(pull)).rejects.toThrow(/aborted/);
   });
 
   test('proves a key that was changed by hand', async () => {
     const { run, layout, list } = await installed();
     appendFileSync(layout.settings, 'ANKA_API_KEY_ID=nobody\n');
-    expect([await run(['restart']), await list()]).toMatchObject([
-      { code: 1, stderr: expect.stringContaining('refused id') },
-      200,
-    ]);
+    expect(await run(['restart'])).toMatchObject({ code: 1, stderr: expect.stringContaining('refused id') });
+    expect(await list()).toBe(200);
   });
 
   test('goes by the count of bytes with version 0.1, which does not say what is under way', async () => {
@@ -94,7 +92,8 @@ describe('restart', () => {
       now += 20_000;
       bytes += now <= 40_000 ? 5 * MiB : 100;
     };
-    expect([await untilQuiet({ host: '127.0.0.1', port }, 100_000, onBusy), now]).toEqual([true, 80_000]);
+    expect(await untilQuiet({ host: '127.0.0.1', port }, 100_000, onBusy)).toBe(true);
+    expect(now).toBe(80_000);
   });
 });
 
@@ -110,6 +109,8 @@ describe('a change that is interrupted', () => {
       code: 1,
       stderr: expect.stringMatching(/is back: it was interrupted/),
     });
-    expect([snapshot(layout), await list(), forwardedTo(registry).length]).toEqual([before, 200, 1]);
+    expect(snapshot(layout)).toEqual(before);
+    expect(await list()).toBe(200);
+    expect(forwardedTo(registry).length).toBe(1);
   });
 });

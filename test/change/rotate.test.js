@@ -11,18 +11,16 @@ describe('rotate', () => {
     registry.auth.addKey(ID, KEY, ['nodes']);
     const { pid } = await health();
     const { code, stdout } = await run(['rotate', '--id', '../../next key', '--ttl', '10d'], withToken);
-    expect([code, flat(stdout)]).toEqual([
-      0,
-      expect.stringMatching(/expires in 10d.*no longer uses node-1. That id may be deleted/),
-    ]);
+    expect(code).toBe(0);
+    expect(flat(stdout)).toMatch(/expires in 10d.*no longer uses node-1. That id may be deleted/);
     registry.auth.keys.delete(ID);
-    expect([await list(), (await health()).pid, settings().includes(ROOT_TOKEN)]).toEqual([200, pid, false]);
+    expect(await list()).toBe(200);
+    expect((await health()).pid).toEqual(pid);
+    expect(settings().includes(ROOT_TOKEN)).toBe(false);
 
     const { groups, expiresAt } = registry.auth.keys.get('../../next key');
-    expect([groups, (await health()).upstreams[0].keyExpiresAt]).toEqual([
-      ['nodes'],
-      new Date(expiresAt).toISOString(),
-    ]);
+    expect(groups).toEqual(['nodes']);
+    expect((await health()).upstreams[0].keyExpiresAt).toEqual(new Date(expiresAt).toISOString());
     expect(await (await fetch(`${ports.ops}/metrics`)).text()).toMatch(
       new RegExp(`^anka_proxy_key_expiry_timestamp_seconds{.*} ${Math.floor(expiresAt / 1e4)}`, 'm'),
     );
@@ -34,14 +32,14 @@ describe('rotate', () => {
     const { registry, run, list } = await installed();
     const rotate = (id) => run(['rotate', '--id', id, '--ttl', '90d'], withToken);
     registry.inject(/^GET .*apikey/, answer(503), 1);
-    expect([await rotate('blue'), registry.auth.keys.has('blue')]).toMatchObject([
-      { code: 1, stderr: expect.stringContaining('--group') },
-      false,
-    ]);
-    expect([(await rotate('blue')).code, (await rotate('green')).code]).toEqual([0, 0]);
+    expect(await rotate('blue')).toMatchObject({ code: 1, stderr: expect.stringContaining('--group') });
+    expect(registry.auth.keys.has('blue')).toBe(false);
+    expect((await rotate('blue')).code).toBe(0);
+    expect((await rotate('green')).code).toBe(0);
     registry.auth.keys.delete('blue');
     expect(await rotate('blue')).toMatchObject({ code: 1, stderr: expect.stringContaining('choose a new --id') });
-    expect([registry.auth.keys.has('blue'), await list()]).toEqual([false, 200]);
+    expect(registry.auth.keys.has('blue')).toBe(false);
+    expect(await list()).toBe(200);
   });
 
   test('that fails leaves the present key in use, and goes on when it is run again', async () => {
@@ -55,10 +53,8 @@ describe('rotate', () => {
 
     controller.inject(/^POST .*apikey/, answer(500), 1);
     expect(await rotate('next')).toMatchObject({ code: 1, stderr: expect.stringContaining('keeps its present key') });
-    expect([registry.auth.keys.has('next'), (await health()).upstreams.map(({ keyId }) => keyId)]).toEqual([
-      true,
-      [ID, ID],
-    ]);
+    expect(registry.auth.keys.has('next')).toBe(true);
+    expect((await health()).upstreams.map(({ keyId }) => keyId)).toEqual([ID, ID]);
     expect((await rotate('next')).code).toBe(0);
     expect((await health()).upstreams.map(({ keyId }) => keyId)).toEqual(['next', 'next']);
   }, 60_000);

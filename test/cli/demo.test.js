@@ -14,7 +14,8 @@ test('passes, and with --keep leaves a proxy to try until it is interrupted', as
   const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
   expect(await Promise.all(urls.map((url) => statusOf(url)))).toEqual([401, 200]);
   demo.child.kill('SIGINT');
-  expect([(await demo.ended).code, readdirSync(TMPDIR)]).toEqual([0, []]);
+  expect((await demo.ended).code).toBe(0);
+  expect(readdirSync(TMPDIR)).toEqual([]);
 }, 60_000);
 
 test('exits 1 when a step fails', async () => {

@@ -42,13 +42,17 @@ async function setUp(nodeArgs = preloading(SHORT_KEYS)) {
 test('registers only the public half with both servers, and proves it', async () => {
   const { registry, controller, HOME, out, enroll } = await setUp([]);
   const { code, stdout, stderr } = await enroll(['--group', 'a', '--group', 'b']);
-  expect([code, statSync(out).mode & 0o777, readdirSync(HOME)]).toEqual([0, 0o600, ['new key.pem']]);
+  expect(code).toBe(0);
+  expect(statSync(out).mode & 0o777).toBe(0o600);
+  expect(readdirSync(HOME)).toEqual(['new key.pem']);
   expect(stdout + stderr).not.toContain(rootToken);
   expect(parsePrivateKey(readFileSync(out)).asymmetricKeyDetails.modulusLength).toBe(4096);
   for (const { auth } of [registry, controller]) {
     const { publicKey, groups, expiresAt } = auth.keys.get('fresh');
     expect(publicKey.export({ type: 'spki', format: 'der' })).toEqual(publicDer(parsePrivateKey(readFileSync(out))));
-    expect([groups, Math.round((expiresAt - Date.now()) / 3_600_000), auth.shakes]).toEqual([['a', 'b'], 2160, 1]);
+    expect(groups).toEqual(['a', 'b']);
+    expect(Math.round((expiresAt - Date.now()) / 3_600_000)).toBe(2160);
+    expect(auth.shakes).toBe(1);
   }
 });
 
@@ -64,7 +68,8 @@ test('says what exists where when one server fails, keeps the key, and can be re
   const key = readFileSync(out);
   controller.auth.rootToken = rootToken;
   expect((await enroll(['--resume'])).code).toBe(0);
-  expect([readFileSync(out), controller.auth.keys.has('fresh')]).toEqual([key, true]);
+  expect(readFileSync(out)).toEqual(key);
+  expect(controller.auth.keys.has('fresh')).toBe(true);
 }, 60_000);
 
 test('never overwrites a file', async () => {
@@ -74,7 +79,8 @@ test('never overwrites a file', async () => {
     code: 1,
     stderr: expect.stringContaining('never overwritten'),
   });
-  expect([readFileSync(existing, 'utf8'), registry.requests]).toEqual(['precious', []]);
+  expect(readFileSync(existing, 'utf8')).toBe('precious');
+  expect(registry.requests).toEqual([]);
 });
 
 test('takes the root token from the settings only', async () => {
@@ -83,17 +89,16 @@ test('takes the root token from the settings only', async () => {
     code: 78,
     stderr: expect.stringContaining('ANKA_ROOT_TOKEN'),
   });
-  expect([(await enroll(['--root-token', rootToken])).code, existsSync(out)]).toEqual([64, false]);
+  expect((await enroll(['--root-token', rootToken])).code).toBe(64);
+  expect(existsSync(out)).toBe(false);
 });
 
 test('an id that exists gets advice that works, and the key file notes its expiry', async () => {
   const { registry, out, enroll } = await setUp();
   registry.auth.addKey('fresh', newKey());
   const taken = await enroll();
-  expect([taken.code, flat(taken.stdout)]).toEqual([
-    1,
-    expect.stringMatching(/another key has that id.*another --id, and with --resume/),
-  ]);
+  expect(taken.code).toBe(1);
+  expect(flat(taken.stdout)).toMatch(/another key has that id.*another --id, and with --resume/);
   expect((await enroll(['--id', 'other', '--resume', '--ttl', '90d'])).code).toBe(0);
   expect(Math.round((expiryNoteIn(readFileSync(out)) - Date.now()) / 86_400_000)).toBe(90);
 }, 60_000);

@@ -44,19 +44,18 @@ test('`report` has every section, fits 80 columns, and holds no secret', async (
   await list();
   writeFileSync(layout.logFile, `a stray hunter2 and ${pem(KEY).replaceAll('\n', '')}\n`, { flag: 'a' });
   const { code, stdout } = await run(['report'], { ANKA_ROOT_TOKEN: ROOT_TOKEN, ANKA_API_KEY_COMMAND: command });
-  expect([code, stdout]).toEqual([
-    0,
-    expect.stringMatching(
-      new RegExp(`${VERSION}.*Node ${process.versions.node}.*KEY_ID=${ID}.*ok +shake.*"ready": true.*listening`, 's'),
-    ),
-  ]);
+  expect(code).toBe(0);
+  expect(stdout).toMatch(
+    new RegExp(`${VERSION}.*Node ${process.versions.node}.*KEY_ID=${ID}.*ok +shake.*"ready": true.*listening`, 's'),
+  );
   expect(stdout).not.toMatch(/hunter\d|the-root-token|MII/);
   expect(stdout.split('\n').filter((line) => line.length > 80 && !line.includes('/Library/'))).toEqual([]);
 });
 
 test('`report` prints what it can when nothing works', async () => {
   const { code, stdout } = await cli(['report'], (await fixedPorts()).env);
-  expect([code, flat(stdout)]).toEqual([0, expect.stringMatching(/FAIL settings.*no proxy answers.*There is no log/)]);
+  expect(code).toBe(0);
+  expect(flat(stdout)).toMatch(/FAIL settings.*no proxy answers.*There is no log/);
 });
 
 test('`logs --since` takes a duration or a time, across rotations', async () => {
@@ -98,7 +97,9 @@ test.each([
     PATH: folder,
   });
   const { detail, remedy, ...finding } = JSON.parse(stdout).findings.find(({ check }) => check === 'anka CLI');
-  expect([code, finding.result, `${detail}; ${remedy}`]).toEqual([0, result, expect.stringMatching(text)]);
+  expect(code).toBe(0);
+  expect(finding.result).toEqual(result);
+  expect(`${detail}; ${remedy}`).toMatch(text);
   if (result === 'skipped') expect(readFileSync(join(folder, 'anka.saw'), 'utf8')).toBe('[]\n');
 });
 
@@ -109,5 +110,6 @@ test('doctor suggests several connections for a distant registry, unless they ar
     (await cli(['doctor', '--registry', registry.url, ...flags], { ...KEY_ENV, ...env })).stdout.includes(
       'PULL_STREAMS=8',
     );
-  expect([await advice(), await advice('--set', 'ANKA_PROXY_PULL_STREAMS=4')]).toEqual([true, false]);
+  expect(await advice()).toBe(true);
+  expect(await advice('--set', 'ANKA_PROXY_PULL_STREAMS=4')).toBe(false);
 });

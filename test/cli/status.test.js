@@ -15,10 +15,8 @@ test('shows sessions and the progress of transfers on one screen', async () => {
     async () => (await send(`${proxy.ops}/health`)).json.transfers[0]?.bytes && forwardedTo(registry).length === 31,
   );
   const { code, stdout } = await cli(['status'], proxy.env);
-  expect([code, stdout]).toEqual([
-    0,
-    expect.stringMatching(/^ready.*session of node-1.*31 running transfers.*\/odd +25% of 4 KiB +[\d.]+ K?i?B\/s/s),
-  ]);
+  expect(code).toBe(0);
+  expect(stdout).toMatch(/^ready.*session of node-1.*31 running transfers.*\/odd +25% of 4 KiB +[\d.]+ K?i?B\/s/s);
   expect(stdout.split('\n').length).toBeLessThan(24);
 });
 
@@ -33,7 +31,8 @@ test('fails when nothing runs or it is not ready, and can wait', async () => {
     .toMatchObject({ code: 1, stdout: expect.stringMatching(/^not ready.*empty reply/s) });
   mend();
   const { code, stdout } = await waiting;
-  expect([code, JSON.parse(stdout).ready]).toEqual([0, true]);
+  expect(code).toBe(0);
+  expect(JSON.parse(stdout).ready).toBe(true);
 });
 
 test.each([true, false])("shows the key's expiry if the server tells it (%s)", async (keysAreOpen) => {
@@ -42,11 +41,9 @@ test.each([true, false])("shows the key's expiry if the server tells it (%s)", a
     keysAreOpen ? proxy.logged(/expires in/).length : registry.requests.some(({ url }) => /apikey/.test(url)),
   );
   const { code, stdout } = await cli(['status'], { ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port });
-  expect([code, stdout.includes('expires in 2'), proxy.logged(/./).some(({ level }) => level !== 'info')]).toEqual([
-    0,
-    keysAreOpen,
-    keysAreOpen,
-  ]);
+  expect(code).toBe(0);
+  expect(stdout.includes('expires in 2')).toEqual(keysAreOpen);
+  expect(proxy.logged(/./).some(({ level }) => level !== 'info')).toEqual(keysAreOpen);
 });
 
 test('status, doctor and every help fit 80 columns', async () => {
@@ -58,10 +55,8 @@ test('status, doctor and every help fit 80 columns', async () => {
   );
   for (const command of ['status', 'doctor', ...helps]) {
     const { stdout } = await cli(command.split(' '), proxy.env);
-    expect([command, stdout.length > 100, stdout.split('\n').filter(({ length }) => length > 80)]).toEqual([
-      command,
-      true,
-      [],
-    ]);
+    expect(command).toEqual(command);
+    expect(stdout.length).toBeGreaterThan(100);
+    expect(stdout.split('\n').filter(({ length }) => length > 80)).toEqual([]);
   }
 });

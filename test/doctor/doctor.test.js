@@ -100,7 +100,8 @@ test.each([
   const failures = findings
     .filter(({ result }) => result === 'failed')
     .map((each) => [each.check, `${each.detail}; ${each.remedy}`]);
-  expect([code, failures]).toEqual([1, [[check, expect.stringMatching(message)]]]);
+  expect(code).toBe(1);
+  expect(failures).toEqual([[check, expect.stringMatching(message)]]);
 });
 
 test('bad settings exit 78, with a remedy', async () => {

@@ -24,9 +24,12 @@ test('nobody is looked up unless accounts are listed, and then a connection is o
   onTestFinished(() => agent.destroy());
   const [{ proxy, url }, before] = [await startPair(), lookUps()];
   const list = () => statusOf(`${url}/registry/vm`, { agent });
-  expect([await list(), lookUps() - before]).toEqual([200, 0]);
+  expect(await list()).toBe(200);
+  expect(lookUps() - before).toBe(0);
   await proxy.reload({ ANKA_PROXY_REGISTRY_ACCOUNTS: `${me}:pull` });
-  expect([await list(), await list(), lookUps() - before]).toEqual([200, 200, 1]);
+  expect(await list()).toBe(200);
+  expect(await list()).toBe(200);
+  expect(lookUps() - before).toBe(1);
   await expect.poll(() => proxy.logged(/^request$/).map(({ account }) => account)).toEqual([undefined, me, me]);
 });
 
@@ -36,7 +39,8 @@ test('100 connections at once share a few look-ups', async () => {
   const statuses = await Promise.all(
     Array.from({ length: 100 }, () => statusOf(`${url}/registry/vm`, { agent: false })),
   );
-  expect([new Set(statuses), lookUps() - before < 20]).toEqual([new Set([200]), true]);
+  expect(new Set(statuses)).toEqual(new Set([200]));
+  expect(lookUps() - before).toBeLessThan(20);
 });
 
 test.each([
@@ -49,10 +53,8 @@ test.each([
   ['cannot be found in time', { ANKA_PROXY_REGISTRY_ACCOUNTS: me }, { lookUpMs: 1 }, 'cannot be found'],
 ])('a caller that %s is refused', async (_, settings, limits, message) => {
   const { registry, url } = await startPair(settings, { limits });
-  expect([await send(`${url}/registry/vm`), forwardedTo(registry)]).toMatchObject([
-    { status: 403, text: expect.stringContaining(message) },
-    [],
-  ]);
+  expect(await send(`${url}/registry/vm`)).toMatchObject({ status: 403, text: expect.stringContaining(message) });
+  expect(forwardedTo(registry)).toMatchObject([]);
 });
 
 test('an account or a group that does not exist is named at start and in doctor', async () => {
@@ -60,7 +62,8 @@ test('an account or a group that does not exist is named at start and in doctor'
   const { registry, proxy } = await startPair(settings);
   expect(proxy.logged(/there is no (account named no-such-one|group named no-such-group); create it/)).toHaveLength(2);
   const { code, stdout } = await cli(['doctor', '--registry', registry.url], { ...KEY_ENV, ...settings });
-  expect([code, flat(stdout)]).toEqual([1, expect.stringMatching(/no account named no-such-one.*no group named/)]);
+  expect(code).toBe(1);
+  expect(flat(stdout)).toMatch(/no account named no-such-one.*no group named/);
 });
 
 test('a look-up that failed is made again, and a process that has ended is no second owner', async () => {
@@ -73,8 +76,6 @@ test('a look-up that failed is made again, and a process that has ended is no se
     return { output: output + output.replace(/^p\d+/gm, `p${spawnSync('true').pid}`) };
   });
   const list = () => send(`${url}/registry/vm`, { agent });
-  expect([await list(), await list()]).toMatchObject([
-    { status: 403 },
-    { status: 200, reply: { req: { reusedSocket: true } } },
-  ]);
+  expect(await list()).toMatchObject({ status: 403 });
+  expect(await list()).toMatchObject({ status: 200, reply: { req: { reusedSocket: true } } });
 });

@@ -64,7 +64,8 @@ describe('the budget for bodies', () => {
     const waiting = Array.from({ length: count }, () => push(url, size, { chunked }));
     await until(() => held.length === count);
 
-    expect([(await push(url, 100)).status, (await push(url, 3 * MiB)).status]).toEqual([200, 200]);
+    expect((await push(url, 100)).status).toBe(200);
+    expect((await push(url, 3 * MiB)).status).toBe(200);
     expect(proxy.sidecar.pool.usedBytes).toBeLessThanOrEqual(bufferBytes);
     release();
     expect(new Set((await Promise.all(waiting)).map(({ status }) => status))).toEqual(new Set([200]));
@@ -94,7 +95,8 @@ describe('the budget for bodies', () => {
     const head = 'PUT /odd HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\nConnection: close\r\n\r\n';
     client.socket.write(`${head}${'1\r\nx\r\n'.repeat(200_000)}0\r\n\r\n`);
     await client.closed;
-    expect([client.text.slice(0, 12), sizes.reduce((sum, size) => sum + size)]).toEqual(['HTTP/1.1 200', 200_000]);
+    expect(client.text.slice(0, 12)).toBe('HTTP/1.1 200');
+    expect(sizes.reduce((sum, size) => sum + size)).toBe(200_000);
     expect(sizes.length).toBeLessThan(500);
     await expect.poll(() => proxy.sidecar.pool.usedBytes).toBe(0);
   });

@@ -31,7 +31,8 @@ test('management never passes the registry listener, however it is spelled', asy
     /tap/../v1/apikey /x#/../admin/`.split(/\s+/);
   for (const target of targets) {
     const { status } = await raw(url, `POST ${target} HTTP/1.1`, ['Host: localhost', 'Authorization: Basic own']);
-    expect([target, status]).toEqual([target, 403]);
+    expect(target).toEqual(target);
+    expect(status).toBe(403);
   }
   expect(forwardedTo(registry)).toEqual([]);
 });
@@ -98,7 +99,8 @@ test("the registry's 403 is passed on without a renewal, and the log names the p
   const { registry, proxy, url } = await startPair();
   registry.auth.groups.set('pullers', ['pull_vm', 'download_vm']);
   registry.auth.addKey(ID, KEY, ['pullers']);
-  expect([await statusOf(`${url}/registry/vm`), (await push(url, 10)).status]).toEqual([403, 403]);
+  expect(await statusOf(`${url}/registry/vm`)).toBe(403);
+  expect((await push(url, 10)).status).toBe(403);
   expect(proxy.logged(/probably lack/).map(({ msg }) => msg.match(/lack (\w+)/)[1])).toEqual(['list_vms', 'push_vm']);
   expect(registry.auth.hands).toBe(1);
 });

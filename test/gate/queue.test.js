@@ -19,7 +19,9 @@ test('a task makes its round trip once, across lost sessions and with no registr
   expect((await send(url + POLL)).json.body).toEqual(task);
   controller.auth.forgetSessions();
   expect(await statusOf(url + REPORT, { method: 'POST', body: JSON.stringify(task) })).toBe(200);
-  expect([controller.reserved, controller.reports, proxy.registry]).toEqual([[task], [task], undefined]);
+  expect(controller.reserved).toEqual([task]);
+  expect(controller.reports).toEqual([task]);
+  expect(proxy.registry).toBe(undefined);
   await expect.poll(() => proxy.logged(/^request$/)).toMatchObject([{ level: 'debug' }, { level: 'debug' }]);
 });
 
@@ -27,8 +29,10 @@ test('everything outside /queue/ is refused without asking the controller', asyn
   const { controller, url } = await startQueue();
   const targets =
     '/ /api/v1/vm /api/v1/status /pkg/AnkaAgent.pkg /tap/v1/hand /queue /queues/x /QUEUE/x /queue/../api/v1/vm /queue/%2e%2e/api/v1/vm /queue/..;/admin/ /queue%2fx';
-  for (const target of targets.split(' '))
-    expect([target, (await raw(url, `GET ${target} HTTP/1.1`)).status]).toEqual([target, 403]);
+  for (const target of targets.split(' ')) {
+    expect(target).toEqual(target);
+    expect((await raw(url, `GET ${target} HTTP/1.1`)).status).toBe(403);
+  }
   expect(forwardedTo(controller)).toEqual([]);
 });
 
@@ -45,7 +49,8 @@ test.each([
     'GET /pkg/../admin/',
   ];
   for (const line of ['GET /api/v1/status', 'GET /pkg/AnkaAgent.pkg', 'HEAD /pkg/AnkaAgentArm.pkg', ...closed]) {
-    expect([line, (await raw(url, `${line} HTTP/1.1`)).status]).toEqual([line, opened.includes(line) ? 200 : 403]);
+    expect(line).toEqual(line);
+    expect((await raw(url, `${line} HTTP/1.1`)).status).toEqual(opened.includes(line) ? 200 : 403);
   }
   expect(forwardedTo(controller).map(({ method, url }) => `${method} ${url}`)).toEqual(opened);
 });
@@ -94,5 +99,6 @@ test.each([
   await until(() => proxy.upstream(0).state === 'ready' && proxy.upstream(1).state === 'ready');
   first.inject(/queue/, fault);
   expect(await statusOf(proxy.queue + POLL)).toBe(502);
-  expect([forwardedTo(first).length, forwardedTo(second).length]).toEqual([1, 0]);
+  expect(forwardedTo(first).length).toBe(1);
+  expect(forwardedTo(second).length).toBe(0);
 });

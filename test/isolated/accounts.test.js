@@ -31,13 +31,18 @@ test.each([
   const { registry, proxy, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
   const { status, text } = await curlAs(account, `${url}/registry/vm`, method);
   if (outcome === true) expect(forwardedTo(registry)).toMatchObject([{ method }]);
-  else expect([status, text, forwardedTo(registry)]).toEqual([403, expect.stringMatching(outcome), []]);
+  else {
+    expect(status).toBe(403);
+    expect(text).toMatch(outcome);
+    expect(forwardedTo(registry)).toEqual([]);
+  }
   await expect.poll(() => proxy.logged(/^request$|^refused/)).toMatchObject([{ account: account.name, method }]);
 });
 
 test('the access level stays the ceiling', async () => {
   const { registry, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS, ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
-  expect([await statusOf(`${url}/registry/vm`, { method: 'DELETE' }), forwardedTo(registry)]).toEqual([403, []]);
+  expect(await statusOf(`${url}/registry/vm`, { method: 'DELETE' })).toBe(403);
+  expect(forwardedTo(registry)).toEqual([]);
 });
 
 test('the queue has a list of its own, over IPv6 too, and health has none', async () => {
@@ -45,10 +50,8 @@ test('the queue has a list of its own, over IPv6 too, and health has none', asyn
   const { proxy } = await startPair({ ANKA_PROXY_CONTROLLER_URL: controller.url, ANKA_PROXY_QUEUE_ACCOUNTS: 'ci' });
   const task = `${proxy.queue.replace('127.0.0.1', '[::1]')}/queue/v1/cmd/task`;
   controller.enqueue();
-  expect([(await curlAs(guest, task)).text, forwardedTo(controller)]).toEqual([
-    expect.stringMatching(/guest.*QUEUE_ACCOUNTS/),
-    [],
-  ]);
+  expect((await curlAs(guest, task)).text).toMatch(/guest.*QUEUE_ACCOUNTS/);
+  expect(forwardedTo(controller)).toEqual([]);
   const allowed = [
     curlAs(ci, task),
     curlAs(guest, `${proxy.ops}/health`),
@@ -65,7 +68,8 @@ test("the same port at another address does not borrow a listed account's name",
   );
   await until(() => proxy.sidecar.health().transfers[0]?.account === 'ci');
   const { status } = await curlAs(guest, `${url}/registry/vm`, 'GET', '--interface 127.0.0.3 --local-port 19000');
-  expect([status, forwardedTo(registry).length]).toEqual([403, 1]);
+  expect(status).toBe(403);
+  expect(forwardedTo(registry).length).toBe(1);
   expect((await cli(['status'], { ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port })).stdout).toContain('account ci');
 });
 
@@ -73,7 +77,9 @@ test('a setuid program does not lend its owner', async () => {
   const { registry, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
   execFileSync('install', ['-m', '4755', '/usr/bin/curl', '/tmp/setuid-curl']);
   const { status, text } = await curlAs(guest, `${url}/registry/vm`, 'DELETE', '', '/tmp/setuid-curl');
-  expect([status, text, forwardedTo(registry)]).toEqual([403, expect.stringContaining('cannot be found'), []]);
+  expect(status).toBe(403);
+  expect(text).toContain('cannot be found');
+  expect(forwardedTo(registry)).toEqual([]);
 });
 
 test('nor does one that also sets its real uid, after the request is written', async () => {
@@ -83,7 +89,8 @@ test('nor does one that also sets its real uid, after the request is written', a
     printf 'DELETE /registry/vm HTTP/1.0\\r\\n' >&3
     exec /tmp/setuid-setpriv --reuid 0 /bin/sh -c "printf '\\r\\n' >&3; exec cat <&3"`;
   const reply = await shellAs(guest, 'exec bash -c "$1" bash "$2"', script, new URL(url).port);
-  expect([reply, forwardedTo(registry)]).toEqual([expect.stringMatching(/^HTTP\/1.1 403/), []]);
+  expect(reply).toMatch(/^HTTP\/1.1 403/);
+  expect(forwardedTo(registry)).toEqual([]);
 });
 
 test("this machine's own address is judged as loopback is, and another machine by its network alone", async () => {
@@ -109,10 +116,8 @@ test('a proxy that cannot see other accounts refuses them, and says why at start
     asCi,
   );
   const list = `${proxy.registry}/registry/vm`;
-  expect([await curlAs(guest, list), forwardedTo(registry)]).toMatchObject([
-    { status: 403, text: expect.stringContaining('--run-as root') },
-    [],
-  ]);
+  expect(await curlAs(guest, list)).toMatchObject({ status: 403, text: expect.stringContaining('--run-as root') });
+  expect(forwardedTo(registry)).toMatchObject([]);
   expect((await curlAs(ci, list)).status).toBe(200);
   const why = /only root can see other accounts' sockets, so this proxy refuses guest.*--run-as root/;
   await expect.poll(() => proxy.stdout).toMatch(why);

@@ -131,10 +131,8 @@ test.each([
 
   const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: url, ...env });
   const { path, hash } = await seedLayer(registry, 9 * MiB);
-  expect([await sha256(await open(proxy.registry + path)), (await push(proxy.registry, 9 * MiB)).status]).toEqual([
-    hash,
-    200,
-  ]);
+  expect(await sha256(await open(proxy.registry + path))).toEqual(hash);
+  expect((await push(proxy.registry, 9 * MiB)).status).toBe(200);
   expect(proxy.stdout).not.toMatch(/pass(%2D|-)word/);
 });
 
@@ -147,7 +145,9 @@ describe('through an egress proxy', () => {
     const { url } = await startRegistry();
     const env = { ...KEY_ENV, ANKA_PROXY_EGRESS_PROXY: `http://${login}${await tinyproxy(settings)}` };
     const { code, stdout } = await cli(['doctor', '--registry', url], env);
-    expect([code, flat(stdout), stdout.includes('hunter2')]).toEqual([1, expect.stringMatching(cause), false]);
+    expect(code).toBe(1);
+    expect(flat(stdout)).toMatch(cause);
+    expect(stdout.includes('hunter2')).toBe(false);
   });
 
   test("the server's certificate is still verified, and enroll goes the same way", async () => {
@@ -158,7 +158,8 @@ describe('through an egress proxy', () => {
     }))(new URL(registry.url).port);
     const enroll = (more) =>
       cli(['enroll', '--registry', registry.url, '--id', 'x', '--ttl', '1d', '--out', `${tempFolder()}/key`], more);
-    expect([flat((await enroll(env)).stdout), registry.requests]).toEqual([expect.stringContaining('not trusted'), []]);
+    expect(flat((await enroll(env)).stdout)).toContain('not trusted');
+    expect(registry.requests).toEqual([]);
     expect((await enroll(trusting(env))).code).toBe(0);
   });
 });

@@ -66,18 +66,18 @@ test('a bundle runs as its account from a copy that root owns, and a stranger ge
   });
 
   const [node, bin] = launchd.jobs[0].plist.ProgramArguments;
-  expect([node, uidsOf((await health()).pid)[0]]).toEqual([`${layout.program}/libexec/node`, svc.uid]);
+  expect(node).toBe(`${layout.program}/libexec/node`);
+  expect(uidsOf((await health()).pid)[0]).toEqual(svc.uid);
   expect(ownersOf(layout.plist, layout.home, layout.notice, node, bin)).toEqual([0, 0, 0, 0, 0]);
   expect(ownersOf(layout.secrets, layout.settings, dirname(layout.logFile))).toEqual(Array(3).fill(svc.uid));
 
   const asStranger = (...args) =>
     run(args, { HOME: '/nonexistent', PATH: '/usr/bin' }, { node, bin, ...other, cwd: '/' });
-  expect([(await asStranger('status')).code, (await asStranger('logs')).stdout]).toEqual([
-    0,
-    expect.stringContaining('listening'),
-  ]);
+  expect((await asStranger('status')).code).toBe(0);
+  expect((await asStranger('logs')).stdout).toContain('listening');
   const doctor = await asStranger('doctor');
-  expect([doctor.code, flat(doctor.stdout)]).toEqual([78, expect.stringContaining('use sudo')]);
+  expect(doctor.code).toBe(78);
+  expect(flat(doctor.stdout)).toContain('use sudo');
   expect(doctor.stdout).not.toContain('is not set');
   for (const args of [['config'], ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], ['restart']])
     expect(await asStranger(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('use sudo') });
@@ -97,7 +97,8 @@ test("runs as an account with the id of macOS's nobody, given a relative key fil
   for (const _ of ['install', 'upgrade'])
     expect(await install(flags, ports.env, { cwd, nodeArgs: asOnMacos })).toMatchObject({ code: 0 });
   const command = 'ANKA_API_KEY_COMMAND=cat /Library/App*/anka-auth-proxy/private/key.pem';
-  expect([(await run(['config', 'set', command])).code, uidsOf((await health()).pid)[0]]).toEqual([0, 4_294_967_294]);
+  expect((await run(['config', 'set', command])).code).toBe(0);
+  expect(uidsOf((await health()).pid)[0]).toBe(4_294_967_294);
 });
 
 test('install refuses an account that does not exist, and warns of a Node that others can replace', async () => {
@@ -121,7 +122,8 @@ describe("what the service's account has written", () => {
     await inPrivate(
       'mkdir sub keys; cp /bin/true sub/tool; chmod 4755 sub/tool; mv key.pem keys; echo ANKA_API_KEY_FILE=keys/key.pem >> settings.env',
     );
-    expect([(await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'])).code, await list()]).toEqual([0, 200]);
+    expect((await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'])).code).toBe(0);
+    expect(await list()).toBe(200);
     expect(new Set(ownersOf(...everythingUnder(layout.secrets)))).toEqual(new Set([svc.uid]));
   });
 
@@ -148,11 +150,9 @@ describe("what the service's account has written", () => {
       ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'],
     ]) {
       const { code, stdout, stderr } = await run(args);
-      expect([args, code, flat(stdout + stderr)]).toEqual([
-        args,
-        78,
-        expect.stringContaining("cannot be read by the service's account"),
-      ]);
+      expect(args).toEqual(args);
+      expect(code).toBe(78);
+      expect(flat(stdout + stderr)).toContain("cannot be read by the service's account");
     }
     await inPrivate('find . -type l -delete');
     expect(holdersOf(line)).toEqual([]);
@@ -174,7 +174,8 @@ describe("what the service's account has written", () => {
     const { child } = start(['serve']);
     await until(() => isReady(ports));
     expect(uidsOf(child.pid)).toEqual(Array(4).fill(svc.uid));
-    expect([runs().length >= 5, new Set(runs())]).toEqual([true, new Set([`${svc.uid} ${svc.uid} ${svc.gid}`])]);
+    expect(runs().length).toBeGreaterThanOrEqual(5);
+    expect(new Set(runs())).toEqual(new Set([`${svc.uid} ${svc.uid} ${svc.gid}`]));
   });
 
   test("cannot make root read or write through the log's path", async () => {
@@ -194,11 +195,9 @@ describe("what the service's account has written", () => {
     await write(`ANKA_PROXY_LOG_FILE=${secret}`);
     outputs.push(await run(['logs']), await run(['install']));
     expect(JSON.stringify(outputs)).not.toContain('for root only');
-    expect([readdirSync(rootsOwn), readFileSync(secret, 'utf8'), ownersOf(secret)]).toEqual([
-      ['secret'],
-      'for root only\n',
-      [0],
-    ]);
+    expect(readdirSync(rootsOwn)).toEqual(['secret']);
+    expect(readFileSync(secret, 'utf8')).toBe('for root only\n');
+    expect(ownersOf(secret)).toEqual([0]);
   });
 
   test('cannot make root write a key, or delete, through a link', async () => {
@@ -210,16 +209,15 @@ describe("what the service's account has written", () => {
     expect((await enroll(join(layout.secrets, 'out/key.pem'))).stderr).toContain('cannot be written');
     expect((await enroll(join(rootsOwn, 'mine.pem'))).code).toBe(0);
     expect((await run(['uninstall', '--purge'])).code).toBe(0);
-    expect([readdirSync(rootsOwn), existsSync(layout.home)]).toEqual([['mine.pem', 'precious'], false]);
+    expect(readdirSync(rootsOwn)).toEqual(['mine.pem', 'precious']);
+    expect(existsSync(layout.home)).toBe(false);
   });
 
   test('gets a new key from root, as its own', async () => {
     const { run, layout, health } = await setUp();
     expect((await run(['rotate', '--id', 'next', '--ttl', '90d'], { ANKA_ROOT_TOKEN: ROOT_TOKEN })).code).toBe(0);
-    expect([(await health()).upstreams[0].keyId, ownersOf(join(layout.secrets, 'uak-next.pem'))]).toEqual([
-      'next',
-      [svc.uid],
-    ]);
+    expect((await health()).upstreams[0].keyId).toBe('next');
+    expect(ownersOf(join(layout.secrets, 'uak-next.pem'))).toEqual([svc.uid]);
   });
 });
 
@@ -245,9 +243,10 @@ test('a disk that fills during the drain stops neither the upgrade nor a restart
     await until(async () => !(await isReady(ports)));
     expect(() => writeFileSync('/Library/full', Buffer.alloc(32 * 2 ** 20))).toThrow(/ENOSPC/);
     release();
-    expect([await running, (await upgrade).code, (await run(['restart'])).code, await list()]).toEqual([
-      200, 0, 0, 200,
-    ]);
+    expect(await running).toBe(200);
+    expect((await upgrade).code).toBe(0);
+    expect((await run(['restart'])).code).toBe(0);
+    expect(await list()).toBe(200);
   } finally {
     execFileSync('umount', ['--lazy', '/Library']);
   }
@@ -267,11 +266,9 @@ describe('a change of account', () => {
     const { inPrivate, install, layout, list, health } = await setUp();
     await inPrivate('mkdir sub; cp /bin/true sub/tool; chmod 4755 sub/tool');
     for (const { name, uid } of [{ name: 'root', uid: 0 }, other]) {
-      expect([(await install(['--run-as', name])).code, await list(), uidsOf((await health()).pid)[0]]).toEqual([
-        0,
-        200,
-        uid,
-      ]);
+      expect((await install(['--run-as', name])).code).toBe(0);
+      expect(await list()).toBe(200);
+      expect(uidsOf((await health()).pid)[0]).toEqual(uid);
       const paths = [layout.secrets, dirname(layout.logFile)].flatMap((folder) => [folder, ...everythingUnder(folder)]);
       expect(new Set(ownersOf(...paths))).toEqual(new Set([uid]));
       expect(statSync(join(layout.secrets, 'sub/tool')).mode & 0o7777).toBe(0o755);
@@ -302,10 +299,8 @@ test("root's commands on an account's agent have that account's rights", async (
     layout.settings,
     rootsOwn,
   );
-  expect([flat((await run(['doctor'])).stdout), readdirSync(rootsOwn)]).toEqual([
-    expect.stringContaining('exited with status 1'),
-    [],
-  ]);
+  expect(flat((await run(['doctor'])).stdout)).toContain('exited with status 1');
+  expect(readdirSync(rootsOwn)).toEqual([]);
 });
 
 test("the package's script upgrades a service whose settings are in place, and otherwise starts nothing", async () => {
@@ -321,7 +316,8 @@ test("the package's script upgrades a service whose settings are in place, and o
     promisify(execFile)(join(flag('--scripts'), 'postinstall'), ['out.pkg', flag('--install-location'), volume], {
       env: { PATH: launchd.PATH },
     });
-  expect([(await postinstall('/')).stdout, launchd.calls]).toEqual([expect.stringContaining('No settings'), []]);
+  expect((await postinstall('/')).stdout).toContain('No settings');
+  expect(launchd.calls).toEqual([]);
 
   // As MDM places it.
   mkdirSync(layout.secrets, { recursive: true });
@@ -332,7 +328,8 @@ test("the package's script upgrades a service whose settings are in place, and o
   await postinstall('/Volumes/Other');
   expect(launchd.calls).toEqual([]);
   await postinstall('/');
-  expect([await list(), statSync(layout.secrets).mode & 0o777]).toEqual([200, 0o700]);
+  expect(await list()).toBe(200);
+  expect(statSync(layout.secrets).mode & 0o777).toBe(0o700);
   expect(launchd.jobs[0].plist.ProgramArguments[0]).toBe(`${layout.program}/libexec/node`);
 });
 

@@ -51,7 +51,8 @@ describe('egress', () => {
       { ready: false },
     );
     await until(() => never.upstream().lastError);
-    expect([await statusOf(`${url}/registry/vm`), connections]).toEqual([200, 0]);
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+    expect(connections).toBe(0);
   });
 
   test.each([
@@ -142,7 +143,8 @@ test.each([
   registry.inject(/hand/, fault);
   const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url }, { ready: false });
   const error = await until(() => proxy.upstream().lastError);
-  expect([error, /enroll|rotate|new key/.test(error)]).toEqual([expect.stringMatching(cause), false]);
+  expect(error).toMatch(cause);
+  expect(/enroll|rotate|new key/.test(error)).toBe(false);
 });
 
 describe("the vendor's tools", () => {
@@ -164,11 +166,14 @@ describe("the vendor's tools", () => {
     const ask = (line) => statusOf(proxy.queue + line.split(' ')[1], { method: line.split(' ')[0] });
     for (const line of ['POST /api/v1/group', 'GET /api/v1/node', 'GET /api/v1/node', 'DELETE /api/v1/node/group'])
       expect(await ask(line)).toBe(403);
-    expect([forwardedTo(controller), proxy.logged(/^refused/).map(({ path }) => path)]).toEqual([
-      [],
-      ['/api/v1/group', '/api/v1/node', '/api/v1/node/group'],
+    expect(forwardedTo(controller)).toEqual([]);
+    expect(proxy.logged(/^refused/).map(({ path }) => path)).toEqual([
+      '/api/v1/group',
+      '/api/v1/node',
+      '/api/v1/node/group',
     ]);
-    expect([await ask('GET /api/v1/group'), await ask('POST /api/v1/node/group')]).toEqual([200, 200]);
+    expect(await ask('GET /api/v1/group')).toBe(200);
+    expect(await ask('POST /api/v1/node/group')).toBe(200);
   });
 
   test("the EC2 recipe works as the AMI's script evaluates it", () => {

@@ -39,10 +39,8 @@ test('/health describes each upstream', async () => {
       },
     ],
   });
-  expect([
-    await statusOf(`${proxy.ops}/registry/vm`),
-    await statusOf(`${proxy.ops}/health`, { method: 'POST' }),
-  ]).toEqual([404, 403]);
+  expect(await statusOf(`${proxy.ops}/registry/vm`)).toBe(404);
+  expect(await statusOf(`${proxy.ops}/health`, { method: 'POST' })).toBe(403);
 });
 
 test('a request is one line, without the secrets in its query', async () => {
@@ -179,6 +177,7 @@ describe('logs', () => {
     const nodeArgs = ['--import', 'data:text/javascript,process.stdout.isTTY = true'];
     const isColored = async (env) =>
       (await cli(['logs'], { ANKA_PROXY_LOG_FILE, TERM: 'xterm', ...env }, { nodeArgs })).stdout.includes('\u001b[');
-    expect([await isColored({}), await isColored({ NO_COLOR: '1' })]).toEqual([true, false]);
+    expect(await isColored({})).toBe(true);
+    expect(await isColored({ NO_COLOR: '1' })).toBe(false);
   });
 });

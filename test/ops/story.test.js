@@ -92,7 +92,8 @@ test("a server's message is bounded, and holds no secret that it repeats", async
   const { serverMessage } = await lineOf(proxy);
   const [token] = registry.auth.sessions.keys();
   const secrets = ['hunter2', token.slice(0, 12), forwardedTo(registry)[0].headers.authorization.slice(7, 27)];
-  expect([serverMessage.length, secrets.filter((secret) => serverMessage.includes(secret))]).toEqual([200, []]);
+  expect(serverMessage.length).toBe(200);
+  expect(secrets.filter((secret) => serverMessage.includes(secret))).toEqual([]);
 });
 
 test('certificates that expire soon get a warning and a metric', async () => {

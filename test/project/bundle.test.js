@@ -31,7 +31,8 @@ test('a tarball has the same bytes whatever the dates and the umask', () => {
     writeTarball(folder, `${folder}.tgz`);
     return readFileSync(`${folder}.tgz`);
   });
-  expect([first.equals(second), gunzipSync(first).includes('bundle/libexec/node')]).toEqual([true, true]);
+  expect(first.equals(second)).toBe(true);
+  expect(gunzipSync(first).includes('bundle/libexec/node')).toBe(true);
 });
 
 test('a Node that lacks the pinned hash is refused', () => {
@@ -47,7 +48,8 @@ test('the manual names the Node of each platform, and says which lag behind a se
   const lines = readFileSync('docs/security.md', 'utf8').split('\n');
   for (const [platform, { version }] of Object.entries(PINS)) {
     const row = lines.find((line) => line.startsWith(`| ${platform} |`));
-    expect([row.includes(version), row.includes('lacks')]).toEqual([true, lagOf(platform) !== undefined]);
+    expect(row.includes(version)).toBe(true);
+    expect(row.includes('lacks')).toEqual(lagOf(platform) !== undefined);
   }
 });
 
@@ -55,7 +57,8 @@ test('the CycloneDX list has Node, and each library of which dist/ holds code', 
   const code = readdirSync('dist').map((name) => readFileSync(join('dist', name), 'utf8'));
   const inCode = [...code.join().matchAll(/^\/\/ .*node_modules\/((?:@[^/]+\/)?[^/]+)/gm)].map(([, name]) => name);
   const { bomFormat, components } = JSON.parse(billOfMaterials({ version: '24.1.2', sha256: 'a'.repeat(64) }));
-  expect([bomFormat, new Set(components.map(({ name }) => name))]).toEqual(['CycloneDX', new Set(['node', ...inCode])]);
+  expect(bomFormat).toBe('CycloneDX');
+  expect(new Set(components.map(({ name }) => name))).toEqual(new Set(['node', ...inCode]));
   expect(components).toContainEqual(expect.objectContaining({ name: 'node', version: '24.1.2' }));
 });
 
@@ -77,7 +80,8 @@ test('the audit asks about exactly those libraries', async () => {
 
 test('the package is a distribution, which is what gets signed', () => {
   const [component, product] = packageCommands('payload', 'out.pkg', 'Developer ID Installer: Example');
-  expect([component[0], component.includes('--sign')]).toEqual(['pkgbuild', false]);
+  expect(component[0]).toBe('pkgbuild');
+  expect(component.includes('--sign')).toBe(false);
   expect(product.join(' ')).toMatch(`productbuild --package ${component.at(-1)}`);
   expect(product.slice(-3)).toEqual(['--sign', 'Developer ID Installer: Example', 'out.pkg']);
   expect(packageCommands('payload', 'out.pkg').flat()).not.toContain('--sign');

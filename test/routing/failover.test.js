@@ -6,25 +6,32 @@ import { startPair, startTwo, until } from '../support/world.js';
 
 test('the next registry takes over on its own session, and the first is returned to', async () => {
   const { first, proxy, list, counts, bothReady } = await startTwo();
-  expect([await list(), counts()]).toEqual([200, [1, 0]]);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 0]);
   await first.stop();
-  expect([await list(), counts()]).toEqual([200, [1, 1]]);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 1]);
   expect(await statusOf(`${proxy.ops}/readyz`)).toBe(200);
   await first.start();
   await bothReady();
-  expect([await list(), counts()]).toEqual([200, [2, 1]]);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([2, 1]);
 });
 
 test('a frozen registry costs one request a wait, and the later ones nothing', async () => {
   const { first, list, counts } = await startTwo({ ANKA_PROXY_STALL_TIMEOUT: '500ms' }, { limits: { callMs: 1000 } });
   first.inject(/./, hang);
-  expect([await list(), await list(), await list(), counts()]).toEqual([200, 200, 200, [1, 3]]);
+  expect(await list()).toBe(200);
+  expect(await list()).toBe(200);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 3]);
 });
 
 test("a load balancer's 503 sends a GET on", async () => {
   const { first, list, counts } = await startTwo();
   first.inject(/./, answer(503));
-  expect([await list(), counts()]).toEqual([200, [1, 1]]);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 1]);
 });
 
 test("with one registry, a load balancer's brief 502 is waited out, and Anka's own 503 is passed on", async () => {
@@ -38,7 +45,8 @@ test("with one registry, a load balancer's brief 502 is waited out, and Anka's o
 test.each([100, 4 * MiB])('a push of %i bytes that reached no server goes to the next', async (size) => {
   const { first, url, counts } = await startTwo();
   await first.stop();
-  expect([(await push(url, size)).status, counts()]).toEqual([200, [0, 1]]);
+  expect((await push(url, size)).status).toBe(200);
+  expect(counts()).toEqual([0, 1]);
 });
 
 test('a push that broke midway is not moved, nor are its further layers', async () => {
@@ -46,11 +54,13 @@ test('a push that broke midway is not moved, nor are its further layers', async 
   first.inject(/^PUT/, reset);
   expect((await push(url, 4 * MiB)).status).toBe(502);
   await first.stop();
-  expect([(await push(url, 100)).status, counts()]).toEqual([502, [1, 0]]);
+  expect((await push(url, 100)).status).toBe(502);
+  expect(counts()).toEqual([1, 0]);
 
   await until(() => proxy.sidecar.health().activeTransfers === 0);
   skipAhead(20_000);
-  expect([(await push(url, 100)).status, counts()]).toEqual([200, [1, 1]]);
+  expect((await push(url, 100)).status).toBe(200);
+  expect(counts()).toEqual([1, 1]);
 });
 
 test('a push stays where it began when the preferred registry returns, while pulls go back', async () => {

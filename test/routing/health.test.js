@@ -38,7 +38,8 @@ describe.each(Object.entries(IMPOSTORS))('%s for every route', (_, impostor) => 
     const pulled = pull();
     await until(() => isWaiting(proxy));
     mend();
-    expect([await pulled, forwardedTo(registry).at(-1).headers.range]).toEqual([hash, `bytes=${MiB}-${2 * MiB - 1}`]);
+    expect(await pulled).toEqual(hash);
+    expect(forwardedTo(registry).at(-1).headers.range).toBe(`bytes=${MiB}-${2 * MiB - 1}`);
   });
 
   test('is never a success for an idle node', async () => {
@@ -64,7 +65,10 @@ test.each([
 test('reads leave an upstream that answers everything with 500', async () => {
   const { first, proxy, list, counts } = await startTwo();
   first.inject(/./, answer(500, '{"status":"FAIL","message":"no disk"}', { 'Content-Type': 'application/json' }));
-  expect([await list(), await list(), counts(), proxy.upstream().state]).toEqual([200, 200, [1, 2], 'unreachable']);
+  expect(await list()).toBe(200);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 2]);
+  expect(proxy.upstream().state).toBe('unreachable');
 });
 
 test.each([
@@ -79,9 +83,8 @@ test.each([
   registry.inject(/status/, fault);
   const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url }, { limits: { callMs: 700 } });
   registry.auth.forgetSessions();
-  expect([(await push(proxy.registry, 2 * MiB)).status, await statusOf(`${proxy.registry}/no/such/route`)]).toEqual([
-    200, 404,
-  ]);
+  expect((await push(proxy.registry, 2 * MiB)).status).toBe(200);
+  expect(await statusOf(`${proxy.registry}/no/such/route`)).toBe(404);
 });
 
 test.each([
@@ -92,7 +95,8 @@ test.each([
   const { registry, url } = await startPair();
   await send(url + (await seedLayer(registry, 2 * MiB)).path);
   registry.inject(/odd/, fault);
-  expect([await statusOf(`${url}/odd`), forwardedTo(registry).length]).toEqual([status, 2]);
+  expect(await statusOf(`${url}/odd`)).toEqual(status);
+  expect(forwardedTo(registry).length).toBe(2);
 });
 
 test('a page on the route of a cut download is tried again', async () => {

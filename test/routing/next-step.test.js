@@ -45,7 +45,8 @@ test('what an upstream may have acted on is sent again only if it is a whole rea
 test('every request is sent at least once, and gives up within the outage wait', () => {
   const holds = fc.property(situations, runsOf(KINDS.filter((kind) => kind !== 'stalled')), (situation, kinds) => {
     const steps = stepsOf(situation, kinds);
-    expect([steps[0].is, steps.at(-1).is]).toEqual(['send', 'give up']);
+    expect(steps[0].is).toBe('send');
+    expect(steps.at(-1).is).toBe('give up');
     expect(steps.at(-1).now).toBeLessThanOrEqual(
       (situation.urgency === 'idle' ? timeouts.graceMs : timeouts.outageMs) + 500,
     );

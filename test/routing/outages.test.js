@@ -29,14 +29,12 @@ describe('one health check', () => {
   test("one route's 503 is that request's alone", async () => {
     const { first, second, proxy, url } = await startTwo();
     for (const registry of [first, second]) registry.inject(/disk/, JSON_503);
-    expect([
-      await statusOf(`${url}/registry/disk`),
-      await statusOf(`${proxy.ops}/readyz`),
-      proxy.upstream().state,
-    ]).toEqual([503, 200, 'ready']);
-    expect([(await push(url, 2 * MiB)).status, first.layers.byName.size, second.layers.byName.size]).toEqual([
-      200, 1, 0,
-    ]);
+    expect(await statusOf(`${url}/registry/disk`)).toBe(503);
+    expect(await statusOf(`${proxy.ops}/readyz`)).toBe(200);
+    expect(proxy.upstream().state).toBe('ready');
+    expect((await push(url, 2 * MiB)).status).toBe(200);
+    expect(first.layers.byName.size).toBe(1);
+    expect(second.layers.byName.size).toBe(0);
   });
 
   test('reads wait for the handshake of a server that has lost its sessions', async () => {
@@ -49,7 +47,8 @@ describe('one health check', () => {
     reads.push(list(), list(), list());
     await statusOf(`${first.url}/livez`);
     release();
-    expect([await Promise.all(reads), counts()[1]]).toEqual([[200, 200, 200, 200], 0]);
+    expect(await Promise.all(reads)).toEqual([200, 200, 200, 200]);
+    expect(counts()[1]).toBe(0);
   });
 
   test('a renewal that hangs is `degraded`, and reads stay', async () => {
@@ -59,14 +58,17 @@ describe('one health check', () => {
     first.inject(/hand/, hang);
     shift = 230_000;
     await until(() => proxy.upstream().state !== 'ready');
-    expect([proxy.upstream().state, await list(), counts()]).toEqual(['degraded', 200, [1, 0]]);
+    expect(proxy.upstream().state).toBe('degraded');
+    expect(await list()).toBe(200);
+    expect(counts()).toEqual([1, 0]);
   });
 
   test('a route that always answers 401 costs neither a handshake nor many probes', async () => {
     const { registry, proxy, url } = await startPair();
     registry.inject(/odd/, answer(401));
     for (let count = 0; count < 30; count++) expect(await statusOf(`${url}/odd`)).toBe(401);
-    expect([registry.auth.hands, proxy.upstream().sessionTtlSeconds]).toEqual([1, 300]);
+    expect(registry.auth.hands).toBe(1);
+    expect(proxy.upstream().sessionTtlSeconds).toBe(300);
     expect(registry.requests.filter(({ url }) => /status/.test(url)).length).toBeLessThan(15);
   });
 
@@ -83,10 +85,8 @@ describe('one health check', () => {
     const command = `until [ -e ${flag} ] || [ ! -d ${flag.slice(0, -3)} ]; do sleep 0.1; done`;
     await proxy.reload({ ANKA_API_KEY_STRING: '', ANKA_API_KEY_COMMAND: command, PATH: '/usr/bin:/bin' });
     registry.auth.forgetSessions();
-    expect([await statusOf(`${url}/registry/vm`), proxy.upstream().pendingCredentials]).toEqual([
-      200,
-      'they are being tried',
-    ]);
+    expect(await statusOf(`${url}/registry/vm`)).toBe(200);
+    expect(proxy.upstream().pendingCredentials).toBe('they are being tried');
   });
 
   test('a reloaded credential is shown only to the servers that it was written for', async () => {
@@ -137,7 +137,8 @@ describe('never twice', () => {
   test('a body that is no longer whole is not replayed', async () => {
     const { registry, url } = await startPair();
     registry.inject(/^PUT/, (request, response) => request.resume().on('end', () => response.writeHead(401).end()), 1);
-    expect([(await push(url, 4 * MiB)).status, forwardedTo(registry).length]).toEqual([401, 1]);
+    expect((await push(url, 4 * MiB)).status).toBe(401);
+    expect(forwardedTo(registry).length).toBe(1);
   });
 
   test('a write is not put on a connection that has been idle, which a gateway may be closing', async () => {
@@ -220,9 +221,8 @@ describe('waiting', () => {
     const { registry, proxy, url } = await afterOneLayer({ ANKA_PROXY_CONTROLLER_URL: controller.url });
     await controller.stop();
     registry.auth.keys.clear();
-    expect([await statusOf(`${proxy.queue}/queue/v1/cmd/task`), await statusOf(`${url}/registry/vm`)]).toEqual([
-      502, 502,
-    ]);
+    expect(await statusOf(`${proxy.queue}/queue/v1/cmd/task`)).toBe(502);
+    expect(await statusOf(`${url}/registry/vm`)).toBe(502);
   });
 
   test('obeys Retry-After', async () => {
@@ -235,7 +235,8 @@ describe('waiting', () => {
         (times.length === 1 ? cutAfter(MiB) : answer(429, '', { 'Retry-After': '1' }))(request, response),
       2,
     );
-    expect([await pull(), times.length]).toEqual([hash, 3]);
+    expect(await pull()).toEqual(hash);
+    expect(times.length).toBe(3);
     expect(times[2] - times[1]).toBeGreaterThan(990);
   });
 });
@@ -311,10 +312,8 @@ describe('resume by proof', () => {
       /layers/,
       stallAfter(SIZE / 2, () => first.stop()),
     );
-    expect([await sha256(await open(url + path)), forwardedTo(second).map(({ headers }) => headers.range)]).toEqual([
-      hash,
-      [undefined],
-    ]);
+    expect(await sha256(await open(url + path))).toEqual(hash);
+    expect(forwardedTo(second).map(({ headers }) => headers.range)).toEqual([undefined]);
   });
 });
 
@@ -323,15 +322,13 @@ describe('writes', () => {
     const [replica, primary] = [await startRegistry(), await startRegistry()];
     const urls = { ANKA_PROXY_REGISTRY_URL: `${replica.url},${primary.url}`, ANKA_PROXY_PUSH_URL: `${primary.url}/` };
     const proxy = await startProxy({ ...urls, ANKA_PROXY_OUTAGE_GRACE: '0' });
-    expect([await statusOf(`${proxy.registry}/registry/vm`), (await push(proxy.registry, 100)).status]).toEqual([
-      200, 200,
-    ]);
+    expect(await statusOf(`${proxy.registry}/registry/vm`)).toBe(200);
+    expect((await push(proxy.registry, 100)).status).toBe(200);
     await primary.stop();
-    expect([
-      (await push(proxy.registry, 200)).status,
-      await statusOf(`${proxy.registry}/registry/vm`, { method: 'DELETE' }),
-    ]).toEqual([502, 502]);
-    expect([forwardedTo(replica).filter(({ method }) => method !== 'GET'), proxy.logged(/PUSH_URL/)]).toEqual([[], []]);
+    expect((await push(proxy.registry, 200)).status).toBe(502);
+    expect(await statusOf(`${proxy.registry}/registry/vm`, { method: 'DELETE' })).toBe(502);
+    expect(forwardedTo(replica).filter(({ method }) => method !== 'GET')).toEqual([]);
+    expect(proxy.logged(/PUSH_URL/)).toEqual([]);
   });
 
   test('get a warning, at start and in doctor, where several registries may take them', async () => {
@@ -351,7 +348,8 @@ describe('writes', () => {
     await first.start();
     skipAhead(130_000);
     await bothReady();
-    expect([(await push(url, 200)).status, forwardedTo(first)]).toEqual([200, []]);
+    expect((await push(url, 200)).status).toBe(200);
+    expect(forwardedTo(first)).toEqual([]);
     release();
     await running;
   });

@@ -53,13 +53,12 @@ test('a large download comes over several connections as one ordinary response, 
   registry.inject(/layers/, forPieces(fault));
   const reply = await open(layer);
   await until(() => held.length === 7);
-  expect([reply.statusCode, reply.headers['content-range'], proxy.sidecar.health().transfers[0].connections]).toEqual([
-    200,
-    undefined,
-    8,
-  ]);
+  expect(reply.statusCode).toBe(200);
+  expect(reply.headers['content-range']).toBe(undefined);
+  expect(proxy.sidecar.health().transfers[0].connections).toBe(8);
   release();
-  expect([await sha256(reply), pieces().length > 10]).toEqual([hash, true]);
+  expect(await sha256(reply)).toEqual(hash);
+  expect(pieces().length).toBeGreaterThan(10);
   await expect
     .poll(() => proxy.logged(/^request$/))
     .toMatchObject([{ connections: 8, bytesOut: 64 * MiB, outcome: 'ok' }]);
@@ -69,11 +68,9 @@ test('a large download comes over several connections as one ordinary response, 
 test('a pull that is fast anyway tries one connection, and takes more again if that is slower', async () => {
   const limits = { ...SMALL, trialAfterBytes: 2 * MiB, nearBytesPerSecond: 1, trialMs: 0 };
   const { pull, hash, pieces } = await setUp({ size: 32 * MiB, limits });
-  expect([await pull(), pieces().filter((request) => !isPiece(request)).length, isPiece(pieces().at(-1))]).toEqual([
-    hash,
-    1,
-    true,
-  ]);
+  expect(await pull()).toEqual(hash);
+  expect(pieces().filter((request) => !isPiece(request)).length).toBe(1);
+  expect(isPiece(pieces().at(-1))).toBe(true);
 });
 
 test.each([
@@ -83,7 +80,8 @@ test.each([
 ])('it is one request %s', async (_, options, style) => {
   const { registry, pull, hash } = await setUp(options);
   registry.layers.style = style;
-  expect([await pull(), forwardedTo(registry).length]).toEqual([hash, 1]);
+  expect(await pull()).toEqual(hash);
+  expect(forwardedTo(registry).length).toBe(1);
 });
 
 test.each(['ignores ranges', 'changing validator'])(
@@ -91,7 +89,8 @@ test.each(['ignores ranges', 'changing validator'])(
   async (style) => {
     const { registry, pull, hash, pieces } = await setUp();
     registry.layers.style = style;
-    expect([await pull(), forwardedTo(registry).length - pieces().length]).toEqual([hash, 1]);
+    expect(await pull()).toEqual(hash);
+    expect(forwardedTo(registry).length - pieces().length).toBe(1);
     expect(pieces().length).toBeLessThanOrEqual(7);
   },
 );
@@ -123,7 +122,8 @@ test.each([
       response.once('close', () => running--);
       return 'continue';
     });
-    expect([await pull(), proxy.logged(/outage/)]).toEqual([hash, []]);
+    expect(await pull()).toEqual(hash);
+    expect(proxy.logged(/outage/)).toEqual([]);
   },
 );
 

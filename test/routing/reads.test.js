@@ -21,7 +21,8 @@ const dribble = (size, atOnce, step) => (_, response) => {
 test('one that an upstream never answers is asked of the next', async () => {
   const { first, list, counts } = await startTwo({ ANKA_PROXY_STALL_TIMEOUT: '500ms' });
   first.inject(/vm/, hang);
-  expect([await list(), counts()]).toEqual([200, [1, 1]]);
+  expect(await list()).toBe(200);
+  expect(counts()).toEqual([1, 1]);
 });
 
 test.each([2 * MiB, 0])('a trickle after %i bytes is a stall', async (atOnce) => {
@@ -35,7 +36,8 @@ test('a link that is simply slow is none', async () => {
   const { registry, url } = await startPair({ ANKA_PROXY_STALL_TIMEOUT: '1s' });
   const { path, hash } = await seedLayer(registry, 2 * MiB);
   registry.inject(/layers/, dribble(2 * MiB, 2 * MiB - 80 * KiB, KiB), 1);
-  expect([await sha256(await open(url + path)), forwardedTo(registry).length]).toEqual([hash, 1]);
+  expect(await sha256(await open(url + path))).toEqual(hash);
+  expect(forwardedTo(registry).length).toBe(1);
 });
 
 test('a chunked download that stalls again and again at the same byte is resumed', async () => {
@@ -54,10 +56,8 @@ test("a replica's 404 is asked of the primary, whose own is final", async () => 
   });
   await until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));
   const { path, hash } = await seedLayer(primary, MiB);
-  expect([await sha256(await open(proxy.registry + path)), await statusOf(`${proxy.registry}${path}-2`)]).toEqual([
-    hash,
-    404,
-  ]);
+  expect(await sha256(await open(proxy.registry + path))).toEqual(hash);
+  expect(await statusOf(`${proxy.registry}${path}-2`)).toBe(404);
   expect([replica, primary].map((registry) => forwardedTo(registry).length)).toEqual([2, 2]);
 });
 
@@ -72,8 +72,6 @@ test('a download goes on by range when its upstream is back, though another that
   const pulled = open(url + path).then(sha256);
   await until(() => forwardedTo(second).length > 0);
   await first.start();
-  expect([await pulled, forwardedTo(first).at(-1).headers.range]).toEqual([
-    hash,
-    expect.stringMatching(/^bytes=[1-9]/),
-  ]);
+  expect(await pulled).toEqual(hash);
+  expect(forwardedTo(first).at(-1).headers.range).toMatch(/^bytes=[1-9]/);
 });

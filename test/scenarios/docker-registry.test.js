@@ -67,5 +67,6 @@ test("skopeo pushes to Docker's registry, and pulls through a kill -9 of it", as
   await until(() => proxy.sidecar.health().transfers.some(({ waitingFor }) => waitingFor));
   await startDocker();
   await pulled;
-  expect([sha256(readFileSync(inWorkshop(`pulled/${layer}`))), proxy.logged(/resumed/).length]).toEqual([layer, 1]);
+  expect(sha256(readFileSync(inWorkshop(`pulled/${layer}`)))).toEqual(layer);
+  expect(proxy.logged(/resumed/).length).toBe(1);
 });

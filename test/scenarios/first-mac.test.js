@@ -30,7 +30,8 @@ test('a look-up may take longer than connecting may, and only the first is waite
     return new Promise((resolve) => setTimeout(resolve, 1200));
   };
   const proxy = await behindSlowName({ connectMs: 600, slowDnsMs: 10 });
-  expect([await statusOf(`${proxy.registry}/registry/vm`), held.length]).toEqual([200, 1]);
+  expect(await statusOf(`${proxy.registry}/registry/vm`)).toBe(200);
+  expect(held.length).toBe(1);
   expect(proxy.logged(/within/)).toEqual([]);
 });
 
@@ -66,7 +67,8 @@ test('health answers while the keychain is read', async () => {
     };`);
   launch(['serve', '--registry', registry.url], { ...KEY_ENV, ...ports.env }, { nodeArgs });
   await until(() => existsSync(`${flag}.asked`));
-  expect([await statusOf(`${ports.ops}/livez`), await isReady(ports)]).toEqual([200, false]);
+  expect(await statusOf(`${ports.ops}/livez`)).toBe(200);
+  expect(await isReady(ports)).toBe(false);
   writeFileSync(flag, '');
   await expect.poll(() => isReady(ports)).toBe(true);
 });

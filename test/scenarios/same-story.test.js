@@ -136,7 +136,8 @@ test("a push's HEADs and writes reach one upstream", async () => {
   await first.start();
   await bothReady();
   await statusOf(`${url}${LAYERS}/y`, { method: 'HEAD' });
-  expect([(await push(url, 100)).status, counts()]).toEqual([200, [0, 3]]);
+  expect((await push(url, 100)).status).toBe(200);
+  expect(counts()).toEqual([0, 3]);
 });
 
 test.each(['Transfer-Encoding: identity\r\n\r\n', 'Transfer-Encoding: chunked\r\n\r\nnonsense\r\n'])(

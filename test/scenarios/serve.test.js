@@ -100,10 +100,13 @@ print(seen.decode())`;
 
       proxy.child.kill(signal);
       await expect.poll(() => statusOf(`${proxy.ops}/readyz`)).toBe(503);
-      expect([await list(), await statusOf(`${proxy.ops}/livez`), forwardedTo(registry).length]).toEqual([200, 200, 2]);
+      expect(await list()).toBe(200);
+      expect(await statusOf(`${proxy.ops}/livez`)).toBe(200);
+      expect(forwardedTo(registry).length).toBe(2);
       const polls = [poll, send(`${proxy.queue}/queue/v1/cmd/task`)];
       const tasks = [controller.enqueue(), controller.enqueue()];
-      expect([(await Promise.all(polls)).map(({ json }) => json.body), await sha256(pull)]).toEqual([tasks, hash]);
+      expect((await Promise.all(polls)).map(({ json }) => json.body)).toEqual(tasks);
+      expect(await sha256(pull)).toEqual(hash);
       expect(await proxy.ended).toMatchObject({
         code: 0,
         stdout: expect.stringMatching(/"bytesOut":41943040.*"msg":"stopped"}\n$/s),
@@ -124,11 +127,15 @@ print(seen.decode())`;
     await until(() => proxy.stdout.includes('draining'));
     const held = poll();
     const heartbeat = await statusOf(`${proxy.queue}/queue/v1/controller/task`, { method: 'POST', body: '{}' });
-    expect([heartbeat, await list(), controller.polls.size]).toEqual([200, 200, 1]);
+    expect(heartbeat).toBe(200);
+    expect(await list()).toBe(200);
+    expect(controller.polls.size).toBe(1);
 
     const task = controller.enqueue();
     await until(() => list().then(() => proxy.child.exitCode !== null, Boolean));
-    expect([(await forwarded).json.body, (await held).status, (await proxy.ended).code]).toEqual([task, 503, 0]);
+    expect((await forwarded).json.body).toEqual(task);
+    expect((await held).status).toBe(503);
+    expect((await proxy.ended).code).toBe(0);
   });
 
   test.each([
@@ -141,7 +148,8 @@ print(seen.decode())`;
     proxy.child.kill();
     await until(() => proxy.stdout.includes('draining'));
     if (signals === 2) proxy.child.kill();
-    expect([(await proxy.ended).code, await outcome]).toEqual([0, 'aborted']);
+    expect((await proxy.ended).code).toBe(0);
+    expect(await outcome).toBe('aborted');
   });
 });
 
@@ -189,7 +197,8 @@ describe('reloading', () => {
     renameSync(tempFile(pem(next)), file);
     await until(() => proxy.stdout.includes('new credentials took over'));
     registry.auth.forgetSessions();
-    expect([await list(), (await health(proxy)).reloadError]).toEqual([200, null]);
+    expect(await list()).toBe(200);
+    expect((await health(proxy)).reloadError).toBe(null);
   });
 });
 
@@ -284,6 +293,7 @@ describe('no debugger opens', () => {
     proxy.child.kill('SIGHUP');
     await until(() => proxy.stdout.includes('reloaded'));
     const ours = [proxy.registry, proxy.ops].map((url) => `:${new URL(url).port}`);
-    expect([await list(), new Set(listeningPorts(proxy.child))]).toEqual([200, new Set(ours)]);
+    expect(await list()).toBe(200);
+    expect(new Set(listeningPorts(proxy.child))).toEqual(new Set(ours));
   });
 });

@@ -47,7 +47,8 @@ async function expectToStart(layout, ports) {
     errors += text;
   });
   await until(() => child.exitCode !== null || isReady(ports));
-  expect([errors, child.exitCode]).toEqual(['', null]);
+  expect(errors).toBe('');
+  expect(child.exitCode).toBe(null);
   await new Promise((resolve) => child.once('exit', resolve).kill('SIGKILL'));
 }
 
@@ -86,7 +87,8 @@ export async function sweep(service, STOP_BY, commandFor) {
     if (existsSync(layout.plist)) await expectToStart(layout, spare);
 
     expect(await run(args, env), `step ${step}, after: ${stopped.stderr}`).toMatchObject({ code: 0 });
-    expect([await list(), keys()]).toEqual([200, expect.arrayContaining(before)]);
+    expect(await list()).toBe(200);
+    expect(keys()).toEqual(expect.arrayContaining(before));
     expect(settings()).toContain(`KEY_ID=${(await health()).upstreams[0].keyId}\n`);
     expect(readdirSync(layout.home).sort()).toEqual(['private', 'program', 'programs', 'service.json']);
   }

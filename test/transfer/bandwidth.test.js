@@ -62,5 +62,6 @@ test('a pull and a push are held up, which is no stall, while small requests pas
   expect(running.map(({ bytes, resumes }) => [bytes < 256 * KiB, resumes])).toEqual(Array(2).fill([true, 0]));
 
   await proxy.reload({ ANKA_PROXY_BANDWIDTH_LIMIT: '' });
-  expect([await pulled, (await pushed).status]).toEqual([large.hash, 200]);
+  expect(await pulled).toEqual(large.hash);
+  expect((await pushed).status).toBe(200);
 });

@@ -197,10 +197,8 @@ test('what a server sends past its stated length reaches neither this client nor
   const client = await connectRaw(url);
   client.socket.write('GET /odd HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n');
   await client.closed;
-  expect([client.text.split('\r\n\r\n').slice(1), (await send(`${url}/registry/vm`)).json.status]).toEqual([
-    ['x'.repeat(size)],
-    'OK',
-  ]);
+  expect(client.text.split('\r\n\r\n').slice(1)).toEqual(['x'.repeat(size)]);
+  expect((await send(`${url}/registry/vm`)).json.status).toBe('OK');
 });
 
 describe('a wire', () => {
@@ -225,7 +223,8 @@ describe('a wire', () => {
     const { peer, wire } = await setUp(arrange);
     const bytes = Buffer.concat([...noise('wire', 900 * KiB)]);
     peer.end(bytes);
-    expect([wire.readsInto, (await buffer(copies(wire.newParserStream()))).equals(bytes)]).toEqual([way, true]);
+    expect(wire.readsInto).toEqual(way);
+    expect((await buffer(copies(wire.newParserStream()))).equals(bytes)).toBe(true);
   });
 
   async function* copies(stream) {

@@ -77,14 +77,13 @@ describe('transparency', () => {
       response.end(packed);
     });
     const { reply, bytes, headers } = await send(`${url}/odd`);
-    expect([reply.statusCode, reply.statusMessage, bytes, reply.rawTrailers]).toEqual([
-      418,
-      'Short',
-      packed,
-      ['Digest', 'abc'],
-    ]);
+    expect(reply.statusCode).toBe(418);
+    expect(reply.statusMessage).toBe('Short');
+    expect(bytes).toEqual(packed);
+    expect(reply.rawTrailers).toEqual(['Digest', 'abc']);
     expect(reply.rawHeaders.slice(0, 6)).toEqual(['Set-Cookie', 'a', 'set-cookie', 'b', 'Content-Encoding', 'gzip']);
-    expect([headers['x-hop'], headers.date]).toEqual([undefined, undefined]);
+    expect(headers['x-hop']).toBe(undefined);
+    expect(headers.date).toBe(undefined);
   });
 
   test.each(['DELETE', 'GET', 'POST'])('%s carries a fixed or a chunked body', async (method) => {
@@ -104,7 +103,8 @@ describe('transparency', () => {
       headers: { 'content-length': `${9 * MiB}` },
     });
     const part = await send(url + path, { headers: { Range: 'bytes=10-19' } });
-    expect([part.status, part.bytes]).toEqual([206, [...noise('layer', 20)][0].subarray(10)]);
+    expect(part.status).toBe(206);
+    expect(part.bytes).toEqual([...noise('layer', 20)][0].subarray(10));
   });
 
   test('a head, and each piece of a slow body, is passed on at once in both directions', async () => {
@@ -238,7 +238,8 @@ describe('an early answer to a large upload', () => {
       const upload = { method: 'PUT', headers: { 'Content-Length': 4096 * MiB, Connection } };
       for (let round = 0; round < 3; round++) {
         const reply = await open(`${url}${LAYERS}/big`, { ...upload, body: noise('big', 4096 * MiB) });
-        expect([reply.statusCode, String(await once(reply, 'data'))]).toEqual([status, 'no']);
+        expect(reply.statusCode).toEqual(status);
+        expect(String(await once(reply, 'data'))).toBe('no');
         reply.destroy();
       }
     },

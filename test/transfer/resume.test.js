@@ -117,7 +117,8 @@ test('a client that stops reading is not taken for a stalled registry', async ()
   // Five renewals take at least two stall timeouts.
   const { shakes } = registry.auth;
   await until(() => registry.auth.shakes > shakes + 5);
-  expect([await sha256(reply), forwardedTo(registry).length]).toEqual([hash, 1]);
+  expect(await sha256(reply)).toEqual(hash);
+  expect(forwardedTo(registry).length).toBe(1);
 });
 
 test('progress resets the time that resuming may take', async () => {
