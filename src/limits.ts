@@ -179,6 +179,8 @@ export const LIMITS = {
   repeatWindowMs: MINUTE,
 
   // The process
+  /** An event loop that has not turned for this long is stuck, and the watchdog ends the process. */
+  stuckMs: 30 * SECOND,
   /** Node's timers overflow at 24.8 days. */
   longestSettingMs: 24 * 24 * HOUR,
   /** A clock or a timer that is off by more than this shows that the machine has slept. */
@@ -190,5 +192,3 @@ export const LIMITS = {
   filePollMs: SECOND,
   fileBytes: MiB,
 };
-
-export type Limits = typeof LIMITS;

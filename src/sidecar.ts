@@ -9,20 +9,15 @@ import { createGate } from './gate/gate.ts';
 import type { Incoming, ListenerOptions } from './gate/listener.ts';
 import { withOneSlash } from './gate/policy.ts';
 import { Ports } from './gate/ports.ts';
-import { LIMITS, type Limits } from './limits.ts';
-import { type Health, toSeconds, transferHealth, upstreamHealth, whyNotReady } from './ops/health.ts';
+import { type Health, upstreamHealth, whyNotReady } from './ops/health.ts';
 import type { Logger } from './ops/log.ts';
 import { Recorder } from './ops/recorder.ts';
 import { serveOps } from './ops/routes.ts';
-import { Activity } from './routing/activity.ts';
-import { Affinity } from './routing/affinity.ts';
-import { forward } from './routing/forward.ts';
-import type { Route } from './routing/request.ts';
+import { transferHealth } from './ops/transfer-health.ts';
+import { Router } from './routing/router.ts';
 import { Upstreams } from './routing/upstreams.ts';
-import { Bandwidth } from './transfer/bandwidth.ts';
-import { BufferPool } from './transfer/buffer-pool.ts';
 import type { ForwardingListener } from './transfer/exchange.ts';
-import { ReadAheadPool } from './transfer/read-ahead-pool.ts';
+import { toSeconds } from './units.ts';
 import { VERSION } from './version.ts';
 
 export interface Dependencies {
@@ -32,21 +27,16 @@ export interface Dependencies {
   moveLog?: (file: string | undefined) => void;
   clock?: Clock;
   random?: () => number;
-  limits?: Limits;
 }
 
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
-  readonly pool: BufferPool;
-  readonly readAhead: ReadAheadPool;
-  readonly #bandwidth = { up: new Bandwidth(), down: new Bandwidth() };
+  readonly router: Router;
   readonly #with: Required<Dependencies>;
   readonly #recorder: Recorder;
   readonly #ports: Ports;
   readonly #upstreams: Upstreams;
   readonly #accounts: Accounts;
-  readonly #activity: Activity;
-  readonly #affinity: Affinity;
   readonly #startedAt = performance.now();
   #settings: Settings;
   #admit: Admission;
@@ -59,20 +49,16 @@ export class Sidecar {
   #reloadError: string | null = null;
 
   constructor(settings: Settings, dependencies: Dependencies) {
-    const defaults = { clock: createClock(), random: Math.random, limits: LIMITS };
+    const defaults = { clock: createClock(), random: Math.random };
     this.#with = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
-    const { log, clock, limits } = this.#with;
+    const { log, clock } = this.#with;
     this.#settings = settings;
     this.#admit = createAdmission(settings);
     this.#recorder = new Recorder(log, clock);
-    this.pool = new BufferPool(limits.bufferBytes);
-    this.readAhead = new ReadAheadPool(limits);
-    this.#accounts = new Accounts(limits.lookUpMs);
-    this.#activity = new Activity(clock, () => this.#recorder.running);
-    this.#affinity = new Affinity(clock);
+    this.router = new Router(clock, this.#recorder);
+    this.#accounts = new Accounts();
     this.#upstreams = new Upstreams({ ...this.#with, onNew: (upstream) => this.#recorder.watch(upstream) });
     this.#ports = new Ports((name) => ({
-      limits,
       handle: (incoming) => this.#admit(incoming.request, incoming.client.socket) ?? this.#handle(name, incoming),
       onRefusal: (failure, socket, incoming) => this.#recorder.refused(name, failure, socket, incoming),
     }));
@@ -122,7 +108,7 @@ export class Sidecar {
   drain(): Promise<void> {
     const { running } = this.#recorder;
     this.#with.log.info({ activeTransfers: running.length }, 'draining');
-    this.#drain = new Drain(running, this.#activity, this.#settings.drainMs, this.#with);
+    this.#drain = new Drain(running, this.router.activity, this.#settings.drainMs, this.#with.clock);
     return this.#drain.finished();
   }
 
@@ -156,7 +142,7 @@ export class Sidecar {
       pendingRestart: this.#ports.pendingRestart,
       listeners: this.urls,
       upstreams,
-      underWay: this.#activity.isUnderWay,
+      underWay: this.router.activity.isUnderWay,
       activeTransfers: running.length,
       transfers: transferHealth(running),
       recentFailures: this.#recorder.failures.list(),
@@ -175,7 +161,6 @@ export class Sidecar {
       this.#settings = settings;
       this.#loadedAt = performance.now();
       this.#admit = createAdmission(settings);
-      for (const direction of Object.values(this.#bandwidth)) direction.bytesPerSecond = settings.bytesPerSecond;
       this.#gates = {
         registry: settings.listen.registry && this.#gateOf('registry'),
         queue: settings.listen.queue && this.#gateOf('queue'),
@@ -189,27 +174,9 @@ export class Sidecar {
   }
 
   #gateOf(listener: ForwardingListener): ListenerOptions['handle'] {
-    const { idleMs, stallMs, outageMs, graceMs } = this.#settings;
-    const route: Route = {
-      upstreams: this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry'),
-      affinity: this.#affinity,
-      readAhead: this.readAhead,
-      pullStreams: listener === 'registry' ? this.#settings.pullStreams : 1,
-      ...(listener === 'registry' && { activity: this.#activity, bandwidth: this.#bandwidth }),
-      // A stall has to be noticed before the idle timeout gives up on the request.
-      timeouts: {
-        idleMs,
-        stallMs: Math.min(stallMs, idleMs / 2),
-        outageMs,
-        graceMs,
-        settlingMs: this.#with.limits.settlingMs,
-      },
-      observer: this.#recorder,
-      pool: this.pool,
-      clock: this.#with.clock,
-      limits: this.#with.limits,
-    };
-    return createGate(listener, this.#settings, this.#accounts, (admitted, permit) => forward(route, admitted, permit));
+    const upstreams = this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry');
+    const forward = this.router.forwarderFor(listener, upstreams, this.#settings);
+    return createGate(listener, this.#settings, this.#accounts, forward);
   }
 
   #handle(listener: ListenerName, incoming: Incoming): ReturnType<ListenerOptions['handle']> {

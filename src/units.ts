@@ -20,6 +20,8 @@ export function parseDuration(text: string): number {
   return [...text.matchAll(PART)].reduce((ms, [, amount, unit = '']) => ms + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
 }
 
+export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
+
 export function formatDuration(ms: number): string {
   if (ms < 1000) return `${Math.round(ms)}ms`;
   if (ms < 59_950) return `${Number((ms / 1000).toFixed(1))}s`;

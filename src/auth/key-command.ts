@@ -1,6 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import { codeOf, Failure, messageOf } from '../failure.ts';
-import { LIMITS, type Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { spawnConfined } from '../system/rights.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import { parsePrivateKey } from './private-key.ts';
@@ -12,13 +12,11 @@ export interface KeyCommand {
   env: NodeJS.ProcessEnv;
 }
 
-type CommandLimits = Pick<Limits, 'keyCommandMs' | 'keyCommandBytes'>;
-
 /** Runs the command when the key is first needed, and again until it has once succeeded. */
-export function keyFromCommand(command: KeyCommand, limits: CommandLimits = LIMITS): () => Promise<KeyObject> {
+export function keyFromCommand(command: KeyCommand): () => Promise<KeyObject> {
   let key: Promise<KeyObject> | undefined;
   return () => {
-    key ??= run(command, limits)
+    key ??= run(command)
       .then(parseOutput)
       .catch((error: unknown) => {
         key = undefined;
@@ -39,7 +37,7 @@ function parseOutput(output: Buffer): KeyObject {
   }
 }
 
-async function run({ command, env }: KeyCommand, limits: CommandLimits): Promise<Buffer> {
+async function run({ command, env }: KeyCommand): Promise<Buffer> {
   const { spawn } = await import('node:child_process');
   // A process group of its own, so that a whole pipeline can be stopped.
   const child = spawnConfined((identity) =>
@@ -62,7 +60,7 @@ async function run({ command, env }: KeyCommand, limits: CommandLimits): Promise
       reject(new Error(why));
     };
     let output = Buffer.alloc(0);
-    timer = setTimeout(abandon, limits.keyCommandMs, `did not finish within ${formatDuration(limits.keyCommandMs)}`);
+    timer = setTimeout(abandon, LIMITS.keyCommandMs, `did not finish within ${formatDuration(LIMITS.keyCommandMs)}`);
     child.on('error', (error) => reject(new Error(`could not be started (${codeOf(error)})`)));
     child.on('close', (status, signal) => {
       if (status === 0) resolve(output);
@@ -70,7 +68,7 @@ async function run({ command, env }: KeyCommand, limits: CommandLimits): Promise
     });
     child.stdout.on('data', (chunk: Buffer) => {
       output = Buffer.concat([output, chunk]);
-      if (output.length > limits.keyCommandBytes) abandon(`printed more than ${formatBytes(limits.keyCommandBytes)}`);
+      if (output.length > LIMITS.keyCommandBytes) abandon(`printed more than ${formatBytes(LIMITS.keyCommandBytes)}`);
     });
   }).finally(() => {
     clearTimeout(timer);

@@ -97,7 +97,7 @@ async function checkTls({ connector }: Endpoint, { tls }: NetworkSettings): Prom
 async function checkPlain(endpoint: Endpoint, { egress }: NetworkSettings): Promise<string> {
   const reply = await endpoint.call({ path: '/livez' }).catch(() => undefined);
   if (reply && reply.status !== 400) return 'not used';
-  const trusting = new Connector(endpoint.url, { egress, tls: { rejectUnauthorized: false } }, LIMITS);
+  const trusting = new Connector(endpoint.url, { egress, tls: { rejectUnauthorized: false } });
   const socket = await trusting.connect(true).catch(() => undefined);
   socket?.destroy();
   if (socket) throw new Failure('wrong-scheme', `${endpoint.name} is an HTTPS port`, 'begin its URL with https://');

@@ -14,13 +14,9 @@ const RUN_AS_ROOT = 'run the service as root, with `sudo anka-auth-proxy install
 
 /** Tells which local account is calling. Only what has been found is remembered. */
 export class Accounts {
-  readonly #owners: SocketOwners;
+  readonly #owners = new SocketOwners();
   readonly #callers = new WeakMap<Socket, Identity | 'another machine'>();
   readonly #known = new Map<number, Promise<Identity>>();
-
-  constructor(lookUpMs: number) {
-    this.#owners = new SocketOwners(lookUpMs);
-  }
 
   async identify(socket: Socket): Promise<Identity | 'another machine' | Failure> {
     const unknown = "the caller's account cannot be found";

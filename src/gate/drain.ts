@@ -1,6 +1,6 @@
 import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
-import type { Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import type { Activity } from '../routing/activity.ts';
 import type { Exchange } from '../transfer/exchange.ts';
 
@@ -20,20 +20,13 @@ export class Drain {
   readonly #running: Exchange[];
   readonly #activity: Activity;
   readonly #clock: Clock;
-  readonly #limits: Limits;
   readonly #endAt: number;
   #isOver = false;
 
-  constructor(
-    running: Exchange[],
-    activity: Activity,
-    timeoutMs: number,
-    { clock, limits }: { clock: Clock; limits: Limits },
-  ) {
+  constructor(running: Exchange[], activity: Activity, timeoutMs: number, clock: Clock) {
     this.#running = running;
     this.#activity = activity;
     this.#clock = clock;
-    this.#limits = limits;
     this.#endAt = clock.now() + timeoutMs;
   }
 
@@ -56,22 +49,22 @@ export class Drain {
 
   #canEnd(): boolean {
     const lateMs = this.#clock.now() - this.#endAt;
-    if (this.#running.some(isPoll)) return lateMs >= this.#limits.lastPollAfterMs;
+    if (this.#running.some(isPoll)) return lateMs >= LIMITS.lastPollAfterMs;
     return lateMs >= 0 || (this.#running.length === 0 && !this.#isBusy());
   }
 
   #mustHold(request: Request): boolean {
-    if (isPoll(request)) return !this.#isBusy() || this.#clock.now() >= this.#endAt - this.#limits.lastPollBeforeMs;
+    if (isPoll(request)) return !this.#isBusy() || this.#clock.now() >= this.#endAt - LIMITS.lastPollBeforeMs;
     return request.listener === 'registry' && !this.#isBusy() && !this.#running.some(isPoll);
   }
 
   #isBusy(): boolean {
-    const { drainQuietMs, slowRequestMs } = this.#limits;
+    const { drainQuietMs, slowRequestMs } = LIMITS;
     const isSlow = (exchange: Exchange) => !isPoll(exchange) && performance.now() - exchange.startedAt > slowRequestMs;
     return this.#activity.hasTransferWithin(drainQuietMs) || this.#running.some(isSlow);
   }
 
   #tick(): Promise<void> {
-    return new Promise((resolve) => this.#clock.after(this.#limits.drainCheckMs, resolve));
+    return new Promise((resolve) => this.#clock.after(LIMITS.drainCheckMs, resolve));
   }
 }

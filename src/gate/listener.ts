@@ -4,7 +4,7 @@ import net, { type AddressInfo, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Address } from '../config/values.ts';
 import { codeOf, Failure } from '../failure.ts';
-import type { Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { isLoopback } from '../net/addresses.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import { ClientConnection } from './client-connection.ts';
@@ -24,7 +24,6 @@ export interface Incoming {
 export type Refused = Pick<Incoming, 'request' | 'account' | 'isJudged'>;
 
 export interface ListenerOptions {
-  limits: Limits;
   /** Gives a Failure to refuse the request. */
   handle(incoming: Incoming): Failure | undefined | Promise<Failure | undefined>;
   onRefusal(failure: Failure, socket: Socket, incoming?: Refused): void;
@@ -44,15 +43,14 @@ export class Listener {
   #requests = 0;
 
   constructor(options: ListenerOptions) {
-    const { limits } = options;
     this.#options = options;
     this.#http = http.createServer({
       // A push takes as long as it takes. Only its headers have a deadline.
       requestTimeout: 0,
-      headersTimeout: limits.headerMs,
-      connectionsCheckingInterval: limits.headerMs / 10,
-      keepAliveTimeout: limits.clientIdleMs,
-      maxHeaderSize: limits.headerBytes,
+      headersTimeout: LIMITS.headerMs,
+      connectionsCheckingInterval: LIMITS.headerMs / 10,
+      keepAliveTimeout: LIMITS.clientIdleMs,
+      maxHeaderSize: LIMITS.headerBytes,
       requireHostHeader: false,
     });
     this.#http.maxHeadersCount = 0;
@@ -103,10 +101,10 @@ export class Listener {
       allowHalfOpen: true,
       noDelay: true,
       keepAlive: true,
-      keepAliveInitialDelay: this.#options.limits.clientKeepAliveMs,
+      keepAliveInitialDelay: LIMITS.clientKeepAliveMs,
     };
     const server = net.createServer(options, (socket) => this.#accept(socket));
-    server.maxConnections = this.#options.limits.connectionsPerListener + OVERFLOW_CONNECTIONS;
+    server.maxConnections = LIMITS.connectionsPerListener + OVERFLOW_CONNECTIONS;
     await once(server.listen({ host, port, backlog: 4096 }), 'listening');
     // Failing to accept one connection, for want of descriptors, must not end the process.
     server.on('error', () => {});
@@ -115,7 +113,7 @@ export class Listener {
   }
 
   #accept(socket: Socket): void {
-    const isSurplus = this.#connections >= this.#options.limits.connectionsPerListener;
+    const isSurplus = this.#connections >= LIMITS.connectionsPerListener;
     const client: ClientConnection = new ClientConnection(socket, isSurplus, (stream) => {
       this.#clientOf.set(stream, client);
       this.#http.emit('connection', stream);
@@ -153,7 +151,7 @@ export class Listener {
 
   /** One connection can carry any number of pipelined requests, so both are counted. */
   #overload({ isSurplus }: ClientConnection): Failure | undefined {
-    const { connectionsPerListener: connections, requestsPerListener: requests } = this.#options.limits;
+    const { connectionsPerListener: connections, requestsPerListener: requests } = LIMITS;
     if (!isSurplus && this.#requests <= requests) return undefined;
     const what = isSurplus ? `${connections} connections are open` : `${requests} requests are running`;
     return new Failure('overloaded', `more than ${what}`, 'try again shortly');
@@ -165,7 +163,7 @@ export class Listener {
     const isGone = code === 'HPE_INVALID_EOF_STATE' || !/^(HPE_|ERR_HTTP_)/.test(code);
     if (isGone) socket.destroy();
     // The parser complains again about each further packet of a request that has had its answer.
-    else if (!socket.writableEnded) this.#hangUp(stream, parseFailure(code, this.#options.limits));
+    else if (!socket.writableEnded) this.#hangUp(stream, parseFailure(code));
   }
 
   #hangUp(stream: Duplex, failure: Failure, refused?: Refused): void {
@@ -175,7 +173,8 @@ export class Listener {
   }
 }
 
-function parseFailure(code: string, { headerBytes, headerMs }: Limits): Failure {
+function parseFailure(code: string): Failure {
+  const { headerBytes, headerMs } = LIMITS;
   if (code === 'HPE_HEADER_OVERFLOW')
     return new Failure('headers-too-large', `the headers are larger than ${formatBytes(headerBytes)}`);
   if (code === 'ERR_HTTP_REQUEST_TIMEOUT')

@@ -1,5 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import type { Socket } from 'node:net';
+import { LIMITS } from '../limits.ts';
 import { hostAndPort, unmapped } from '../net/addresses.ts';
 import { parseId } from '../system/accounts.ts';
 import { runTool } from '../system/tools.ts';
@@ -23,13 +24,8 @@ interface Question {
  * that arrived before it began.
  */
 export class SocketOwners {
-  readonly #timeoutMs: number;
   #waiting: Question[] = [];
   #isRunning = false;
-
-  constructor(timeoutMs: number) {
-    this.#timeoutMs = timeoutMs;
-  }
 
   /** Undefined unless exactly one account holds it. */
   ownerOf({
@@ -60,7 +56,7 @@ export class SocketOwners {
   async #answer(questions: Question[]): Promise<void> {
     const ports = [...new Set(questions.map(({ port }) => port))].join(',');
     // No names for hosts or ports, no warnings, and none of the calls that can hang on a network disk.
-    const listing = await runTool('lsof', ['-nPbw', '-Fpun', `-iTCP:${ports}`], this.#timeoutMs);
+    const listing = await runTool('lsof', ['-nPbw', '-Fpun', `-iTCP:${ports}`], LIMITS.lookUpMs);
     const holders = parseHolders(listing.output);
     const wanted = questions.map(({ name }) => holders.get(name) ?? []);
     const [realUids, creators] = await Promise.all([this.#realUids(wanted.flat()), socketCreators()]);
@@ -76,7 +72,7 @@ export class SocketOwners {
 
   async #realUids(holders: Holder[]): Promise<Map<number, number>> {
     const pids = [...new Set(holders.map(({ pid }) => pid))].join(',');
-    const listing = pids && (await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], this.#timeoutMs)).output;
+    const listing = pids && (await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], LIMITS.lookUpMs)).output;
     return new Map([...listing.matchAll(/(\d+) +(-?\d+)/g)].map(([, pid, uid]) => [Number(pid), parseId(uid)]));
   }
 }

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { LIMITS, type Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { Wire } from './wire.ts';
 
 export interface Pooled {
@@ -12,15 +12,13 @@ export interface Pooled {
 /** Keep-alive connections to one server. */
 export class ConnectionPool {
   readonly #connect: () => Promise<Socket>;
-  readonly #limits: Pick<Limits, 'writeReuseMs'>;
   /** The most recently used is last. */
   #idle: Pooled[] = [];
   #sweeper?: NodeJS.Timeout;
   #serverClosedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(connect: () => Promise<Socket>, limits: Pick<Limits, 'writeReuseMs'>) {
+  constructor(connect: () => Promise<Socket>) {
     this.#connect = connect;
-    this.#limits = limits;
   }
 
   /**
@@ -29,7 +27,7 @@ export class ConnectionPool {
    */
   async take(isRepeatable: boolean): Promise<Pooled> {
     const now = performance.now();
-    const trustedMs = now - this.#serverClosedAt < LIMITS.distrustMs ? 0 : this.#limits.writeReuseMs;
+    const trustedMs = now - this.#serverClosedAt < LIMITS.distrustMs ? 0 : LIMITS.writeReuseMs;
     const newest = this.#idle.at(-1);
     if (!newest || now - (newest.idleSince ?? 0) >= (isRepeatable ? LIMITS.pooledIdleMs : trustedMs))
       return this.open();

@@ -1,7 +1,7 @@
 import { isIP, type Socket } from 'node:net';
 import type { PeerCertificate, SecureContext, TLSSocket } from 'node:tls';
 import { Failure, messageOf } from '../failure.ts';
-import { LIMITS, type Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { addressOf } from './addresses.ts';
 import { deadline } from './deadline.ts';
 import { dial } from './dial.ts';
@@ -32,18 +32,16 @@ export class Connector {
   readonly expiries: CertificateExpiries = {};
   readonly #url: URL;
   readonly #tls: TlsSettings;
-  readonly #limits: Limits;
   readonly #resolver: Resolver;
   /** The one that worked last comes first. Undefined is the direct route. */
   #routes: (Egress | undefined)[];
   #tlsSession?: Buffer;
   #certificateSeenAt = Number.NEGATIVE_INFINITY;
 
-  constructor(url: URL, { tls = {}, egress = {} }: NetworkSettings, limits: Limits) {
+  constructor(url: URL, { tls = {}, egress = {} }: NetworkSettings) {
     this.#url = url;
     this.#tls = tls;
-    this.#limits = limits;
-    this.#resolver = new Resolver(limits);
+    this.#resolver = new Resolver();
     const fallback = conventionalProxyFor(url, egress);
     this.#routes = egress.forced ? [egress.forced] : fallback ? [undefined, fallback] : [undefined];
   }
@@ -80,7 +78,7 @@ export class Connector {
     const addresses = await this.#resolver.addressesOf(host).catch((error: unknown) => {
       throw explain(error, name, 'connect');
     });
-    return (await dial(name, addresses, port, this.#limits.connectMs)).setKeepAlive(true, LIMITS.upstreamKeepAliveMs);
+    return (await dial(name, addresses, port, LIMITS.connectMs)).setKeepAlive(true, LIMITS.upstreamKeepAliveMs);
   }
 
   async #through({ setting, value }: Egress): Promise<Socket> {
@@ -92,14 +90,14 @@ export class Connector {
     }
     const plain = await this.#dial(`the proxy ${proxy.origin} (${setting})`, proxy);
     const socket = proxy.protocol === 'https:' ? await this.#secure(plain, proxy, 'proxy') : plain;
-    await tunnel(socket, proxy, setting, this.#url, this.#limits.connectMs);
+    await tunnel(socket, proxy, setting, this.#url, LIMITS.connectMs);
     return socket;
   }
 
   async #secure(plain: Socket, url: URL, peer: 'server' | 'proxy'): Promise<Socket> {
     const { rejectUnauthorized = true, contextFor } = this.#tls;
     const [{ connect }, secureContext] = await Promise.all([import('node:tls'), contextFor?.(peer)]);
-    const [{ host }, { tlsMs }] = [addressOf(url), this.#limits];
+    const [{ host }, { tlsMs }] = [addressOf(url), LIMITS];
     const name = peer === 'proxy' ? `the proxy ${url.origin}` : url.origin;
     const mayResume = peer === 'server' && performance.now() - this.#certificateSeenAt < LIMITS.tlsSessionMs;
     const session = mayResume ? this.#tlsSession : undefined;

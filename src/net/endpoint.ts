@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { Failure } from '../failure.ts';
-import { LIMITS, type Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
 import { Connection } from './connection.ts';
@@ -33,19 +33,16 @@ export class Endpoint {
   readonly prefix: string;
   readonly connector: Connector;
   readonly pool: ConnectionPool;
-  readonly #limits: Limits;
   #slowest = { ms: 0, at: 0 };
 
   constructor(
     readonly url: URL,
     network: NetworkSettings = {},
-    limits: Limits = LIMITS,
   ) {
     this.prefix = url.pathname.replace(/\/+$/, '');
     this.name = url.origin + this.prefix;
-    this.connector = new Connector(url, network, limits);
-    this.pool = new ConnectionPool(() => this.connector.connect(), limits);
-    this.#limits = limits;
+    this.connector = new Connector(url, network);
+    this.pool = new ConnectionPool(() => this.connector.connect());
   }
 
   /** If this rejects, nothing has reached the server. */
@@ -81,7 +78,7 @@ export class Endpoint {
 
   /** Twice the slowest recent call, so that a miss doubles it. */
   #timeoutMs(): number {
-    const { callMs, slowCallMs } = this.#limits;
+    const { callMs, slowCallMs } = LIMITS;
     if (performance.now() - this.#slowest.at > LIMITS.slownessMemoryMs) this.#slowest.ms = 0;
     return Math.min(Math.max(callMs, 2 * this.#slowest.ms), slowCallMs);
   }

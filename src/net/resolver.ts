@@ -2,7 +2,7 @@ import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure } from '../failure.ts';
-import type { Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 import { deadline } from './deadline.ts';
 
@@ -11,17 +11,12 @@ import { deadline } from './deadline.ts';
  * waited for in full. Callers share a running look-up, because each one holds a thread that the log also needs.
  */
 export class Resolver {
-  readonly #limits: Pick<Limits, 'dnsMs' | 'slowDnsMs'>;
   readonly #running = new Map<string, Promise<string[]>>();
   readonly #known = new Map<string, string[]>();
 
-  constructor(limits: Pick<Limits, 'dnsMs' | 'slowDnsMs'>) {
-    this.#limits = limits;
-  }
-
   /** In the order in which to try them. */
   addressesOf(host: string): Promise<string[]> {
-    const { dnsMs, slowDnsMs } = this.#limits;
+    const { dnsMs, slowDnsMs } = LIMITS;
     const [found, known] = [this.#running.get(host) ?? this.#lookUp(host), this.#known.get(host)];
     if (known) return Promise.race([found, sleep(slowDnsMs, known, { ref: false })]);
     return new Promise((resolve, reject) => {

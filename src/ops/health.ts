@@ -1,9 +1,9 @@
 import type { Pass, Service } from '../auth/login.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Upstream, UpstreamState } from '../routing/upstream.ts';
-import { type Exchange, PARTIES, type Party } from '../transfer/exchange.ts';
+import { toSeconds } from '../units.ts';
 import type { RecentFailure } from './recent-failures.ts';
-import { loggedQuery } from './request-line.ts';
+import type { TransferHealth } from './transfer-health.ts';
 
 /** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
 export interface Health {
@@ -52,30 +52,7 @@ export interface UpstreamHealth {
   pendingCredentials: string | null;
 }
 
-export interface TransferHealth {
-  id: number;
-  listener: string;
-  method: string;
-  path: string;
-  query: Record<string, string> | null;
-  bytes: number;
-  totalBytes: number | null;
-  seconds: number;
-  bytesPerSecond: number;
-  resumes: number;
-  connections: number;
-  account: string | null;
-  /** Whom it has waited for the most so far. */
-  limitedBy: Party;
-  waitingFor: string | null;
-  catchingUp: { bytes: number; totalBytes: number } | null;
-}
-
-const LISTED_TRANSFERS = 50;
-
 export const BEING_TRIED = 'they are being tried';
-
-export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
 const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString() : null);
 
@@ -112,34 +89,4 @@ export function whyNotReady(upstreams: UpstreamHealth[]): string | null {
     .filter(({ service }) => !served.has(service))
     .map(({ service, url, lastError }) => `${service}: ${lastError ?? `waiting for a session with ${url}`}`);
   return reasons.join(' | ') || null;
-}
-
-export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
-  return exchanges
-    .map((exchange) => {
-      const { id, listener, method, path, bytesIn, bytesOut, expectedBytes, startedAt, resumes } = exchange;
-      const bytes = Math.max(bytesIn, bytesOut);
-      const ms = performance.now() - startedAt;
-      const bytesPerSecond = Math.round((bytes * 1000) / Math.max(ms, 1));
-      const totalBytes = expectedBytes ?? null;
-      return {
-        id,
-        listener,
-        method,
-        path: path.slice(0, 200),
-        query: loggedQuery(exchange) ?? null,
-        bytes,
-        totalBytes,
-        seconds: toSeconds(ms),
-        bytesPerSecond,
-        resumes,
-        connections: exchange.connections,
-        account: exchange.account ?? null,
-        limitedBy: PARTIES.reduce((most, party) => (exchange.waitedMs(party) > exchange.waitedMs(most) ? party : most)),
-        waitingFor: exchange.waitingFor ?? null,
-        catchingUp: exchange.catchingUp ?? null,
-      };
-    })
-    .sort((a, b) => Number(Boolean(b.waitingFor)) - Number(Boolean(a.waitingFor)) || b.bytes - a.bytes)
-    .slice(0, LISTED_TRANSFERS);
 }

@@ -2,6 +2,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Session } from '../auth/session-keeper.ts';
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
 import { nextTurn } from '../next-turn.ts';
 import type { Send } from './next-step.ts';
@@ -32,7 +33,7 @@ export async function attempt(request: UpstreamRequest, step: Send, cause?: Fail
   let reply: IncomingMessage | undefined;
   let fault: Fault | undefined;
   try {
-    const headMs = request.isPiece ? Math.min(stallMs, route.limits.pieceHeadMs) : stallMs;
+    const headMs = request.isPiece ? Math.min(stallMs, LIMITS.pieceHeadMs) : stallMs;
     reply = await unlessStalled(request, connection, headMs, send(request, upstream, link, range ?? request.headers));
     fault = await faultIn(request, { upstream, session, connection, reply, wasDown, isRange: range !== undefined });
     if (fault) return outcomeOf(fault);

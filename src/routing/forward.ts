@@ -1,4 +1,5 @@
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import { Download } from '../transfer/download.ts';
 import { type Admitted, Exchange } from '../transfer/exchange.ts';
 import { indexOfHeader, requestHeaders } from '../transfer/headers.ts';
@@ -9,11 +10,11 @@ import { retry } from './retry-loop.ts';
 
 /** Takes a request from the gate, and sees that its client gets an answer. */
 export function forward(route: Route, admitted: Admitted, permit: Permit): void {
-  const { pool, activity, upstreams, limits, bandwidth } = route;
+  const { pool, activity, upstreams, bandwidth } = route;
   const exchange = new Exchange(admitted, route.timeouts.idleMs);
   const headers = requestHeaders(exchange.request);
   const usesOurCredential = permit.withCredential && indexOfHeader(headers, 'authorization') < 0;
-  const upload = new Upload(exchange, pool, limits.replayBodyBytes, bandwidth?.up);
+  const upload = new Upload(exchange, pool, LIMITS.replayBodyBytes, bandwidth?.up);
   const receiver = new Download(exchange, upload, pool, permit.repeatable, bandwidth?.down);
 
   route.observer.began(exchange);

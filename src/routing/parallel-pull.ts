@@ -1,4 +1,5 @@
 import { Failure } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
 import type { Download } from '../transfer/download.ts';
 import { Piece } from '../transfer/piece.ts';
 import type { Extent } from '../transfer/range.ts';
@@ -52,13 +53,13 @@ export class ParallelPull implements Reader {
   }
 
   backOff(connections = 1): void {
-    const { clock, limits } = this.#request.route;
+    const { clock } = this.#request.route;
     // The pieces that were started together are refused together.
     const count = this.#refusal.count + Number(clock.now() >= this.#refusal.until);
     this.#refusal = {
       connections,
       count,
-      until: clock.now() + limits.fewerConnectionsMs * 2 ** Math.min(count - 1, 6),
+      until: clock.now() + LIMITS.fewerConnectionsMs * 2 ** Math.min(count - 1, 6),
     };
     if (connections < 2) this.#stop();
   }
@@ -69,20 +70,20 @@ export class ParallelPull implements Reader {
     if (extent !== this.#ahead?.extent) this.#start(extent);
     const first = this.#advance();
     // It has outrun every piece, so it needs no help.
-    if (!first && this.#ahead?.trialEnd) this.#stopFor(this.#request.route.limits.noReadAheadBytes);
+    if (!first && this.#ahead?.trialEnd) this.#stopFor(LIMITS.noReadAheadBytes);
     this.#hasTakenOver = first !== undefined && first.bytes > 0 && first.start <= this.#download.bytes;
     return this.#hasTakenOver;
   }
 
   #start(extent: Extent): void {
-    const { readAhead, limits } = this.#request.route;
+    const { readAhead } = this.#request.route;
     const { source = '', bytes, length = 0 } = this.#download;
     this.#stop();
     const isWorthIt =
-      length >= limits.parallelFromBytes && length - bytes > 4 * limits.pieceBytes && bytes >= this.#notBeforeBytes;
+      length >= LIMITS.parallelFromBytes && length - bytes > 4 * LIMITS.pieceBytes && bytes >= this.#notBeforeBytes;
     const isOneEnough =
       this.#rateToBeat &&
-      (performance.now() - this.#lap.at < limits.trialMs || this.#lapRate() > 0.8 * this.#rateToBeat);
+      (performance.now() - this.#lap.at < LIMITS.trialMs || this.#lapRate() > 0.8 * this.#rateToBeat);
     if (
       !isWorthIt ||
       isOneEnough ||
@@ -112,7 +113,7 @@ export class ParallelPull implements Reader {
 
   /** Passes the pieces on, in order, for as long as they come. */
   async #deliver(): Promise<void> {
-    const [download, { limits }] = [this.#download, this.#request.route];
+    const download = this.#download;
     this.#startLap();
     for (let piece = this.#advance(); piece; piece = this.#advance()) {
       const chunk = piece.from(download.bytes);
@@ -128,8 +129,8 @@ export class ParallelPull implements Reader {
       if (piece.isOver) this.#drop([piece]);
       if (
         !this.#rateToBeat &&
-        download.bytes - this.#lap.bytes > limits.trialAfterBytes &&
-        this.#lapRate() > limits.nearBytesPerSecond
+        download.bytes - this.#lap.bytes > LIMITS.trialAfterBytes &&
+        this.#lapRate() > LIMITS.nearBytesPerSecond
       )
         [this.#rateToBeat, this.#isGivingWay] = [this.#lapRate(), true];
     }
@@ -152,7 +153,7 @@ export class ParallelPull implements Reader {
     const { route, exchange } = this.#request;
     const { bytes, length = 0, quota } = this.#download;
     const pieces = this.#pieces;
-    let start = Math.max(pieces.at(-1)?.end ?? bytes + route.limits.pieceBytes, bytes);
+    let start = Math.max(pieces.at(-1)?.end ?? bytes + LIMITS.pieceBytes, bytes);
     while (pieces[0] && pieces[0].end <= bytes && pieces[0] !== this.#leaving) this.#drop(pieces.splice(0, 1));
 
     for (let spare = this.#mostConnections() - this.#connections(); spare > 0; spare--) {
@@ -162,7 +163,7 @@ export class ParallelPull implements Reader {
         const memory = start < end && pieces.length < this.#mostPieces() && route.readAhead.take();
         if (!memory) break;
         piece = new Piece({ ...this.#ahead, length, quota, onNews: () => this.#wake?.() }, start, memory);
-        this.#ahead.trialEnd ??= start + (route.pullStreams - 1) * route.limits.pieceBytes;
+        this.#ahead.trialEnd ??= start + (route.pullStreams - 1) * LIMITS.pieceBytes;
         start = piece.end;
         pieces.push(piece);
       }
@@ -217,8 +218,8 @@ export class ParallelPull implements Reader {
     return setInterval(() => {
       if (exchange.party !== 'client') return;
       this.#drop(this.#pieces.splice(route.readAhead.share));
-      if (seen === exchange.bytesOut) this.#stopFor(route.limits.noReadAheadBytes);
+      if (seen === exchange.bytesOut) this.#stopFor(LIMITS.noReadAheadBytes);
       seen = exchange.bytesOut;
-    }, route.limits.unreadMs);
+    }, LIMITS.unreadMs);
   }
 }

@@ -3,7 +3,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Clock } from '../clock.ts';
 import type { Failure } from '../failure.ts';
-import type { Limits } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
 import type { Bandwidth } from '../transfer/bandwidth.ts';
 import type { BufferPool } from '../transfer/buffer-pool.ts';
@@ -31,6 +30,7 @@ export interface Permit {
 
 /** Whoever keeps the log, the metrics and the list of running transfers. */
 export interface Observer {
+  readonly running: Exchange[];
   began(exchange: Exchange): void;
   resumed(exchange: Exchange, cause: Failure): void;
   forbidden(exchange: Exchange, likelyPermission: string): void;
@@ -58,7 +58,6 @@ export interface Route {
   /** Only the registry is limited. */
   bandwidth?: { up: Bandwidth; down: Bandwidth };
   clock: Clock;
-  limits: Limits;
 }
 
 export interface UpstreamRequest {

@@ -2,7 +2,6 @@ import { Login, type Service } from '../auth/login.ts';
 import { SessionKeeper } from '../auth/session-keeper.ts';
 import type { Clock } from '../clock.ts';
 import type { Settings } from '../config/settings.ts';
-import type { Limits } from '../limits.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { Upstream } from './upstream.ts';
 
@@ -16,7 +15,6 @@ export interface UpstreamList {
 interface Options {
   clock: Clock;
   random: () => number;
-  limits: Limits;
   onNew(upstream: Upstream): void;
 }
 
@@ -44,10 +42,7 @@ export class Upstreams {
     this.#lists = new Map(
       services.map(({ service, urls, writable, credential }) => {
         const all = urls.map((url) =>
-          this.#upstreamFor(
-            new Login(service, new Endpoint(url, network, this.#options.limits), credential, loginDigest),
-            sessionTtlMs,
-          ),
+          this.#upstreamFor(new Login(service, new Endpoint(url, network), credential, loginDigest), sessionTtlMs),
         );
         return [service, { all, writable: writable.flatMap((url) => all[urls.indexOf(url)] ?? []) }];
       }),

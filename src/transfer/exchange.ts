@@ -38,6 +38,11 @@ export interface Cancellable {
   onOver?: () => void;
 }
 
+export interface UpstreamError {
+  text: string;
+  authorization?: string;
+}
+
 let lastId = 0;
 
 /** One client request, from admission until its response has ended or been cut. */
@@ -74,7 +79,7 @@ export class Exchange implements Admitted, Cancellable {
   hasPaused = false;
   firstByteAt?: number;
   /** The start of the last error that an upstream gave, and the credential that it may repeat. */
-  upstreamError?: { text: string; authorization?: string };
+  upstreamError?: UpstreamError;
   /** Ours, as it was last sent. */
   authorization?: string;
   isOver = false;

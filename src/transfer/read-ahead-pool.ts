@@ -1,4 +1,4 @@
-import type { Limits } from '../limits.ts';
+import { LIMITS } from '../limits.ts';
 import { free } from '../net/own-buffers.ts';
 
 /** With fewer pieces ahead, a pull would be no faster than on one connection. */
@@ -17,7 +17,8 @@ export class ReadAheadPool {
   #arena?: Buffer;
   #free: Buffer[] = [];
 
-  constructor({ pieceBytes, readAheadBytes }: Limits) {
+  constructor() {
+    const { pieceBytes, readAheadBytes } = LIMITS;
     this.#pieceBytes = pieceBytes;
     this.#slots = Math.floor(readAheadBytes / pieceBytes);
   }

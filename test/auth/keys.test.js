@@ -4,11 +4,10 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { keyFromCommand } from '../../src/auth/key-command.ts';
 import { formOf, parsePrivateKey } from '../../src/auth/private-key.ts';
-import { LIMITS } from '../../src/limits.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
-import { KEY, pem, startPair, tempFile, tempFolder, until } from '../support/world.js';
+import { KEY, pem, setLimits, startPair, tempFile, tempFolder, until } from '../support/world.js';
 
 const PEM = pem(KEY);
 const DER = KEY.export({ type: 'pkcs1', format: 'der' });
@@ -66,7 +65,10 @@ test.each([
 });
 
 describe('a key command', () => {
-  const run = (command, limits) => keyFromCommand({ setting: 'CMD', command, env: {} }, { ...LIMITS, ...limits })();
+  const run = (command, limits) => {
+    setLimits(limits);
+    return keyFromCommand({ setting: 'CMD', command, env: {} })();
+  };
 
   test('may print the hex that the Keychain gives for several lines', async () => {
     expect((await run(`echo ${Buffer.from(PEM).toString('hex')}`)).equals(KEY)).toBe(true);

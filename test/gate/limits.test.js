@@ -66,10 +66,10 @@ describe('the budget for bodies', () => {
 
     expect((await push(url, 100)).status).toBe(200);
     expect((await push(url, 3 * MiB)).status).toBe(200);
-    expect(proxy.sidecar.pool.usedBytes).toBeLessThanOrEqual(bufferBytes);
+    expect(proxy.sidecar.router.pool.usedBytes).toBeLessThanOrEqual(bufferBytes);
     release();
     expect(new Set((await Promise.all(waiting)).map(({ status }) => status))).toEqual(new Set([200]));
-    await expect.poll(() => proxy.sidecar.pool.usedBytes).toBe(0);
+    await expect.poll(() => proxy.sidecar.router.pool.usedBytes).toBe(0);
   });
 
   test('is not exceeded by downloads that nobody reads, and a further pull works', async () => {
@@ -77,12 +77,12 @@ describe('the budget for bodies', () => {
     const { path, hash } = await seedLayer(registry, 24 * MiB);
     const stalled = await Promise.all(Array.from({ length: 30 }, () => open(url + path)));
     await plateau(() => forwardedTo(registry).reduce((sum, { socket }) => sum + socket.bytesWritten, 0));
-    expect(proxy.sidecar.pool.usedBytes).toBeGreaterThan(0);
-    expect(proxy.sidecar.pool.usedBytes).toBeLessThanOrEqual(bufferBytes);
+    expect(proxy.sidecar.router.pool.usedBytes).toBeGreaterThan(0);
+    expect(proxy.sidecar.router.pool.usedBytes).toBeLessThanOrEqual(bufferBytes);
     expect(await sha256(await open(url + path))).toBe(hash);
 
     for (const reply of stalled) reply.destroy();
-    await expect.poll(() => proxy.sidecar.pool.usedBytes).toBe(0);
+    await expect.poll(() => proxy.sidecar.router.pool.usedBytes).toBe(0);
   });
 
   test('an upload of 1-byte chunks leaves in few writes', async () => {
@@ -98,6 +98,6 @@ describe('the budget for bodies', () => {
     expect(client.text.slice(0, 12)).toBe('HTTP/1.1 200');
     expect(sizes.reduce((sum, size) => sum + size)).toBe(200_000);
     expect(sizes.length).toBeLessThan(500);
-    await expect.poll(() => proxy.sidecar.pool.usedBytes).toBe(0);
+    await expect.poll(() => proxy.sidecar.router.pool.usedBytes).toBe(0);
   });
 });

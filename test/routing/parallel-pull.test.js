@@ -62,7 +62,7 @@ test('a large download comes over several connections as one ordinary response, 
   await expect
     .poll(() => proxy.logged(/^request$/))
     .toMatchObject([{ connections: 8, bytesOut: 64 * MiB, outcome: 'ok' }]);
-  expect(proxy.sidecar.readAhead.usedBytes).toBe(0);
+  expect(proxy.sidecar.router.readAhead.usedBytes).toBe(0);
 });
 
 test('a pull that is fast anyway tries one connection, and takes more again if that is slower', async () => {
@@ -129,7 +129,7 @@ test.each([
 
 test('pulls that nobody reads stay within the bound, and give their memory to one that is read', async () => {
   const { proxy, layer, pull, hash } = await setUp({ size: 32 * MiB, limits: { ...SMALL, unreadMs: 300 } });
-  const { readAhead } = proxy.sidecar;
+  const { readAhead } = proxy.sidecar.router;
   const unread = await Promise.all(Array.from({ length: 8 }, () => open(layer)));
   const seen = [];
   await until(() => seen.push(readAhead.usedBytes) && Math.max(...seen) > 0 && readAhead.readers.size === 0);
@@ -177,5 +177,5 @@ test('any range arrives whole, whatever happens to its pieces', async () => {
   );
   await fc.assert(holds, { seed: 19, numRuns: Number(process.env.RUNS ?? 25) >> 1, endOnFailure: true });
   expect(pieces().length).toBeGreaterThan(100);
-  await expect.poll(() => proxy.sidecar.readAhead.usedBytes).toBe(0);
+  await expect.poll(() => proxy.sidecar.router.readAhead.usedBytes).toBe(0);
 });

@@ -58,12 +58,21 @@ export async function startController(auth = {}) {
   return controller;
 }
 
+const USUAL_LIMITS = { ...LIMITS };
+
+/** Changes limits for everything in this process, until the running test ends. */
+export function setLimits(limits) {
+  Object.assign(LIMITS, limits);
+  onTestFinished(() => Object.assign(LIMITS, USUAL_LIMITS));
+}
+
 /** The real proxy, in this process. */
 export async function startProxy(settings, { ready = true, limits, ...dependencies } = {}) {
+  setLimits(limits);
   const env = { ...KEY_ENV, ...ANY_PORTS, ...settings };
   const lines = [];
   const log = createLogger(env.ANKA_PROXY_LOG_LEVEL ?? 'info', (line) => lines.push(JSON.parse(line)));
-  const sidecar = new Sidecar(await loadSettings({ env }), { log, limits: { ...LIMITS, ...limits }, ...dependencies });
+  const sidecar = new Sidecar(await loadSettings({ env }), { log, ...dependencies });
   await sidecar.start();
   onTestFinished(() => sidecar.stop());
   if (ready) await until(() => sidecar.health().ready);
