@@ -148,6 +148,8 @@ export const LIMITS = {
   // `doctor`
   /** With the usual windows of 4 MiB, one connection no longer fills 1 Gbit/s from here on. */
   longRoundTripMs: 25,
+  /** The number of streams that was fastest on the long link of docs/performance.md. */
+  recommendedStreams: 8,
   ankaCliMs: 5 * SECOND,
 
   // Changing an installation
