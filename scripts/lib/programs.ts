@@ -7,8 +7,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { buildSync } from 'esbuild';
-import type { Identity } from '../../src/sandbox/certificates.ts';
 import { open } from '../../src/sandbox/client.ts';
+import type { Identity } from './certificates.ts';
 import { freePort } from './ports.ts';
 
 export const BIN = join(import.meta.dirname, '../../dist/anka-auth-proxy.js');

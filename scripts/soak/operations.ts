@@ -7,7 +7,7 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { KiB, MiB } from '../../src/limits.ts';
 import { noise, open } from '../../src/sandbox/client.ts';
-import { answer, cutAfter, type Fault, reset, stallAfter, trickleAfter } from '../../src/sandbox/faults.ts';
+import { answer, cutAfter, type Fault, reset, stallAfter, trickleAfter } from '../lib/faults.ts';
 import type { RunningProxy } from '../lib/programs.ts';
 import { JSON_503, pick, type Random, type Weather } from './weather.ts';
 

@@ -1,10 +1,10 @@
 // All that goes wrong at the servers, and what the servers have seen.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SandboxController } from '../../src/sandbox/controller.ts';
-import { answer, type Fault, IMPOSTORS } from '../../src/sandbox/faults.ts';
 import { STYLES } from '../../src/sandbox/layers.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import type { SandboxServer } from '../../src/sandbox/server.ts';
+import { answer, type Fault, IMPOSTORS } from '../lib/faults.ts';
 
 export type Random = () => number;
 

@@ -4,10 +4,12 @@ import https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import { messageOf } from '../failure.ts';
 import { Authority } from './authority.ts';
-import type { Fault } from './faults.ts';
 import { Refusal, type Route, sendJson } from './http.ts';
 
 const REMEMBERED_REQUESTS = 10_000;
+
+/** Deals with a request in the server's place, or returns `continue` to let the server have it. */
+export type Fault = (request: http.IncomingMessage, response: http.ServerResponse) => unknown;
 
 /** What the simulated registry and controller have in common. Listens on loopback only. */
 export abstract class SandboxServer {

@@ -6,7 +6,7 @@ import type { Sidecar } from '../sidecar.ts';
 import { formatBytes } from '../units.ts';
 import { call, noise, open, sha256 } from './client.ts';
 import type { SandboxController } from './controller.ts';
-import { cutAfter, stallAfter } from './faults.ts';
+import { cutAfter, stallAfter } from './interruptions.ts';
 import type { SandboxRegistry } from './registry.ts';
 
 const LAYER_SIZES = [192 * MiB, 64 * MiB];

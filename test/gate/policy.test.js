@@ -2,9 +2,9 @@ import { posix } from 'node:path';
 import { unescape as decode } from 'node:querystring';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { answer } from '../../scripts/lib/faults.ts';
 import { Failure } from '../../src/failure.ts';
 import { queuePolicy, registryPolicy } from '../../src/gate/policy.ts';
-import { answer } from '../../src/sandbox/faults.ts';
 import { push, raw, statusOf } from '../support/http.js';
 import { forwardedTo, ID, KEY, startPair } from '../support/world.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { answer, reset } from '../../src/sandbox/faults.ts';
+import { answer, reset } from '../../scripts/lib/faults.ts';
 import { connectRaw, raw, seedLayer, send, statusOf } from '../support/http.js';
 import { forwardedTo, newKey, pem, startController, startPair, startProxy, until } from '../support/world.js';
 

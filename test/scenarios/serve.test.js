@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync, existsSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { answer, reset } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, reset } from '../../src/sandbox/faults.ts';
 import { cli, fixedPorts, preloading, serve, serveRegistry } from '../support/command.js';
 import { gate, listenRaw, open, push, raw, seedLayer, send, sha256, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
