@@ -1,3 +1,7 @@
+import { Problem } from './problem.ts';
+
+export { Problem };
+
 /** Everything that can go wrong with a request, and the status that a client then sees. */
 const STATUS = {
   malformed: 400,
@@ -37,21 +41,12 @@ export type FailureCode = keyof typeof STATUS;
 const OUTAGES: readonly FailureCode[] = ['unreachable', 'tls', 'broken', 'silent', 'unavailable'];
 const PASSING: readonly FailureCode[] = [...OUTAGES, 'throttled', 'server-error', 'local'];
 
-/** An error in words that are safe to show to anyone: what happened, and what to do about it. */
-export class Failure extends Error {
+/** A problem that can end a request. */
+export class Failure extends Problem<FailureCode> {
   /** The server asked not to be tried again before this. */
   retryAfterMs?: number;
 
-  constructor(
-    readonly code: FailureCode,
-    readonly problem: string,
-    readonly remedy = '',
-    options?: ErrorOptions,
-  ) {
-    super(remedy ? `${problem}; ${remedy}` : problem, options);
-  }
-
-  static from(error: unknown): Failure {
+  static override from(error: unknown): Failure {
     return error instanceof Failure ? error : new Failure('internal', messageOf(error), '', { cause: error });
   }
 

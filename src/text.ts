@@ -48,13 +48,8 @@ export function printable(text: string): string {
   );
 }
 
-/** A key as PEM, as Anka's key string, or as base64 of PEM. */
-const KEY = /-----BEGIN[\s\S]*?(-----END[A-Z ]*-----|$)|(MII[\w+/]{40}|LS0tLS1CRUdJT)[\w+/=]*/gi;
-
-/** For text that may repeat something that was pasted in the wrong place. */
-export const withoutKeys = (text: string): string => text.replace(KEY, '(a key, hidden)');
-
-export const holdsKey = (text: string): boolean => withoutKeys(text) !== text;
+/** @deprecated Import `hideSecrets` and `holdsKey` from secrets.ts. */
+export { hideSecrets as withoutKeys, holdsKey } from './secrets.ts';
 
 /** Indented JSON in which only the line breaks of the layout are left for a terminal to obey. */
 export function printableJson(value: unknown, replacer?: (key: string, value: unknown) => unknown): string {

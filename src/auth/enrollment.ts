@@ -5,6 +5,7 @@ import { parseEnvelope } from '../net/envelope.ts';
 import { findInListing } from './key-expiry.ts';
 import { KEYS_PATH, Login, rootAuthorization, type Service } from './login.ts';
 import { publicDer } from './private-key.ts';
+import { quoteServer } from './quote.ts';
 
 export interface Application {
   id: string;
@@ -66,7 +67,7 @@ export async function enroll(
     if (status >= 300 || envelope?.status !== 'OK') {
       if (status === 409 || (status < 500 && (await lookUp())))
         return { state: 'taken', why: 'another key has that id, and an id cannot be given a new one' };
-      const said = envelope?.message.replaceAll(rootToken, '...');
+      const said = envelope && quoteServer(text, [rootToken]);
       return {
         state: status >= 500 ? 'possibly registered' : 'not registered',
         why: `HTTP ${status}${said ? `: ${said}` : ''}`,

@@ -1,6 +1,7 @@
 import { LIMITS } from '../limits.ts';
 import type { CertificateExpiries } from '../net/connector.ts';
 import { isObject, parseEnvelope } from '../net/envelope.ts';
+import { Problem } from '../problem.ts';
 import { decodeText } from '../text.ts';
 import { formatDuration } from '../units.ts';
 
@@ -27,24 +28,32 @@ function timeOf(text: unknown): number | undefined {
 }
 
 export function describeExpiry(expiresAt: number): string {
-  const [leftMs, day] = [expiresAt - Date.now(), new Date(expiresAt).toISOString().slice(0, 10)];
+  const leftMs = expiresAt - Date.now();
+  const day = new Date(expiresAt).toISOString().slice(0, 10);
   return leftMs > 0 ? `expires in ${formatDuration(leftMs)}, on ${day}` : `expired on ${day}`;
 }
 
-/** As "problem; remedy", from 14 days before. */
-export function expiryWarning(id: string, expiresAt: number | undefined): string | undefined {
-  if (expiresAt === undefined || !isSoon(expiresAt)) return undefined;
-  return `key ${id} ${describeExpiry(expiresAt)}; replace it with \`anka-auth-proxy rotate\``;
+/** Set from 14 days before the key expires. */
+export function expiringKey(id: string, expiresAt: number | undefined): Problem | undefined {
+  return expiring(`key ${id}`, expiresAt, 'replace it with `anka-auth-proxy rotate`');
 }
 
 /** Likewise for the certificates on a connection. */
-export function certificateWarnings({ client, server }: CertificateExpiries): string[] {
-  const warning = (what: string, expiresAt: number | undefined, remedy: string) =>
-    expiresAt !== undefined && isSoon(expiresAt) ? [`${what} ${describeExpiry(expiresAt)}; ${remedy}`] : [];
+export function expiringCertificates({ client, server }: CertificateExpiries): Problem[] {
   return [
-    ...warning('the client certificate', client, 'renew it, and give the new one to `anka-auth-proxy config set`'),
-    ...warning("the server's certificate", server, 'have it renewed on the server'),
-  ];
+    expiring('the client certificate', client, 'renew it, and give the new one to `anka-auth-proxy config set`'),
+    expiring("the server's certificate", server, 'have it renewed on the server'),
+  ].filter((problem) => problem !== undefined);
 }
 
-const isSoon = (expiresAt: number) => expiresAt - Date.now() <= LIMITS.expiryWarningMs;
+function expiring(what: string, expiresAt: number | undefined, remedy: string): Problem | undefined {
+  if (expiresAt === undefined || expiresAt - Date.now() > LIMITS.expiryWarningMs) return undefined;
+  return new Problem('expiring', `${what} ${describeExpiry(expiresAt)}`, remedy);
+}
+
+/** @deprecated Use `expiringKey`. */
+export const expiryWarning = (id: string, expiresAt: number | undefined) => expiringKey(id, expiresAt)?.message;
+
+/** @deprecated Use `expiringCertificates`. */
+export const certificateWarnings = (all: CertificateExpiries) =>
+  expiringCertificates(all).map(({ message }) => message);

@@ -1,5 +1,6 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import forge from 'node-forge';
+import { Problem } from '../problem.ts';
 
 const { asn1, pkcs12, pki } = forge;
 
@@ -10,13 +11,13 @@ export function openLegacyKeystore(bytes: Buffer, password: string): { key: stri
     const store = pkcs12.pkcs12FromAsn1(asn1.fromDer(bytes.toString('binary'), false), false, password);
     bags = store.safeContents.flatMap(({ safeBags }) => safeBags);
   } catch {
-    throw new Error('is not a readable PKCS#12 keystore; export it again as .p12');
+    throw new Problem('invalid', 'is not a readable PKCS#12 keystore', 'export it again as .p12');
   }
 
   // Forge understands only RSA, and leaves other keys and their certificates as raw ASN.1.
   const der = (value: forge.asn1.Asn1) => Buffer.from(asn1.toDer(value).getBytes(), 'binary');
   const keyBag = bags.find(({ type }) => type === pki.oids.pkcs8ShroudedKeyBag || type === pki.oids.keyBag);
-  if (!keyBag) throw new Error('holds no private key; export the certificate together with its key');
+  if (!keyBag) throw new Problem('invalid', 'holds no private key', 'export the certificate together with its key');
   const keyInfo = keyBag.key ? pki.wrapRsaPrivateKey(pki.privateKeyToAsn1(keyBag.key)) : keyBag.asn1;
   const key = createPrivateKey({ key: der(keyInfo), format: 'der', type: 'pkcs8' });
 
@@ -25,7 +26,8 @@ export function openLegacyKeystore(bytes: Buffer, password: string): { key: stri
     .map((bag) => new X509Certificate(der(bag.cert ? pki.certificateToAsn1(bag.cert) : bag.asn1)))
     // TLS wants the key's own certificate first.
     .sort((a, b) => Number(b.checkPrivateKey(key)) - Number(a.checkPrivateKey(key)));
-  if (!chain[0]?.checkPrivateKey(key)) throw new Error('holds no certificate for its key; export both together');
+  if (!chain[0]?.checkPrivateKey(key))
+    throw new Problem('invalid', 'holds no certificate for its key', 'export both together');
   return { key: key.export({ type: 'pkcs8', format: 'pem' }).toString(), cert: chain.join('') };
 }
 

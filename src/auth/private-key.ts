@@ -1,21 +1,29 @@
 import { createHash, createPrivateKey, createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { codeOf } from '../failure.ts';
 import { parseEnvelope } from '../net/envelope.ts';
+import { Problem } from '../problem.ts';
 import { decodeBase64, decodeText, unquote } from '../text.ts';
 
 /** Fixed texts, so that no part of a key can end up in a message. */
 const PROBLEMS = {
-  empty: 'is empty; it should hold the private key of the UAK',
-  public: 'holds a public key; give the private key that belongs to it',
-  certificate:
-    'holds a certificate; give the private key of the UAK (a client certificate goes in ANKA_PROXY_CERT_FILE)',
-  encrypted: 'holds an encrypted key; decrypt it with: openssl rsa -in KEY -out PLAIN',
-  notRsa: 'holds a key that is not RSA; TAP needs an RSA key',
-  openssh: 'holds an OpenSSH key; convert a copy with: ssh-keygen -p -N "" -m PEM -f COPY',
-  truncated: 'holds a truncated key; copy it again, whole',
-  failedReply: 'holds a server reply with no key in it; create the key again',
-  unknown: 'is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)',
+  empty: invalid('is empty', 'it should hold the private key of the UAK'),
+  public: invalid('holds a public key', 'give the private key that belongs to it'),
+  certificate: invalid(
+    'holds a certificate',
+    'give the private key of the UAK (a client certificate goes in ANKA_PROXY_CERT_FILE)',
+  ),
+  encrypted: invalid('holds an encrypted key', 'decrypt it with: openssl rsa -in KEY -out PLAIN'),
+  notRsa: invalid('holds a key that is not RSA', 'TAP needs an RSA key'),
+  openssh: invalid('holds an OpenSSH key', 'convert a copy with: ssh-keygen -p -N "" -m PEM -f COPY'),
+  truncated: invalid('holds a truncated key', 'copy it again, whole'),
+  failedReply: invalid('holds a server reply with no key in it', 'create the key again'),
+  unknown: invalid('is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)'),
 };
+
+/** Makes the problem only when it is thrown, so that loading this file costs nothing. */
+function invalid(problem: string, remedy?: string): () => Problem {
+  return () => new Problem('invalid', problem, remedy);
+}
 
 const DER_SEQUENCE = 0x30;
 const MAX_WRAPPINGS = 4;
@@ -27,7 +35,7 @@ export function parsePrivateKey(input: Buffer): KeyObject {
     if (bytes[0] === DER_SEQUENCE) return fromDer(bytes);
     bytes = unwrap(decodeText(bytes));
   }
-  throw new Error(PROBLEMS.unknown);
+  throw PROBLEMS.unknown();
 }
 
 /** Names the outermost form of a key that `parsePrivateKey` has accepted. */
@@ -52,13 +60,13 @@ export function publicDer(key: KeyObject): Buffer {
 function unwrap(wrapped: string): Buffer {
   const envelope = parseEnvelope(wrapped);
   if (envelope) {
-    if (typeof envelope.body !== 'string' || !envelope.body) throw new Error(PROBLEMS.failedReply);
+    if (typeof envelope.body !== 'string' || !envelope.body) throw PROBLEMS.failedReply();
     return Buffer.from(envelope.body);
   }
   const text = unquote(wrapped).replace(/\\+[nr]/g, '\n');
-  if (!text.trim()) throw new Error(PROBLEMS.empty);
+  if (!text.trim()) throw PROBLEMS.empty();
   const bytes = decodeBase64(text.includes('-----BEGIN') ? pemBody(text) : text);
-  if (!bytes) throw new Error(/^(ssh|ecdsa)-\S+ AAAA/.test(text) ? PROBLEMS.public : PROBLEMS.unknown);
+  if (!bytes) throw /^(ssh|ecdsa)-\S+ AAAA/.test(text) ? PROBLEMS.public() : PROBLEMS.unknown();
   return bytes;
 }
 
@@ -66,9 +74,9 @@ function pemBody(text: string): string {
   const blocks = [...text.matchAll(/-----BEGIN([A-Z\d\s]+)-----(.*?)-----END/gs)];
   const privateBlock = blocks.find(([, label]) => label?.includes('PRIVATE'));
   const [, label = '', body = ''] = privateBlock ?? blocks[0] ?? [];
-  if (!body.trim() || (!privateBlock && text.includes('PRIVATE'))) throw new Error(PROBLEMS.truncated);
-  if (label.includes('OPENSSH')) throw new Error(PROBLEMS.openssh);
-  if (label.includes('ENCRYPTED') || body.includes('Proc-Type:')) throw new Error(PROBLEMS.encrypted);
+  if (!body.trim() || (!privateBlock && text.includes('PRIVATE'))) throw PROBLEMS.truncated();
+  if (label.includes('OPENSSH')) throw PROBLEMS.openssh();
+  if (label.includes('ENCRYPTED') || body.includes('Proc-Type:')) throw PROBLEMS.encrypted();
   return body;
 }
 
@@ -85,14 +93,14 @@ function fromDer(der: Buffer): KeyObject {
   for (const type of ['pkcs8', 'pkcs1', 'sec1'] as const) {
     const key = attempt(() => createPrivateKey({ key: der, format: 'der', type }));
     if (key?.asymmetricKeyType === 'rsa') return key;
-    if (key) throw new Error(PROBLEMS.notRsa);
+    if (key) throw PROBLEMS.notRsa();
   }
-  if (failures.includes('ERR_MISSING_PASSPHRASE')) throw new Error(PROBLEMS.encrypted);
-  if (attempt(() => new X509Certificate(der))) throw new Error(PROBLEMS.certificate);
+  if (failures.includes('ERR_MISSING_PASSPHRASE')) throw PROBLEMS.encrypted();
+  if (attempt(() => new X509Certificate(der))) throw PROBLEMS.certificate();
   for (const type of ['spki', 'pkcs1'] as const) {
-    if (attempt(() => createPublicKey({ key: der, format: 'der', type }))) throw new Error(PROBLEMS.public);
+    if (attempt(() => createPublicKey({ key: der, format: 'der', type }))) throw PROBLEMS.public();
   }
   // 0x82 announces a two-byte length, as every RSA key of a usable size has.
   const isShort = der[1] === 0x82 && (der.length < 4 || der.length < 4 + der.readUInt16BE(2));
-  throw new Error(isShort ? PROBLEMS.truncated : PROBLEMS.unknown);
+  throw isShort ? PROBLEMS.truncated() : PROBLEMS.unknown();
 }

@@ -3,11 +3,13 @@ import { constants, type KeyObject, privateDecrypt } from 'node:crypto';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
-import { isObject, parseEnvelope, parseObject } from '../net/envelope.ts';
+import { isObject, parseObject } from '../net/envelope.ts';
 import { WANTS_CERTIFICATE } from '../net/explain.ts';
 import { retryAfterMs } from '../net/retry-after.ts';
+import { hideSecrets, rememberSessionSecrets } from '../secrets.ts';
 import { decodeBase64, printable, unquote } from '../text.ts';
 import { formatBytes } from '../units.ts';
+import { MOST_QUOTED, quoteServer } from './quote.ts';
 
 /** One block of a 1024-bit key. Anything shorter is a word that happens to be valid base64. */
 const MIN_CHALLENGE_BYTES = 128;
@@ -34,19 +36,25 @@ export function decrypt(challenge: Buffer, id: string, key: KeyObject): string {
 
 /** Returns the value of the Authorization header. */
 export async function shake(server: Endpoint, id: string, secret: string): Promise<string> {
+  rememberSessionSecrets(secret);
   const reply = await server.call({ path: '/tap/v1/shake', json: { id, secret } });
   assertServing(server, reply);
   assertWilling(server, reply, 'shake');
   const session = parseObject(reply.text) ?? parseObject(decodeBase64(unquote(reply.text))?.toString() ?? '');
-  if (reply.status < 300 && isObject(session?.data)) {
-    return `Bearer ${Buffer.from(JSON.stringify(session.data)).toString('base64')}`;
-  }
+  if (reply.status < 300 && isObject(session?.data)) return authorizationOf(session.data);
   // The reply is not quoted, because it may repeat the secret.
   throw new Failure(
     'shake-refused',
     `${server.name} gave no session for id ${id} (HTTP ${reply.status})`,
     'if this lasts, check that servers behind one load balancer run Anka 1.39.0 or later',
   );
+}
+
+function authorizationOf(session: Record<string, unknown>): string {
+  const credential = Buffer.from(JSON.stringify(session)).toString('base64');
+  const parts = [session.token, session.sessionId].filter((part) => typeof part === 'string');
+  rememberSessionSecrets(credential, ...parts);
+  return `Bearer ${credential}`;
 }
 
 /** Throws if the reply comes from something in front of Anka instead of from Anka. */
@@ -83,7 +91,9 @@ function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply,
   const { location = '' } = headers;
   const target = location && URL.canParse(location, url.href) ? new URL(location, url) : undefined;
   // Without the query, in which a sign-in page may carry a token.
-  const where = target ? (target.origin + target.pathname).slice(0, 200) : 'nowhere';
+  const where = target
+    ? hideSecrets(target.origin + target.pathname, { evenWords: true }).slice(0, MOST_QUOTED)
+    : 'nowhere';
   const base = /^(.*)\/tap\/v1\/\w+$/.exec(where)?.[1];
   const remedy = base && base !== name ? `use ${base} as the server's URL` : 'check that the URL leads to Anka itself';
   throw new Failure('not-anka', `${name} answered ${reply} with a redirect to ${where}`, remedy);
@@ -96,7 +106,7 @@ export function isGatewayError(status: number | undefined): boolean {
 /** How Anka refuses an id is not published, so any reply that is not something else counts as that. */
 function whyNoChallenge(server: string, id: string, { status, text, truncated }: SmallReply): Failure {
   const isPage = /^\s*</.test(text);
-  const said = isPage ? '' : printable(parseEnvelope(text)?.message ?? text.trim().slice(0, 200));
+  const said = isPage ? '' : printable(quoteServer(text));
   const detail = `HTTP ${status}${said ? `: ${said}` : ''}`;
   const notAnka = (what: string) =>
     new Failure(

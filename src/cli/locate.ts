@@ -19,7 +19,7 @@ export function locate(flags: SettingsFlags): {
   const isOfService = installed && (!flags.config || sources.file === installed.settings);
   const notice: Notice = isOfService ? readNotice(installed) : {};
   // A mistake in the installed file must not hide the log that reports it.
-  if (!flags.config) reader.problems.clear();
+  if (!flags.config) reader.errors.length = 0;
   const stated = reader.get('ANKA_PROXY_OPS_LISTEN');
   if (flags.config || reader.origins.ANKA_PROXY_OPS_LISTEN !== 'file') reader.throwProblems();
 

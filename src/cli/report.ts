@@ -1,68 +1,72 @@
 import { arch, release, type } from 'node:os';
-import { definitionOf, NAMES } from '../config/definitions.ts';
-import { SettingsReader } from '../config/sources.ts';
 import { messageOf } from '../failure.ts';
 import { readHealth } from '../ops/health-client.ts';
 import { prettifier } from '../ops/pretty.ts';
+import { hideSecrets } from '../secrets.ts';
 import { findTool, runTool } from '../system/tools.ts';
-import { printable, printableJson, withoutKeys } from '../text.ts';
+import { printable, printableJson } from '../text.ts';
 import { VERSION } from '../version.ts';
 import { describeSettings, settingsInForce } from './config.ts';
 import { describeFindings, diagnose } from './doctor.ts';
 import { locate } from './locate.ts';
 import { readLog } from './logs.ts';
 import { print, wrap, wrapLines } from './output.ts';
-import { EXIT, type SettingsFlags, sourcesOf } from './shared.ts';
+import { EXIT, type SettingsFlags } from './shared.ts';
 
 const LOG_LINES = 50;
 
-/** A part that cannot be had says why, and the others are printed all the same. */
+/** No section should hold a secret anyway. This is a second line of defence, because a report gets posted. */
+const hide = (text: string) => hideSecrets(text, { evenWords: true });
+const hideStrings = (_key: string, value: unknown) => (typeof value === 'string' ? hide(value) : value);
+
+const SECTIONS = { Versions: versions, Settings: settings, Doctor: doctor, Health: health, Log: log };
+
+/** A section that cannot be had says why, and the others are printed all the same. */
 export async function run(options: SettingsFlags): Promise<number> {
-  const hide = secretHider(options);
-  const sections: Record<string, () => Promise<string> | string> = {
-    Versions: versions,
-    Settings() {
-      const { file, settings } = settingsInForce(options);
-      return describeSettings(
-        settings.map((each) => ({ ...each, value: hide(each.value) })),
-        file,
-        false,
-      );
-    },
-    Doctor: async () => describeFindings(JSON.parse(JSON.stringify(await diagnose(options)), hidingStrings(hide))),
-    Health: async () => printableJson(await readHealth(...locate(options).ops), hidingStrings(hide)),
-    Log() {
-      const { logFile } = locate(options);
-      const lines = logFile ? readLog(logFile, { lines: LOG_LINES }).past : [];
-      return wrapLines(hide(lines.map(prettifier(false)).join(''))).trimEnd() || 'There is no log.';
-    },
-  };
-  for (const [title, section] of Object.entries(sections)) {
-    const text = await (async () => section())().catch((error: unknown) =>
-      wrap(printable(hide(`Not available: ${messageOf(error)}`))),
-    );
+  for (const [title, section] of Object.entries(SECTIONS)) {
+    const text = await section(options).catch(notAvailable);
     print(`== ${title}\n${text}\n`);
   }
   return EXIT.ok;
 }
 
-async function versions(): Promise<string> {
-  const macOs = findTool('sw_vers') && (await runTool('sw_vers', ['-productVersion'])).output.trim();
-  return `anka-auth-proxy ${VERSION}\nNode ${process.versions.node}\n${macOs ? `macOS ${macOs}, ` : ''}${type()} ${release()}, ${arch()}`;
+function notAvailable(error: unknown): string {
+  return wrap(printable(hide(`Not available: ${messageOf(error)}`)));
 }
 
-const hidingStrings = (hide: (text: string) => string) => (_: string, value: unknown) =>
-  typeof value === 'string' ? hide(value) : value;
+async function settings(options: SettingsFlags): Promise<string> {
+  const inForce = settingsInForce(options);
+  const shown = inForce.settings.map((setting) => ({ ...setting, value: hide(setting.value) }));
+  return describeSettings(shown, inForce.file, false);
+}
 
-/** No section should hold a secret anyway. This is a second line of defence, as a report gets posted. */
-function secretHider(options: SettingsFlags): (text: string) => string {
-  const { values } = new SettingsReader(sourcesOf(options));
-  const secrets = NAMES.flatMap((name) => {
-    const isSecret = definitionOf(name).isSecret || name.endsWith('_COMMAND');
-    return (isSecret ? values[name] : /^(?:\w+:\/\/)?[^/:]*:(.+)@/.exec(values[name] ?? '')?.[1]) ?? [];
-  });
-  return (text) =>
-    secrets
-      .filter(({ length }) => length >= 4)
-      .reduce((rest, secret) => rest.replaceAll(secret, '(hidden)'), withoutKeys(text));
+async function doctor(options: SettingsFlags): Promise<string> {
+  const findings = await diagnose(options);
+  const shown = findings.map((finding) => ({
+    ...finding,
+    subject: finding.subject && hide(finding.subject),
+    detail: hide(finding.detail),
+    remedy: finding.remedy && hide(finding.remedy),
+  }));
+  return describeFindings(shown);
+}
+
+async function health(options: SettingsFlags): Promise<string> {
+  return printableJson(await readHealth(...locate(options).ops), hideStrings);
+}
+
+async function log(options: SettingsFlags): Promise<string> {
+  const { logFile } = locate(options);
+  const lines = logFile ? readLog(logFile, { lines: LOG_LINES }).past : [];
+  const text = lines.map(prettifier(false)).join('');
+  return wrapLines(hide(text)).trimEnd() || 'There is no log.';
+}
+
+async function versions(): Promise<string> {
+  const system = [`${type()} ${release()}`, arch()];
+  if (findTool('sw_vers')) {
+    const { output } = await runTool('sw_vers', ['-productVersion']);
+    system.unshift(`macOS ${output.trim()}`);
+  }
+  return [`anka-auth-proxy ${VERSION}`, `Node ${process.versions.node}`, system.join(', ')].join('\n');
 }

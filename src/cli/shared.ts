@@ -2,8 +2,9 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { type Name, settingNamed, type Values } from '../config/definitions.ts';
 import { environment } from '../config/environment.ts';
+import { notASetting } from '../config/layer.ts';
 import { canRead, findInstallation, type Layout, layoutOf } from '../config/layout.ts';
-import { notASetting, type Sources } from '../config/sources.ts';
+import type { Sources } from '../config/sources.ts';
 import { absolute } from '../system/paths.ts';
 import { isConfined } from '../system/rights.ts';
 
@@ -56,7 +57,7 @@ export function sourcesOf(flags: SettingsFlags, installed = installation(flags))
 
 export function settingOf(name: string): Name {
   const setting = settingNamed(name);
-  if (!setting) throw new UsageError(notASetting(name).replace('it is ignored, so remove it', 'see docs/settings.md'));
+  if (!setting) throw new UsageError(notASetting(name, 'see docs/settings.md').message);
   return setting;
 }
 

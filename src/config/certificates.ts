@@ -1,23 +1,29 @@
 // Certificates and their keys, in the forms and orders in which people hold them.
+
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import type { SecureContextOptions } from 'node:tls';
 import { messageOf } from '../failure.ts';
+import { Problem } from '../problem.ts';
 import { decodeBase64, decodeText } from '../text.ts';
 import { readPrivateFile } from './credentials.ts';
 import type { Name } from './definitions.ts';
 import type { SettingsReader } from './sources.ts';
+
+const DER_SEQUENCE = 0x30;
 
 /** The object identifier of PKCS#7 signed data, with which a .p7b begins. */
 const SIGNED_DATA = Buffer.from('2a864886f70d010702', 'hex');
 
 const isBundle = (der: Buffer) => der.subarray(0, 20).includes(SIGNED_DATA);
 
-/** A sequence that begins with the version 3. */
+/** A PKCS#12 keystore is a DER sequence that begins with the version 3. */
 const isKeystore = (bytes: Buffer) => /^30(80|81..|82....|83......)020103/.test(bytes.toString('hex', 0, 8));
+
+const isJavaKeystore = (bytes: Buffer) => bytes.toString('hex', 0, 4) === 'feedfeed';
 
 /** The DER of each PEM block with such a label, or else of the whole file. */
 function blocksIn(bytes: Buffer, label: RegExp): Buffer[] {
-  if (bytes[0] === 0x30) return [bytes];
+  if (bytes[0] === DER_SEQUENCE) return [bytes];
   const text = decodeText(bytes);
   const blocks = [...text.matchAll(/-----BEGIN ([A-Z\d #]+)-----(.*?)-----END/gs)];
   const bodies =
@@ -26,35 +32,47 @@ function blocksIn(bytes: Buffer, label: RegExp): Buffer[] {
 }
 
 export async function readCertificates(reader: SettingsReader, name: Name): Promise<X509Certificate[] | undefined> {
-  const blocks = reader.file(name, (bytes) => blocksIn(bytes, /CERTIFICATE$|PKCS ?#?7/));
+  const blocks = reader.file(name, certificateBlocksIn);
   if (!blocks) return undefined;
+  // The library that opens a bundle is large, so it is loaded only for one.
   const unpack = blocks.some(isBundle) ? (await import('../auth/keystore.ts')).certificatesInBundle : undefined;
-  return reader.file(name, (bytes) => {
-    if (isKeystore(bytes))
-      throw new Error(
-        'is a PKCS#12 keystore; take its certificates out with: openssl pkcs12 -nokeys -in FILE -out ca.pem',
-      );
-    if (bytes.toString('hex', 0, 4) === 'feedfeed')
-      throw new Error('is a Java keystore; take the certificate out with: keytool -exportcert -rfc');
-    try {
-      const ders = blocks.flatMap((der) => (unpack && isBundle(der) ? unpack(der) : der));
-      if (ders.length > 0) return ders.map((der) => new X509Certificate(der));
-    } catch {
-      // Said below.
-    }
-    throw new Error('holds no readable certificate; give it as PEM, DER or PKCS#7');
-  });
+  return reader.file(name, () => parseCertificates(blocks, unpack));
+}
+
+function certificateBlocksIn(bytes: Buffer): Buffer[] {
+  if (isKeystore(bytes)) {
+    const remedy = 'take its certificates out with: openssl pkcs12 -nokeys -in FILE -out ca.pem';
+    throw new Problem('invalid', 'is a PKCS#12 keystore', remedy);
+  }
+  if (isJavaKeystore(bytes))
+    throw new Problem('invalid', 'is a Java keystore', 'take the certificate out with: keytool -exportcert -rfc');
+  return blocksIn(bytes, /CERTIFICATE$|PKCS ?#?7/);
+}
+
+function parseCertificates(blocks: Buffer[], unpack?: (bundle: Buffer) => Buffer[]): X509Certificate[] {
+  const unreadable = () => new Problem('invalid', 'holds no readable certificate', 'give it as PEM, DER or PKCS#7');
+  let certificates: X509Certificate[];
+  try {
+    const ders = blocks.flatMap((der) => (unpack && isBundle(der) ? unpack(der) : der));
+    certificates = ders.map((der) => new X509Certificate(der));
+  } catch {
+    throw unreadable();
+  }
+  if (certificates.length === 0) throw unreadable();
+  return certificates;
 }
 
 /** The client certificate, if one is set. */
 export async function readIdentity(reader: SettingsReader): Promise<SecureContextOptions | undefined> {
   const { ANKA_PROXY_CERT_FILE: certFile, ANKA_PROXY_CERT_KEY_FILE: keyFile } = reader.values;
   if (reader.values.ANKA_PROXY_KEYSTORE_FILE) {
-    if (certFile) reader.problems.add('ANKA_PROXY_CERT_FILE and ANKA_PROXY_KEYSTORE_FILE are both set; keep one');
+    if (certFile)
+      reader.refuse('conflict', 'ANKA_PROXY_CERT_FILE and ANKA_PROXY_KEYSTORE_FILE are both set', 'keep one');
     return readKeystore(reader, 'ANKA_PROXY_KEYSTORE_FILE');
   }
   if (!certFile) {
-    if (keyFile) reader.problems.add('ANKA_PROXY_CERT_FILE is not set; ANKA_PROXY_CERT_KEY_FILE needs its certificate');
+    if (keyFile)
+      reader.refuse('not-set', 'ANKA_PROXY_CERT_FILE is not set', 'ANKA_PROXY_CERT_KEY_FILE needs its certificate');
     return undefined;
   }
   if (reader.file('ANKA_PROXY_CERT_FILE', isKeystore)) return readKeystore(reader, 'ANKA_PROXY_CERT_FILE');
@@ -68,7 +86,11 @@ export async function readIdentity(reader: SettingsReader): Promise<SecureContex
   if (!certificates || !key) return undefined;
   const leaf = certificates.find((certificate) => certificate.checkPrivateKey(key));
   if (leaf) return { cert: chainFrom(leaf, certificates).join(''), key: key.export({ type: 'pkcs8', format: 'pem' }) };
-  reader.problems.add(`${keySetting} holds the key of no certificate in ANKA_PROXY_CERT_FILE; give a matching pair`);
+  reader.refuse(
+    'conflict',
+    `${keySetting} holds the key of no certificate in ANKA_PROXY_CERT_FILE`,
+    'give a matching pair',
+  );
   return undefined;
 }
 
@@ -80,11 +102,12 @@ function chainFrom(first: X509Certificate, all: X509Certificate[]): X509Certific
 }
 
 function parseKey(bytes: Buffer, passphrase: string | undefined): KeyObject {
-  if (isKeystore(bytes)) throw new Error('is a PKCS#12 keystore; name it in ANKA_PROXY_KEYSTORE_FILE instead');
+  if (isKeystore(bytes))
+    throw new Problem('invalid', 'is a PKCS#12 keystore', 'name it in ANKA_PROXY_KEYSTORE_FILE instead');
   const pem = decodeText(bytes).replace(/^[ \t]+|[ \t]+$/gm, '');
   const forms = [
     { key: pem },
-    // Blank lines, which only the header of an encrypted key needs.
+    // Again without blank lines, which only the header of an encrypted key may have.
     { key: pem.replace(/\n+/g, '\n') },
     ...(['pkcs8', 'pkcs1', 'sec1'] as const).map((type) => ({ key: bytes, format: 'der' as const, type })),
   ];
@@ -93,14 +116,20 @@ function parseKey(bytes: Buffer, passphrase: string | undefined): KeyObject {
     try {
       return createPrivateKey({ ...form, passphrase });
     } catch (error) {
-      isEncrypted ||= /passphrase|bad decrypt/i.test(messageOf(error));
+      if (/passphrase|bad decrypt/i.test(messageOf(error))) isEncrypted = true;
     }
   }
   if (isEncrypted)
-    throw new Error(
-      `holds an encrypted key; ${passphrase ? 'correct' : 'put its password in'} ANKA_PROXY_KEYSTORE_PASSWORD`,
+    throw new Problem(
+      'invalid',
+      'holds an encrypted key',
+      `${passphrase ? 'correct' : 'put its password in'} ANKA_PROXY_KEYSTORE_PASSWORD`,
     );
-  throw new Error("holds no private key as PEM or DER; ANKA_PROXY_CERT_KEY_FILE should name the certificate's key");
+  throw new Problem(
+    'invalid',
+    'holds no private key as PEM or DER',
+    "ANKA_PROXY_CERT_KEY_FILE should name the certificate's key",
+  );
 }
 
 async function readKeystore(reader: SettingsReader, name: Name): Promise<SecureContextOptions | undefined> {
@@ -116,7 +145,7 @@ async function readKeystore(reader: SettingsReader, name: Name): Promise<SecureC
   } catch (error) {
     if (/mac verify/i.test(messageOf(error))) {
       const remedy = `${passphrase ? 'correct' : 'set'} ANKA_PROXY_KEYSTORE_PASSWORD`;
-      reader.problems.add(`${subject} is a PKCS#12 keystore that does not open: wrong password; ${remedy}`);
+      reader.refuse('invalid', `${subject} is a PKCS#12 keystore that does not open: wrong password`, remedy);
       return undefined;
     }
   }

@@ -1,3 +1,5 @@
+import { unescape as percentDecode } from 'node:querystring';
+import { HIDDEN } from '../secrets.ts';
 import { LEVELS } from './log-levels.ts';
 import * as parsers from './values.ts';
 
@@ -105,11 +107,24 @@ export const NETWORK_SETTINGS = NAMES.filter((name) => /_PROXY$|_CA_|_TLS_|CERT|
 /** Those, and the ones that decide how a session is got there. */
 export const LOGIN_SETTINGS = [...NAMES.filter((name) => /_KEYS?_|TOKEN/.test(name)), ...NETWORK_SETTINGS];
 
+export const isCommand = (name: Name): boolean => name.endsWith('_COMMAND');
+
 /** A value as it may be shown. A command's text may hold secrets too. */
 export function masked(name: Name, value: string): string {
-  if (definitionOf(name).isSecret || name.endsWith('_COMMAND')) return '(hidden)';
-  return name.endsWith('_PROXY') ? value.replace(/^(\w+:\/\/)?.*@/s, '$1(hidden)@') : value;
+  if (definitionOf(name).isSecret || isCommand(name)) return HIDDEN;
+  return holdsUrls(name) ? value.replace(/^(\w+:\/\/)?.*@/s, `$1${HIDDEN}@`) : value;
 }
+
+/** The parts of a value that must never be shown. */
+export function secretsIn(name: Name, value: string): string[] {
+  if (definitionOf(name).isSecret || isCommand(name)) return [value];
+  // Not by the URL parser, which ends a password at its first `/`, `?`, `#` or `\`.
+  const [, login, password] = /^(?:\w+:\/\/)?([^:]*:(.+))@/s.exec(value) ?? [];
+  if (!holdsUrls(name) || !login || !password) return [];
+  return [password, percentDecode(password), percentDecode(login)];
+}
+
+const holdsUrls = (name: Name) => /_(PROXY|URL)$/.test(name);
 
 export const KEY_PREFIXES = ['ANKA_API_KEY', 'ANKA_PROXY_CONTROLLER_KEY'] as const;
 export type KeyPrefix = (typeof KEY_PREFIXES)[number];

@@ -21,7 +21,8 @@ function readEgress(reader: SettingsReader): EgressSettings {
   if (forced) return forced === 'none' ? {} : { forced: { setting: 'ANKA_PROXY_EGRESS_PROXY', value: forced } };
   const firstOf = (...names: Name[]): Egress | undefined =>
     names.map((setting) => ({ setting, value: reader.values[setting] ?? '' })).find(({ value }) => value);
-  const [http, https] = [firstOf('HTTP_PROXY', 'ALL_PROXY'), firstOf('HTTPS_PROXY', 'ALL_PROXY')];
+  const http = firstOf('HTTP_PROXY', 'ALL_PROXY');
+  const https = firstOf('HTTPS_PROXY', 'ALL_PROXY');
   return { conventional: { http, https, exceptions: reader.values.NO_PROXY } };
 }
 
@@ -29,8 +30,10 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
   const rejectUnauthorized = !reader.get('ANKA_PROXY_SKIP_TLS_VERIFICATION');
   const own = (await readCertificates(reader, 'ANKA_PROXY_CA_FILE'))?.map(String);
   if (!rejectUnauthorized) {
-    reader.warnings.add(
-      `ANKA_PROXY_SKIP_TLS_VERIFICATION is on: ANYONE ON THE NETWORK CAN POSE AS THE SERVER AND TAKE THE SESSION; ${own ? 'turn it off, so that ANKA_PROXY_CA_FILE counts' : 'set ANKA_PROXY_CA_FILE instead'}`,
+    reader.warn(
+      'risky',
+      'ANKA_PROXY_SKIP_TLS_VERIFICATION is on: ANYONE ON THE NETWORK CAN POSE AS THE SERVER AND TAKE THE SESSION',
+      own ? 'turn it off, so that ANKA_PROXY_CA_FILE counts' : 'set ANKA_PROXY_CA_FILE instead',
     );
   }
   const extra: string[] = [];

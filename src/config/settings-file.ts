@@ -1,17 +1,38 @@
 import { parse } from 'dotenv';
+import { Problem } from '../problem.ts';
 import { decode, decodeText, encode, encodingOf } from '../text.ts';
 import { type Name, settingNamed, type Values } from './definitions.ts';
 
 const QUOTED_VALUE = /^([ \t]*(?:export[ \t]+)?[\w.-]+[ \t]*=[ \t]*)(["'`])(?:\\\2|(?!\2)[\s\S])*\2[ \t]*(?:#.*)?$/gm;
 const ASSIGNMENT = /^\s*(?:export\s+)?([\w.-]+)\s*=\s*(.*)$/;
 
-/** Reads `KEY=value` lines. Problems name lines but never quote them, as they may hold a key. */
-export function parseSettingsFile(bytes: Buffer): { values: Record<string, string>; problems: string[] } {
+const QUOTES = ["'", '"', '`'];
+const MOST_PROBLEMS = 3;
+
+export interface SettingsFile {
+  values: Record<string, string>;
+  /** They name lines but never quote them, as a line may hold a key. */
+  problems: Problem[];
+}
+
+/** Reads `NAME=value` lines. */
+export function parseSettingsFile(bytes: Buffer): SettingsFile {
   const text = plainText(bytes);
-  if (text.startsWith('{\\rtf')) return { values: {}, problems: ['is rich text; save it as plain text'] };
+  if (text.startsWith('{\\rtf'))
+    return { values: {}, problems: [new Problem('invalid', 'is rich text', 'save it as plain text')] };
   // dotenv takes time by the square of a run of white space.
   const compact = text.replace(/\s{64,}/g, (run) => (run.includes('\n') ? '\n' : ' '));
-  return { values: parse(compact), problems: findMisreadLines(text) };
+  const values = parse(compact);
+  const problems: Problem[] = [];
+  for (const [index, line] of withoutQuotedValues(text).split('\n').entries()) {
+    if (/^\s*(#|$)/.test(line)) continue;
+    const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
+    // Cut off at its `#`, a password in a URL could pass for a host, and be shown.
+    if (name && isCutByComment(value)) values[name] = value;
+    const problem = problems.length < MOST_PROBLEMS ? whyMisread(line) : undefined;
+    if (problem) problems.push(problem.about(`line ${index + 1}`));
+  }
+  return { values, problems };
 }
 
 /** TextEdit curls the quotes that people type. */
@@ -21,29 +42,39 @@ function plainText(bytes: Buffer): string {
     .replace(/^([^=#\n]*=[ \t]*)[‘’](.*)[‘’](?=[ \t]*(#.*)?$)/gm, "$1'$2'");
 }
 
-/** dotenv skips what it does not understand, and cuts a value at `#`, without a word. */
-function findMisreadLines(text: string): string[] {
-  const withoutQuoted = text.replace(QUOTED_VALUE, (whole, start) => start + whole.replace(/[^\n\uFFFD]/g, ''));
-  const problems = withoutQuoted.split('\n').flatMap((line, index) => {
-    if (/^\s*(#|$)/.test(line)) return [];
-    if (line.includes('\uFFFD')) return `line ${index + 1} is not UTF-8 or UTF-16; save the file as UTF-8`;
-    const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
-    if (!name) return `line ${index + 1} is not NAME=value; put a value of several lines in quotes`;
-    if (/^["'`]/.test(value)) return `line ${index + 1} has unbalanced quotes; put one pair around the whole value`;
-    return /^\S*\S#/.test(value) ? `line ${index + 1} has a # that would start a comment; put the value in quotes` : [];
-  });
-  return problems.slice(0, 3);
+/** Keeps their line breaks, so that lines keep their numbers, and the marks of bytes that could not be decoded. */
+function withoutQuotedValues(text: string): string {
+  return text.replace(QUOTED_VALUE, (whole, start) => start + whole.replace(/[^\n\uFFFD]/g, ''));
 }
 
+/** dotenv skips what it does not understand, and cuts a value at `#`, without a word. */
+function whyMisread(line: string): Problem | undefined {
+  if (line.includes('\uFFFD')) return new Problem('invalid', 'is not UTF-8 or UTF-16', 'save the file as UTF-8');
+  const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
+  if (!name) return new Problem('invalid', 'is not NAME=value', 'put a value of several lines in quotes');
+  if (/^["'`]/.test(value))
+    return new Problem('invalid', 'has unbalanced quotes', 'put one pair around the whole value');
+  if (isCutByComment(value))
+    return new Problem('invalid', 'has a # that would start a comment', 'put the value in quotes');
+  return undefined;
+}
+
+const isCutByComment = (value: string) => /^\S+#/.test(value);
+
 export function formatSettingsFile(values: Values): string {
-  const lines = Object.entries(values).map(([name, value]) => {
-    const line = ['', "'", '"', '`']
-      .map((quote) => `${name}=${quote}${value}${quote}\n`)
-      .find((candidate, index) => (index > 0 || /^[\w.:/,@-]+$/.test(value)) && readsBack(candidate, name, value));
-    if (!line) throw new Error(`${name} cannot be stored, because of the quotes in it; put it in a script or a file`);
-    return line;
-  });
-  return lines.join('');
+  return Object.entries(values)
+    .map(([name, value]) => `${formatAssignment(name, value)}\n`)
+    .join('');
+}
+
+/** With the first kind of quotes in which the value reads back. */
+function formatAssignment(name: string, value: string): string {
+  const mayBeBare = /^[\w.:/,@-]+$/.test(value);
+  for (const quote of mayBeBare ? ['', ...QUOTES] : QUOTES) {
+    const line = `${name}=${quote}${value}${quote}`;
+    if (readsBack(line, name, value)) return line;
+  }
+  throw new Problem('invalid', `${name} cannot be stored, because of the quotes in it`, 'put it in a script or a file');
 }
 
 /** Sets and removes settings in place. Every other byte stays, whatever the encoding and the line ends. */

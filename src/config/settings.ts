@@ -2,11 +2,12 @@ import { hostname, networkInterfaces } from 'node:os';
 import type { Credential, Service } from '../auth/login.ts';
 import { addressOf, hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
 import type { NetworkSettings } from '../net/connector.ts';
-import { credentialReader, loginDigest, warnIfSecretsExposed } from './credentials.ts';
+import type { Problem } from '../problem.ts';
+import { CredentialReader, loginDigest, warnIfSecretsExposed } from './credentials.ts';
 import type { Parsed, Values } from './definitions.ts';
 import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
-import type { Address, Grant, Network } from './values.ts';
+import { type Address, type Grant, type Network, serverName } from './values.ts';
 
 export type ListenerName = 'registry' | 'queue' | 'ops';
 
@@ -59,6 +60,9 @@ export interface Settings {
   readonly origins: SettingsReader['origins'];
   readonly files: SettingsReader['files'];
   readonly settingsFile: SettingsReader['settingsFile'];
+  /** The problems that are only worth a warning. */
+  readonly cautions: Problem[];
+  /** @deprecated Use `cautions`. */
   readonly warnings: string[];
 }
 
@@ -66,15 +70,15 @@ export interface Settings {
 export async function loadSettings(sources: Sources): Promise<Settings> {
   const reader = new SettingsReader(sources);
   const servers = readServers(reader);
-  const credentialOf = credentialReader(reader, sources.commandEnv ?? sources.env);
+  const credentials = new CredentialReader(reader, sources.commandEnv ?? sources.env);
   const listen = {
     ...(reader.values[URL_SETTING.registry] && { registry: reader.get(LISTEN_SETTING.registry) }),
     ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
     ops: reader.get(LISTEN_SETTING.ops),
   };
-  const settings: Omit<Settings, 'warnings' | 'loginDigest'> = {
+  const settings: Omit<Settings, 'cautions' | 'warnings' | 'loginDigest'> = {
     services: servers.flatMap((server) => {
-      const credential = credentialOf(server.service);
+      const credential = credentials.credentialOf(server.service);
       return credential ? { ...server, credential } : [];
     }),
     listen,
@@ -100,26 +104,30 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     settingsFile: reader.settingsFile,
   };
   // Report the key's problems together with the missing URL.
-  if (servers.length === 0) credentialOf('registry');
-  checkListeners(reader, listen, servers);
+  if (servers.length === 0) credentials.credentialOf('registry');
+  checkListeners(reader, listen);
+  checkForLoops(reader, listen, servers);
   warnIfSecretsExposed(reader, sources.file);
   reader.throwProblems();
-  return Object.freeze({ ...settings, loginDigest: loginDigest(reader), warnings: [...reader.warnings] });
+  return Object.freeze({
+    ...settings,
+    loginDigest: loginDigest(reader),
+    cautions: reader.cautions,
+    warnings: reader.warnings,
+  });
 }
 
 export function readServers(reader: SettingsReader): Omit<ServiceSettings, 'credential'>[] {
   const services = (['registry', 'controller'] as const).filter((service) => reader.values[URL_SETTING[service]]);
   if (services.length === 0) {
-    reader.problems.add(
-      `${URL_SETTING.registry} is not set; set it or --registry, or ${URL_SETTING.controller} or --controller`,
-    );
+    const remedy = `set it or --registry, or ${URL_SETTING.controller} or --controller`;
+    reader.refuse('not-set', `${URL_SETTING.registry} is not set`, remedy);
   }
   return services.map((service) => {
     const urls = reader.get(URL_SETTING[service]) ?? [];
     for (const { origin } of urls.filter((url) => url.protocol === 'http:' && !isLoopback(url.hostname))) {
-      reader.warnings.add(
-        `${URL_SETTING[service]}: ${origin} is plain HTTP, so the network can read the credential; use https://`,
-      );
+      const problem = `${URL_SETTING[service]}: ${origin} is plain HTTP, so the network can read the credential`;
+      reader.warn('risky', problem, 'use https://');
     }
     return { service, urls, writable: service === 'registry' ? readWritable(reader, urls) : urls };
   });
@@ -128,19 +136,25 @@ export function readServers(reader: SettingsReader): Omit<ServiceSettings, 'cred
 function readWritable(reader: SettingsReader, registries: URL[]): URL[] {
   const named = reader.get('ANKA_PROXY_PUSH_URL');
   if (!named && registries.length > 1 && reader.get('ANKA_PROXY_REGISTRY_ACCESS') !== 'pull') {
-    reader.warnings.add(
-      'a push may go to any of the registries, and a replica loses it at its next sync; set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
+    reader.warn(
+      'risky',
+      'a push may go to any of the registries, and a replica loses it at its next sync',
+      'set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
     );
   }
-  const plain = ({ href }: URL) => href.replace(/\/+$/, '');
-  return (named ?? registries).flatMap((url) => {
-    const listed = registries.find((registry) => plain(registry) === plain(url));
-    if (!listed && registries.length > 0)
-      reader.problems.add(
-        `ANKA_PROXY_PUSH_URL names ${plain(url)}, which is not listed; add it to ${URL_SETTING.registry}`,
+  if (!named || registries.length === 0) return registries;
+  const writable: URL[] = [];
+  for (const name of named.map(serverName)) {
+    const listed = registries.find((registry) => serverName(registry) === name);
+    if (listed) writable.push(listed);
+    else
+      reader.refuse(
+        'conflict',
+        `ANKA_PROXY_PUSH_URL names ${name}, which is not listed`,
+        `add it to ${URL_SETTING.registry}`,
       );
-    return listed ?? [];
-  });
+  }
+  return writable;
 }
 
 /** The listeners that are on in both, but at another address. */
@@ -154,29 +168,32 @@ export function listenersOf({ listen }: Pick<Settings, 'listen'>): [ListenerName
   return Object.entries(listen) as [ListenerName, Address][];
 }
 
-function checkListeners(
+function checkListeners(reader: SettingsReader, listen: Settings['listen']): void {
+  const settingAt = new Map<string, string>();
+  for (const [listener, address] of listenersOf({ listen })) {
+    const setting = LISTEN_SETTING[listener];
+    if (!isLoopback(address.host) && !reader.get('ANKA_PROXY_ALLOW_CLIENTS')?.length) {
+      const remedy = 'set ANKA_PROXY_ALLOW_CLIENTS to the networks that may use this key';
+      reader.refuse('risky', `${setting} is not on loopback`, remedy);
+    }
+    const rival = settingAt.get(hostAndPort(address));
+    // Port 0 stands for any free port.
+    if (rival && address.port !== 0)
+      reader.refuse('conflict', `${setting} is the same as ${rival}`, 'give each listener its own port');
+    settingAt.set(hostAndPort(address), setting);
+  }
+}
+
+function checkForLoops(
   reader: SettingsReader,
   listen: Settings['listen'],
   servers: ReturnType<typeof readServers>,
 ): void {
-  const taken = new Map<string, string>();
   for (const [listener, address] of listenersOf({ listen })) {
-    const setting = LISTEN_SETTING[listener];
-    if (!isLoopback(address.host) && !reader.get('ANKA_PROXY_ALLOW_CLIENTS')?.length) {
-      reader.problems.add(
-        `${setting} is not on loopback; set ANKA_PROXY_ALLOW_CLIENTS to the networks that may use this key`,
-      );
-    }
-    const rival = address.port !== 0 && taken.get(hostAndPort(address));
-    if (rival) reader.problems.add(`${setting} is the same as ${rival}; give each listener its own port`);
-    taken.set(hostAndPort(address), setting);
-
     for (const { service, urls } of servers) {
-      if (urls.some((url) => leadsTo(addressOf(url), address))) {
-        reader.problems.add(
-          `${URL_SETTING[service]} is the proxy's own listener (${setting}); set it to the real ${service}`,
-        );
-      }
+      if (!urls.some((url) => leadsTo(addressOf(url), address))) continue;
+      const problem = `${URL_SETTING[service]} is the proxy's own listener (${LISTEN_SETTING[listener]})`;
+      reader.refuse('conflict', problem, `set it to the real ${service}`);
     }
   }
 }

@@ -1,38 +1,57 @@
-import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { closeSync, constants, openSync, readSync, statSync } from 'node:fs';
 import { codeOf } from '../failure.ts';
 import { LIMITS, MiB } from '../limits.ts';
+import { Problem } from '../problem.ts';
 import { isConfined } from '../system/rights.ts';
 
-const READ_PROBLEMS: Record<string, string> = {
-  ENOENT: 'does not exist; check the path',
-  ENOTDIR: 'does not exist; check the path',
-  EISDIR: 'is a folder; name a file',
-};
+export interface ReadFile {
+  bytes: Buffer;
+  /** Zero for a pipe. */
+  mode: number;
+}
 
 /** Reads a file of settings or keys. Errors never hold its contents. Only `mayWait` waits for a pipe's writer. */
 export function readSmallFile(path: string, mayWait = true): Buffer {
-  const buffer = Buffer.allocUnsafeSlow(LIMITS.fileBytes + 1);
+  let bytes: Buffer;
+  try {
+    bytes = readUpTo(LIMITS.fileBytes + 1, path, mayWait);
+  } catch (error) {
+    throw whyUnreadable(codeOf(error)).about(path);
+  }
+  if (bytes.length > LIMITS.fileBytes)
+    throw new Problem('unreadable', `${path} is larger than ${LIMITS.fileBytes / MiB} MiB`, 'check the path');
+  return bytes;
+}
+
+export function readWithMode(path: string, mayWait: boolean): ReadFile {
+  const bytes = readSmallFile(path, mayWait);
+  const stats = statSync(path, { throwIfNoEntry: false });
+  return { bytes, mode: stats?.isFile() ? stats.mode & 0o777 : 0 };
+}
+
+/** Pipes and devices have no size, so this reads until the end instead of asking for it. */
+function readUpTo(mostBytes: number, path: string, mayWait: boolean): Buffer {
+  const buffer = Buffer.allocUnsafeSlow(mostBytes);
+  const fd = openSync(path, constants.O_RDONLY | (mayWait ? 0 : constants.O_NONBLOCK));
   let size = 0;
   try {
-    // Read up to the limit instead of asking for the size, which pipes and devices do not have.
-    const fd = openSync(path, constants.O_RDONLY | (mayWait ? 0 : constants.O_NONBLOCK));
-    try {
-      for (let read = -1; read !== 0 && size < buffer.length; size += read) {
-        read = readSync(fd, buffer, size, buffer.length - size, null);
-      }
-    } finally {
-      closeSync(fd);
+    while (size < mostBytes) {
+      const count = readSync(fd, buffer, size, mostBytes - size, null);
+      if (count === 0) break;
+      size += count;
     }
-  } catch (error) {
-    throw new Error(`${path} ${whyUnreadable(codeOf(error))}`);
+  } finally {
+    closeSync(fd);
   }
-  if (size > LIMITS.fileBytes) throw new Error(`${path} is larger than ${LIMITS.fileBytes / MiB} MiB; check the path`);
   return Buffer.from(buffer.subarray(0, size));
 }
 
-function whyUnreadable(code: string): string {
-  if (code !== 'EACCES') return READ_PROBLEMS[code] ?? `cannot be read (${code})`;
-  return isConfined()
-    ? "cannot be read by the service's account; change its owner, or give `install` or `config set` a file that only root can change"
-    : 'cannot be read by this account; use sudo, or change its owner';
+function whyUnreadable(code: string): Problem {
+  if (code === 'ENOENT' || code === 'ENOTDIR') return new Problem('unreadable', 'does not exist', 'check the path');
+  if (code === 'EISDIR') return new Problem('unreadable', 'is a folder', 'name a file');
+  if (code !== 'EACCES') return new Problem('unreadable', `cannot be read (${code})`);
+  if (!isConfined())
+    return new Problem('unreadable', 'cannot be read by this account', 'use sudo, or change its owner');
+  const remedy = 'change its owner, or give `install` or `config set` a file that only root can change';
+  return new Problem('unreadable', "cannot be read by the service's account", remedy);
 }

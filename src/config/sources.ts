@@ -1,26 +1,27 @@
-import { existsSync, statSync } from 'node:fs';
-import { homedir } from 'node:os';
+import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { closest, distance } from 'fastest-levenshtein';
-import { messageOf } from '../failure.ts';
-import { absolute } from '../system/paths.ts';
-import { asService, forOperator, isWithinReach } from '../system/rights.ts';
-import { holdsKey } from '../text.ts';
+import { Problem } from '../problem.ts';
+import { holdsKey, rememberSecret } from '../secrets.ts';
+import { asService, forOperator, isWritableByServiceAccount } from '../system/rights.ts';
 import {
   definitionOf,
-  INPUT_FILES,
+  isCommand,
   KEY_PREFIXES,
   keySources,
   masked,
   NAMES,
   type Name,
   type Parsed,
-  settingNamed,
+  secretsIn,
   type Values,
 } from './definitions.ts';
 import type { Environment } from './environment.ts';
+import { type Layer, type Origin, readLayer } from './layer.ts';
+import { asProblem, type SettingsCode, SettingsError } from './settings-error.ts';
 import { parseSettingsFile } from './settings-file.ts';
-import { readSmallFile } from './small-file.ts';
+import { type ReadFile, readWithMode } from './small-file.ts';
+
+export { type Origin, type ReadFile, SettingsError };
 
 export interface Sources {
   flags?: Values;
@@ -36,32 +37,11 @@ export interface Sources {
   isReload?: boolean;
 }
 
-export type Origin = 'file' | 'environment' | 'flag';
-
-export interface ReadFile {
-  bytes: Buffer;
-  /** Zero for a pipe. */
-  mode: number;
-}
-
-export class SettingsError extends Error {
-  override name = 'SettingsError';
-
-  constructor(
-    readonly problems: string[],
-    readonly warnings: string[] = [],
-  ) {
-    super(problems.join('\n'));
-  }
-}
-
-export function notASetting(name: string): string {
-  const nearest = closest(name.toUpperCase(), NAMES);
-  const isNear = name.startsWith('ANKA_') || distance(name.toUpperCase(), nearest) <= 4;
-  // What stands before an `=` may be the last line of a key.
-  const shown = /^[A-Z\d_]+$/i.test(name) && (isNear || name.includes('_') || name.length < 12) ? name : 'a name';
-  return `${shown} is not a setting; ${isNear ? `did you mean ${nearest}?` : 'it is ignored, so remove it'}`;
-}
+export const FILE_HIDDEN = new Problem(
+  'unreadable',
+  'the installed settings cannot be read by this account',
+  'use sudo',
+);
 
 /** Merges the sources, and collects every problem that is met while their values are used. */
 export class SettingsReader {
@@ -70,29 +50,22 @@ export class SettingsReader {
   /** The files that settings name, as they were read. */
   readonly files: Partial<Record<Name, ReadFile>> = {};
   readonly settingsFile?: ReadFile;
-  readonly problems = new Set<string>();
-  readonly warnings = new Set<string>();
-  readonly #isFileHidden: boolean;
-  readonly #bareWords = new Set<string | undefined>();
-  readonly #read: (path: string) => ReadFile;
-  /** The service's account can write the settings file, and so chooses the paths in it. */
-  readonly #isFileTheServices: boolean;
+  /** The problems that keep the settings from being used. */
+  readonly errors: Problem[] = [];
+  /** The problems that are only worth a warning. */
+  readonly cautions: Problem[] = [];
+  readonly #sources: Sources;
+  readonly #barePaths: string[] = [];
 
-  constructor({ flags = {}, env, file, without = [], isFileHidden = false, isReload = false }: Sources) {
-    this.#read = (path) => read(path, !isReload);
-    this.#isFileHidden = isFileHidden;
-    this.#isFileTheServices = file !== undefined && isWithinReach(file);
-    this.settingsFile = file
-      ? this.check('the settings file', () => forOperator(file, () => this.#read(file)))
-      : undefined;
-    if (file && this.settingsFile) {
-      const { values, problems } = parseSettingsFile(this.settingsFile.bytes);
-      for (const problem of problems) this.problems.add(`the settings file ${file} ${problem}`);
-      this.#merge(values, dirname(file), 'file');
+  constructor(sources: Sources) {
+    const { file, without = [], env, flags = {} } = sources;
+    this.#sources = sources;
+    if (file) {
+      this.settingsFile = this.#mergeFile(file);
       for (const name of without) this.#remove(name);
     }
-    this.#merge(env, '.', 'environment');
-    this.#merge(flags, '.', 'flag');
+    this.#merge(readLayer(env, 'environment'));
+    this.#merge(readLayer(flags, 'flag'));
   }
 
   /** A bad value is recorded, and gives the default so that checking can go on. */
@@ -100,60 +73,98 @@ export class SettingsReader {
     const { parse, default: fallback } = definitionOf(name);
     const value = this.values[name];
     const parsed = value === undefined ? undefined : this.check(name, () => parse(value));
-    return (parsed ?? (fallback === undefined ? undefined : parse(fallback))) as Parsed<N>;
-  }
-
-  check<T>(subject: string, attempt: () => T, report = this.problems): T | undefined {
-    try {
-      return attempt();
-    } catch (error) {
-      report.add(`${subject} ${messageOf(error)}`);
-      return undefined;
-    }
+    if (parsed === undefined && fallback !== undefined) return parse(fallback) as Parsed<N>;
+    return parsed as Parsed<N>;
   }
 
   /** Parses the file that a setting names, if it is set. */
   file<T>(name: Name, parse: (bytes: Buffer) => T): T | undefined {
     const path = this.values[name];
     if (!path) return undefined;
-    // Such a "path" must not be repeated in a message.
+    // The next two messages leave the path out, because it may be a secret.
     if (holdsKey(path)) {
-      this.problems.add(`${name} should be the path of a file, not its contents`);
+      this.refuse('invalid', `${name} should be the path of a file, not its contents`);
       return undefined;
     }
-    const report = definitionOf(name).isBorrowed ? this.warnings : this.problems;
-    if (this.#mayBePassword(name)) {
-      report.add(`${name} names a file that does not exist; check the path`);
+    const list = definitionOf(name).isBorrowed ? this.cautions : this.errors;
+    if (this.#mayBePassword(path)) {
+      addOnce(list, new Problem('unreadable', `${name} names a file that does not exist`, 'check the path'));
       return undefined;
     }
-    const isTheServices = this.origins[name] === 'file' && this.#isFileTheServices;
-    const open = () => (isTheServices ? asService(() => this.#read(path)) : forOperator(path, () => this.#read(path)));
-    const file = this.files[name] ?? this.check(`${name}:`, open, report);
-    this.files[name] = file;
-    return file && this.check(`${name}: ${path}`, () => parse(file.bytes), report);
+    this.files[name] ??= recording(list, `${name}:`, () => this.#readNamedFile(name, path));
+    const file = this.files[name];
+    return file && recording(list, `${name}: ${path}`, () => parse(file.bytes));
   }
 
   /** The value as it may be shown. One that makes no sense may be a secret in the wrong place. */
   displayed(name: Name): string | undefined {
     const { parse, isSecret } = definitionOf(name);
     const value = this.values[name];
-    if (value === undefined || isSecret || name.endsWith('_COMMAND')) return value && masked(name, value);
-    const parses = this.check(name, () => parse(value), new Set()) !== undefined;
-    return parses && !holdsKey(value) && !this.#mayBePassword(name) ? masked(name, value) : '(not valid)';
+    if (value === undefined) return undefined;
+    if (isSecret || isCommand(name)) return masked(name, value);
+    const parses = recording([], name, () => parse(value)) !== undefined;
+    return parses && !holdsKey(value) && !this.#mayBePassword(value) ? masked(name, value) : '(not valid)';
   }
 
-  /** It was written with neither a folder nor an extension, and there is no such file. */
-  #mayBePassword(name: Name): boolean {
-    const path = this.values[name] ?? '';
-    return this.#bareWords.has(path) && !forOperator(path, () => existsSync(path));
+  /** Records what `work` throws as an error. Its words have to complete a sentence that starts with `subject`. */
+  check<T>(subject: string, work: () => T): T | undefined {
+    return recording(this.errors, subject, work);
+  }
+
+  refuse(code: SettingsCode, problem: string, remedy?: string): void {
+    addOnce(this.errors, new Problem(code, problem, remedy));
+  }
+
+  warn(code: SettingsCode, problem: string, remedy?: string): void {
+    addOnce(this.cautions, new Problem(code, problem, remedy));
   }
 
   throwProblems(): void {
-    if (this.problems.size === 0) return;
-    if (!this.#isFileHidden) throw new SettingsError([...this.problems], [...this.warnings]);
-    // What seems to be missing is probably in that file.
-    const certain = [...this.problems].filter((problem) => !/ (is|are) not set;/.test(problem));
-    throw new SettingsError(['the installed settings cannot be read by this account; use sudo', ...certain]);
+    if (this.errors.length === 0) return;
+    if (!this.#sources.isFileHidden) throw new SettingsError(this.errors, this.cautions);
+    // What seems to be missing is probably in the hidden file.
+    throw new SettingsError([FILE_HIDDEN, ...this.errors.filter(({ code }) => code !== 'not-set')]);
+  }
+
+  /** @deprecated Use `errors` and `refuse`. */
+  get problems(): Set<string> {
+    const texts = new Set(this.errors.map(({ message }) => message));
+    texts.add = (text) => {
+      addOnce(this.errors, asProblem(text));
+      return texts;
+    };
+    return texts;
+  }
+
+  /** @deprecated Use `cautions`. */
+  get warnings(): string[] {
+    return this.cautions.map(({ message }) => message);
+  }
+
+  #mergeFile(path: string): ReadFile | undefined {
+    const file = this.check('the settings file', () => forOperator(path, () => this.#read(path)));
+    if (!file) return undefined;
+    const { values, problems } = parseSettingsFile(file.bytes);
+    for (const problem of problems) addOnce(this.errors, problem.about(`the settings file ${path}`));
+    this.#merge(readLayer(values, 'file', dirname(path)));
+    return file;
+  }
+
+  #merge({ origin, values, barePaths, cautions }: Layer): void {
+    // A key string in the environment has to win over a key file in the settings file, too.
+    for (const alternatives of KEY_PREFIXES.map(keySources)) {
+      if (!alternatives.some((name) => values[name])) continue;
+      for (const name of alternatives) this.#remove(name);
+    }
+    for (const name of NAMES) {
+      const value = values[name];
+      if (!value) continue;
+      this.values[name] = value;
+      this.origins[name] = origin;
+      for (const secret of secretsIn(name, value)) rememberSecret(secret);
+    }
+    this.#barePaths.push(...barePaths);
+    for (const caution of cautions) addOnce(this.cautions, caution);
   }
 
   #remove(name: Name): void {
@@ -161,41 +172,36 @@ export class SettingsReader {
     delete this.origins[name];
   }
 
-  #merge(layer: Environment, folder: string, origin: Origin): void {
-    const found: Values = {};
-    for (const name of NAMES) {
-      const { isPath, isBorrowed, isSecret } = definitionOf(name);
-      // As in curl, the lower case wins.
-      const written = (isBorrowed && layer[name.toLowerCase()]) || layer[name];
-      // Spaces may be part of a password.
-      const value = name === 'ANKA_PROXY_KEYSTORE_PASSWORD' ? written : written?.trim();
-      if (!value) continue;
-      found[name] = isPath ? absolute(folder, value.replace(/^~(?=\/)/, homedir)) : value;
-      if (INPUT_FILES.includes(name) && !/^[~./]|\.\w{1,4}$/.test(value)) this.#bareWords.add(found[name]);
-      const mayHoldDollar = isSecret || /_(COMMAND|PROXY)$/.test(name);
-      if (
-        origin === 'file' &&
-        (mayHoldDollar ? /^\$(\{\w+\}|[A-Z_]+)$/ : /\$[{(A-Za-z_]/).test(value) &&
-        !name.endsWith('_COMMAND')
-      )
-        this.warnings.add(`${name} holds a $, but variables are not expanded in a settings file; write the value out`);
-    }
-    // A key string in the environment has to win over a key file in the settings file, too.
-    for (const sources of KEY_PREFIXES.map(keySources)) {
-      if (sources.some((name) => name in found)) for (const name of sources) this.#remove(name);
-    }
-    Object.assign(this.values, found);
-    for (const name of Object.keys(found) as Name[]) this.origins[name] = origin;
+  /** If the service's account can write the settings file, it chooses the paths in it, so they get only its rights. */
+  #readNamedFile(name: Name, path: string): ReadFile {
+    const { file } = this.#sources;
+    const isChosenByService = this.origins[name] === 'file' && file !== undefined && isWritableByServiceAccount(file);
+    const read = () => this.#read(path);
+    return isChosenByService ? asService(read) : forOperator(path, read);
+  }
 
-    // The environment holds the variables of Anka's own tools as well.
-    const isOurs = (name: string) => origin === 'file' || name.startsWith('ANKA_PROXY_');
-    for (const name of Object.keys(layer))
-      if (isOurs(name) && !settingNamed(name)) this.warnings.add(notASetting(name));
+  #read(path: string): ReadFile {
+    return readWithMode(path, !this.#sources.isReload);
+  }
+
+  #mayBePassword(path: string): boolean {
+    return this.#barePaths.includes(path) && !forOperator(path, () => existsSync(path));
   }
 }
 
-function read(path: string, mayWait: boolean): ReadFile {
-  const bytes = readSmallFile(path, mayWait);
-  const stats = statSync(path, { throwIfNoEntry: false });
-  return { bytes, mode: stats?.isFile() ? stats.mode & 0o777 : 0 };
+/** Returns the result of `work`, or adds its problem to `list`. */
+function recording<T>(list: Problem[], subject: string, work: () => T): T | undefined {
+  try {
+    return work();
+  } catch (error) {
+    const { code, problem, remedy } = Problem.from(error);
+    // A library's error is about the value too, and no fault of ours.
+    addOnce(list, new Problem(code === 'internal' ? 'invalid' : code, `${subject} ${problem}`, remedy));
+    return undefined;
+  }
+}
+
+/** A setting may be read several times. */
+function addOnce(list: Problem[], problem: Problem): void {
+  if (!list.some(({ message }) => message === problem.message)) list.push(problem);
 }

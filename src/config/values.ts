@@ -4,7 +4,8 @@ import { isIP } from 'node:net';
 import envVar from 'env-var';
 import { LIMITS } from '../limits.ts';
 import { proxyUrl } from '../net/egress.ts';
-import { holdsKey } from '../text.ts';
+import { Problem } from '../problem.ts';
+import { holdsKey } from '../secrets.ts';
 import { parseDuration, parseRate } from '../units.ts';
 
 /** From the lowest. */
@@ -50,45 +51,47 @@ export function listOf<T>(parse: (item: string) => T): (value: string) => T[] {
 export function duration(leastMs: number): (value: string) => number {
   return (value) => {
     const ms = parseDuration(value);
-    if (ms < leastMs || ms > LIMITS.longestSettingMs) throw new Error(`should be between ${leastMs}ms and 24d`);
+    if (ms < leastMs || ms > LIMITS.longestSettingMs)
+      throw new Problem('invalid', `should be between ${leastMs}ms and 24d`);
     return ms;
   };
 }
 
 export function streams(value: string): number {
-  if (!/^([1-9]|1[0-6])$/.test(value)) throw new Error('should be a whole number from 1 to 16');
+  if (!/^([1-9]|1[0-6])$/.test(value)) throw new Problem('invalid', 'should be a whole number from 1 to 16');
   return Number(value);
 }
 
 export function rate(value: string): number {
   const bytesPerSecond = parseRate(value);
-  if (bytesPerSecond < 1000) throw new Error('should be at least 1kB/s; unset it for no limit');
+  if (bytesPerSecond < 1000) throw new Problem('invalid', 'should be at least 1kB/s', 'unset it for no limit');
   return bytesPerSecond;
 }
 
 export function serverUrls(value: string): URL[] {
+  // Before any parsing, which would end a password at a `,`, `/`, `?`, `#` or `\`, and take a part of it for the host.
+  if (value.includes('@')) throw new Problem('invalid', 'should hold no user name or password', 'use the key settings');
   const urls = listOf(serverUrl)(value);
-  if (urls.length === 0) throw new Error('should hold at least one URL');
-  if (new Set(urls.map(({ href }) => href.replace(/\/+$/, ''))).size < urls.length)
-    throw new Error('names a server twice');
+  if (urls.length === 0) throw new Problem('invalid', 'should hold at least one URL');
+  if (new Set(urls.map(serverName)).size < urls.length) throw new Problem('invalid', 'names a server twice');
   return urls;
 }
 
+/** A server's URL without a trailing slash, a query or a fragment, which a browser's address bar adds. */
+export const serverName = (url: URL): string => (url.origin + url.pathname).replace(/\/+$/, '');
+
 function serverUrl(value: string): URL {
-  const hasScheme = /^https?:\/\//i.test(value);
   const text = value.includes('://') ? value : `https://${value}`;
   if (!/^https?:\/\/\S+$/i.test(text) || !URL.canParse(text)) {
-    const several = /[\s;]/.test(value) ? '; separate several by commas' : '';
-    throw new Error(`should be an http:// or https:// URL, such as https://anka.example.com:8089${several}`);
+    const remedy = /[\s;]/.test(value) ? 'separate several by commas' : '';
+    throw new Problem('invalid', 'should be an http:// or https:// URL, such as https://anka.example.com:8089', remedy);
   }
   const url = new URL(text);
-  if (url.username || url.password) throw new Error('should hold no user name or password; use the key settings');
-  // What a browser's address bar adds to the server's own address.
-  const plain = (url.origin + url.pathname).replace(/\/+$/, '');
-  // A single word may be a password in the wrong place.
-  const advice = url.port || /\.|^localhost$/.test(url.hostname) ? `; write ${plain}` : '';
-  if (!hasScheme) throw new Error(`should begin with http:// or https://${advice}`);
-  if (url.search || url.hash) throw new Error(`should hold no query or fragment${advice}`);
+  // A single word may be a password in the wrong place, so it is not repeated.
+  const isSurelyHost = url.port !== '' || /\.|^localhost$/.test(url.hostname);
+  const remedy = isSurelyHost ? `write ${serverName(url)}` : '';
+  if (text !== value) throw new Problem('invalid', 'should begin with http:// or https://', remedy);
+  if (url.search || url.hash) throw new Problem('invalid', 'should hold no query or fragment', remedy);
   return url;
 }
 
@@ -104,9 +107,9 @@ export const access = oneOf(...ACCESS_LEVELS);
 export function grants(hasLevels: boolean): (value: string) => Grant[] {
   const example = hasLevels ? 'root:manage,ci:pull,%admin:push' : 'root,%admin';
   const grant = (entry: string): Grant => {
-    if (holdsKey(entry)) throw new Error('should list accounts, not a key');
+    if (holdsKey(entry)) throw new Problem('invalid', 'should list accounts, not a key');
     const [, mark, name, level] = /^(%?)([^\s:%-][^:\p{Cc}]*?)(?:\s*:\s*(pull|push|manage))?$/iu.exec(entry) ?? [];
-    if (!name || (level && !hasLevels)) throw new Error(`should list accounts, such as ${example}`);
+    if (!name || (level && !hasLevels)) throw new Problem('invalid', `should list accounts, such as ${example}`);
     return { name, isGroup: mark === '%', access: access(level ?? 'manage') };
   };
   return listOf(grant);
@@ -117,7 +120,7 @@ export function listenAddress(value: string): Address {
   const [, name, port] = /^(?:(\[[^\]]+\]|[^:]*):)?(\d{1,5})$/.exec(value) ?? [];
   const host = !name || name.toLowerCase() === 'localhost' ? '127.0.0.1' : name.replace(/^\[|\]$/g, '');
   if (!port || Number(port) > 65_535 || !isIP(host)) {
-    throw new Error('should be an IP address and a port, such as 127.0.0.1:18089');
+    throw new Problem('invalid', 'should be an IP address and a port, such as 127.0.0.1:18089');
   }
   return { host, port: Number(port) };
 }
@@ -126,24 +129,28 @@ export function network(value: string): Network {
   const [, address = '', prefix] = /^([^/]+)(?:\/(\d+))?$/.exec(value) ?? [];
   const bits = isIP(address) === 4 ? 32 : 128;
   if (!isIP(address) || Number(prefix ?? 0) > bits)
-    throw new Error('should list addresses or CIDRs, such as 10.0.4.0/24');
+    throw new Problem('invalid', 'should list addresses or CIDRs, such as 10.0.4.0/24');
   return { address, prefix: Number(prefix ?? bits), family: bits === 32 ? 'ipv4' : 'ipv6' };
 }
 
 export function hostName(value: string): string {
   const name = /^([\w.-]+|\[[\da-f:.]+\])(:\d+)?$/i.exec(value)?.[1];
-  if (!name) throw new Error('should list host names, such as mac-01.example.com');
+  if (!name) throw new Problem('invalid', 'should list host names, such as mac-01.example.com');
   return name.toLowerCase().replace(/\.$/, '');
 }
 
 export function keyId(value: string): string {
   if (/\p{Cc}/u.test(value) || value.length > 255 || holdsKey(value))
-    throw new Error("should be the key's id, not the key");
+    throw new Problem('invalid', "should be the key's id, not the key");
   return value;
 }
 
 export function rootToken(value: string): string {
   if (value.length < 10)
-    throw new Error("is shorter than the 10 characters that Anka requires; copy the server's root token");
+    throw new Problem(
+      'invalid',
+      'is shorter than the 10 characters that Anka requires',
+      "copy the server's root token",
+    );
   return value;
 }

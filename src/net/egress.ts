@@ -1,8 +1,10 @@
 // Which proxy leads to a server, and the tunnel through it.
+
 import http from 'node:http';
 import { BlockList, isIP, type Socket } from 'node:net';
 import { unescape as percentDecode } from 'node:querystring';
 import { Failure } from '../failure.ts';
+import { Problem } from '../problem.ts';
 import { formatDuration } from '../units.ts';
 import { addressOf, hostAndPort, unmapped } from './addresses.ts';
 import { deadline } from './deadline.ts';
@@ -24,14 +26,22 @@ export interface EgressSettings {
 /** As curl, takes a value without a scheme as HTTP, and 1080 as its port. Errors never repeat the value. */
 export function proxyUrl(value: string): URL {
   if (/^socks/i.test(value) && value.includes('://'))
-    throw new Error("is a SOCKS proxy, which is not supported; give an HTTP proxy's URL");
-  if (/^(pac\+|file:)|(\.pac|\/wpad\.dat)(\?.*)?$/i.test(value))
-    throw new Error('is a PAC file, which is not evaluated; give the proxy that it returns, as http://HOST:PORT');
+    throw new Problem('invalid', 'is a SOCKS proxy, which is not supported', "give an HTTP proxy's URL");
+  if (/^(pac\+|file:)|(\.pac|\/wpad\.dat)(\?.*)?$/i.test(value)) {
+    const remedy = 'give the proxy that it returns, as http://HOST:PORT';
+    throw new Problem('invalid', 'is a PAC file, which is not evaluated', remedy);
+  }
   const text = value.includes('://') ? value : `http://${value}`;
-  if (!/^https?:/i.test(text) || !URL.canParse(text))
-    throw new Error('should be a URL such as http://proxy.example.com:3128, with any password percent-encoded');
+  // A `/`, `?`, `#` or `\` ends the login early. The parser then takes a part of the password for the host.
+  const isLoginCut = /^https?:\/\/.*[/?#\\].*@/is.test(text);
+  if (!/^https?:\/\//i.test(text) || !URL.canParse(text) || isLoginCut) {
+    const problem = 'should be a URL such as http://proxy.example.com:3128, with any password percent-encoded';
+    throw new Problem('invalid', problem);
+  }
   const url = new URL(text);
-  if (url.protocol === 'http:' && !url.port && !/:80(\/|$)/.test(text)) url.port = '1080';
+  // The parser drops a port that is the scheme's own.
+  const namesPort = url.port !== '' || /:80(\/|$)/.test(text);
+  if (url.protocol === 'http:' && !namesPort) url.port = '1080';
   return url;
 }
 
@@ -40,23 +50,30 @@ export function conventionalProxyFor(url: URL, { conventional = {} }: EgressSett
   return isExcepted ? undefined : conventional[url.protocol === 'https:' ? 'https' : 'http'];
 }
 
-/** An entry of NO_PROXY: `*`, a name with its subdomains, an address or a CIDR. */
+/** An entry of NO_PROXY is `*`, a name with its subdomains, an address or a CIDR. */
 function covers(entry: string, { hostname }: URL): boolean {
+  if (entry === '*') return true;
   const host = unmapped(hostname).replace(/\.$/, '');
   const [name = '', bits] = unmapped(entry.toLowerCase()).split('/');
-  if (entry === '*') return true;
-  if (!isIP(host)) return `.${host}`.endsWith(`.${name.replace(/^\.|\.$/g, '')}`);
-  const [family, longest] = isIP(host) === 4 ? (['ipv4', 32] as const) : (['ipv6', 128] as const);
+  if (isIP(host)) return isInNetwork(host, name, bits);
+  return `.${host}`.endsWith(`.${name.replace(/^\.|\.$/g, '')}`);
+}
+
+function isInNetwork(address: string, base: string, bits: string | undefined): boolean {
+  if (isIP(base) !== isIP(address)) return false;
+  const family = isIP(address) === 4 ? 'ipv4' : 'ipv6';
+  const longest = family === 'ipv4' ? 32 : 128;
   const prefix = Number(bits ?? longest);
-  if (isIP(name) !== isIP(host) || !Number.isInteger(prefix) || prefix < 0 || prefix > longest) return false;
+  if (!Number.isInteger(prefix) || prefix < 0 || prefix > longest) return false;
   const network = new BlockList();
-  network.addSubnet(name, prefix, family);
-  return network.check(host, family);
+  network.addSubnet(base, prefix, family);
+  return network.check(address, family);
 }
 
 /** Asks the proxy at the other end of `socket` to connect it to `server`. */
 export function tunnel(socket: Socket, proxy: URL, setting: string, server: URL, ms: number): Promise<void> {
-  const [name, target] = [`the proxy ${proxy.origin} (${setting})`, hostAndPort(addressOf(server))];
+  const name = `the proxy ${proxy.origin} (${setting})`;
+  const target = hostAndPort(addressOf(server));
   const login = Buffer.from(`${percentDecode(proxy.username)}:${percentDecode(proxy.password)}`).toString('base64');
   const headers = { Host: target, ...(proxy.username && { 'Proxy-Authorization': `Basic ${login}` }) };
   const request = http.request({ createConnection: () => socket, method: 'CONNECT', path: target, headers });
@@ -66,24 +83,29 @@ export function tunnel(socket: Socket, proxy: URL, setting: string, server: URL,
   });
   return new Promise<void>((resolve, reject) => {
     request.on('error', (error) => reject(explain(error, name, 'connect')));
-    request.on('connect', ({ statusCode = 0, headers }) => {
-      if (statusCode < 300) return resolve();
+    request.on('connect', (reply) => {
+      if ((reply.statusCode ?? 0) < 300) return resolve();
       socket.destroy();
-      const [problem, remedy] = refusal(statusCode, headers['proxy-authenticate'] ?? 'Basic', proxy, target);
-      reject(new Failure('unreachable', `${name} ${problem} (HTTP ${statusCode})`, remedy));
+      reject(whyRefused(reply, { name, target, hasLogin: proxy.username !== '' }));
     });
     request.end();
   }).finally(cancel);
 }
 
-function refusal(status: number, challenge: string, { username }: URL, target: string): [string, string] {
-  if (status >= 500) return [`could not reach ${target}`, 'check the server, and the route from the proxy to it'];
+function whyRefused(
+  { statusCode: status = 0, headers }: http.IncomingMessage,
+  { name, target, hasLogin }: { name: string; target: string; hasLogin: boolean },
+): Failure {
+  const refusal = (what: string, remedy: string) =>
+    new Failure('unreachable', `${name} ${what} (HTTP ${status})`, remedy);
+  if (status >= 500)
+    return refusal(`could not reach ${target}`, 'check the server, and the route from the proxy to it');
   // tinyproxy answers a wrong password with 401.
   if (status !== 407 && status !== 401)
-    return [`refuses to CONNECT to ${target}`, 'ask its operator to allow that host and port'];
-  if (!/\bbasic\b/i.test(challenge))
-    return ['wants a kind of login other than Basic', 'ask its operator to exempt this machine'];
-  return username
-    ? ['refused the user name or password', 'correct them, percent-encoding any special characters']
-    : ['wants a user name and password', 'write its URL as http://USER:PASSWORD@HOST:PORT'];
+    return refusal(`refuses to CONNECT to ${target}`, 'ask its operator to allow that host and port');
+  if (!/\bbasic\b/i.test(headers['proxy-authenticate'] ?? 'Basic'))
+    return refusal('wants a kind of login other than Basic', 'ask its operator to exempt this machine');
+  if (hasLogin)
+    return refusal('refused the user name or password', 'correct them, percent-encoding any special characters');
+  return refusal('wants a user name and password', 'write its URL as http://USER:PASSWORD@HOST:PORT');
 }

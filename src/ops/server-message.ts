@@ -1,44 +1,48 @@
+import type { IncomingMessage } from 'node:http';
+import { quoteServer } from '../auth/quote.ts';
 import { parseObject } from '../net/envelope.ts';
-import { withoutKeys } from '../text.ts';
-import type { Exchange, UpstreamError } from '../transfer/exchange.ts';
 
 export const MAX_LOGGED_TEXT = 200;
 
 /** These say which template it is. Any other parameter may be a client's secret. */
 export const LOGGED_PARAMETERS = ['id', 'tag', 'version', 'name'];
 
-type Asked = Pick<Exchange, 'request' | 'target' | 'path'>;
+interface Asked {
+  request: Pick<IncomingMessage, 'headers'>;
+  target: string;
+  path: string;
+}
 
-/** A server may repeat what it was sent, so all of that which could be a secret is taken out. */
-export function serverMessage(
-  upstreamError: UpstreamError | undefined,
-  { request, target, path }: Asked,
-): string | undefined {
-  if (!upstreamError) return undefined;
-  const { text, authorization } = upstreamError;
-  // A client's own handshake carries its secret in the body.
-  if (path.startsWith('/tap/')) return undefined;
-  const unlogged = target
+interface UpstreamError {
+  text: string;
+  /** The Authorization value that we added to the request. */
+  authorization?: string;
+}
+
+/** Shorter parts of a request, such as `true` or `en`, are no secrets, and would match by chance. */
+const SHORTEST_CLIENT_SECRET = 6;
+
+/** What an upstream's error says, without any part of the request that could be a secret. */
+export function serverMessage(upstreamError: UpstreamError | undefined, asked: Asked): string | undefined {
+  // A client's own handshake carries its secret in the body, where we do not look.
+  if (!upstreamError || asked.path.startsWith('/tap/')) return undefined;
+  const { authorization, cookie = '' } = asked.request.headers;
+  const secrets = [
+    ...partsOf(upstreamError.authorization),
+    ...partsOf(authorization),
+    ...unloggedValues(asked),
+    ...cookie.split(/;\s*|=/),
+  ].filter(({ length }) => length >= SHORTEST_CLIENT_SECRET);
+  return quoteServer(upstreamError.text, secrets) || undefined;
+}
+
+/** The values of the query that the log leaves out, as they were sent and decoded. */
+function unloggedValues({ target, path }: Asked): string[] {
+  return target
     .slice(path.length + 1)
     .split('&')
-    .filter((pair) => !LOGGED_PARAMETERS.includes(pair.split('=')[0] ?? ''));
-  const secrets = [
-    ...[authorization, request.headers.authorization].flatMap(partsOf),
-    ...unlogged.flatMap((pair) => [pair.slice(pair.indexOf('=') + 1), ...new URLSearchParams(pair).values()]),
-    ...(request.headers.cookie?.split(/;\s*|=/) ?? []),
-  ];
-  const { message } = parseObject(text) ?? {};
-  const said = typeof message === 'string' ? message : text.replace(/<(script|style).*?(<\/\1>|$)|<[^>]*>/gs, ' ');
-  const hidden = secrets
-    .filter(({ length }) => length >= 6)
-    .reduce((rest, secret) => rest.replaceAll(secret, '(hidden)'), said);
-  return (
-    withoutKeys(hidden)
-      .replace(/\b(Bearer|Basic) +[\w+/=.-]{16,}/g, '$1 (hidden)')
-      .replace(/\s+/g, ' ')
-      .trim()
-      .slice(0, MAX_LOGGED_TEXT) || undefined
-  );
+    .filter((pair) => !LOGGED_PARAMETERS.includes(pair.split('=')[0] ?? ''))
+    .flatMap((pair) => [pair.slice(pair.indexOf('=') + 1), ...new URLSearchParams(pair).values()]);
 }
 
 /** The credential, and the token and the session's id or the password inside it. */

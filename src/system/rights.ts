@@ -75,7 +75,8 @@ export const asAccount = <T>(account: Identity | undefined, work: () => T): T =>
 export const asService = <T>(work: () => T): T => asAccount(service, work);
 
 /** For a path that the operator named. It gets root's rights only if the service's account can change no part of it. */
-export const forOperator = <T>(path: string, work: () => T): T => (isWithinReach(path) ? asService : asRoot)(work);
+export const forOperator = <T>(path: string, work: () => T): T =>
+  (isWritableByServiceAccount(path) ? asService : asRoot)(work);
 
 /** For a path that came from settings, whoever's they are. */
 export const forSettings = <T>(path: string, work: () => T): T => (isConfined() ? work() : forOperator(path, work));
@@ -88,10 +89,13 @@ export function spawnConfined<T>(spawn: (identity: { uid?: number; gid?: number;
 }
 
 /** Whether the service's account can change the file, or what the path leads to. */
-export function isWithinReach(path: string): boolean {
+export function isWritableByServiceAccount(path: string): boolean {
   const account = service;
   return account !== undefined && asRoot(() => reaches(account, absolute(path), 0));
 }
+
+/** @deprecated Use `isWritableByServiceAccount`. */
+export const isWithinReach = isWritableByServiceAccount;
 
 function reaches(account: Identity, path: string, links: number): boolean {
   const canWrite = ({ uid, gid, mode }: Stats) =>

@@ -12,7 +12,7 @@ const load = (env, rest) => loadSettings({ env: { ...BASE, ...env }, ...rest });
 const problemsOf = (...args) =>
   load(...args).then(
     () => [],
-    (error) => error.problems,
+    (error) => error.errors.map(({ message }) => message),
   );
 
 test('the defaults are those of the interface', async () => {
@@ -24,7 +24,7 @@ test('the defaults are those of the interface', async () => {
     sessionTtlMs: 300_000,
     idleMs: 1_800_000,
     drainMs: 60_000,
-    warnings: [],
+    cautions: [],
   });
 });
 
@@ -88,7 +88,7 @@ test.each([
   [() => ({ ANKA_API_KEY_FILE: tempFile(pem(KEY), 0o644) }), /other accounts/],
   [() => ({ ANKA_PROXY_SKIP_TLS_VERIFICATION: 'true' }), /ANYONE/],
 ])('warns (%#)', async (env, message) => {
-  expect((await load(env())).warnings).toEqual([expect.stringMatching(message)]);
+  expect((await load(env())).cautions).toMatchObject([{ message: expect.stringMatching(message) }]);
 });
 
 describe('the root token', () => {
@@ -122,9 +122,9 @@ describe('a settings file', () => {
   ])('is read when saved as %s', async (_, contents) => {
     const file = tempFile(contents);
     writeFileSync(join(dirname(file), 'my key.pem'), pem(KEY), { mode: 0o600 });
-    const { services, warnings } = await loadSettings({ env: {}, file });
+    const { services, cautions } = await loadSettings({ env: {}, file });
     expect(services).toMatchObject([{ credential: { id: 'büro 1' }, urls: [new URL('https://registry.example')] }]);
-    expect(warnings).toEqual([]);
+    expect(cautions).toEqual([]);
   });
 
   test('may hold a whole PEM in quotes', async () => {
@@ -173,7 +173,7 @@ describe('what people write by mistake', () => {
     ['NODE_OPTIONS=--inspect', /NODE_OPTIONS is not a setting/],
     ['ANKA_PROXY_LOG_FILE=$HOME/p.log', /variables are not expanded/],
   ])('%s gets a warning', async (line, warning) => {
-    expect((await load(line)).warnings).toEqual([expect.stringMatching(warning)]);
+    expect((await load(line)).cautions).toMatchObject([{ message: expect.stringMatching(warning) }]);
   });
 
   test.each(['anka.example.com:8089', 'https://anka.example.com:8089/#/templates'])(

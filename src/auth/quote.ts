@@ -1,0 +1,16 @@
+import { parseObject } from '../net/envelope.ts';
+import { hideSecrets } from '../secrets.ts';
+
+export const MOST_QUOTED = 200;
+
+/** What a reply says, on one short line. A server may repeat what it was sent, so secrets are hidden first. */
+export function quoteServer(body: string, secrets: string[] = []): string {
+  const { message, status } = parseObject(body) ?? {};
+  const isEnvelopeWithoutMessage = typeof status === 'string' && typeof message !== 'string';
+  if (isEnvelopeWithoutMessage) return '';
+  const hide = (text: string) => hideSecrets(text, { also: secrets, evenWords: true });
+  const said = typeof message === 'string' ? hide(message) : withoutMarkup(hide(body));
+  return said.replace(/\s+/g, ' ').trim().slice(0, MOST_QUOTED);
+}
+
+const withoutMarkup = (text: string) => text.replace(/<(script|style).*?(<\/\1>|$)|<[^<>]*>/gs, ' ');

@@ -1,0 +1,34 @@
+import { hideSecrets } from './secrets.ts';
+
+/**
+ * Something that is wrong, in words that are safe to show to anyone: what it is, and what to do about it.
+ * It can be thrown, returned or collected. Code decides by `code`, and people read `message`.
+ */
+export class Problem<Code extends string = string> extends Error {
+  readonly code: Code;
+  readonly problem: string;
+  readonly remedy: string;
+
+  constructor(code: Code, problem: string, remedy = '', options?: ErrorOptions) {
+    const safeProblem = hideSecrets(problem);
+    const safeRemedy = hideSecrets(remedy);
+    super(safeRemedy ? `${safeProblem}; ${safeRemedy}` : safeProblem, options);
+    this.code = code;
+    this.problem = safeProblem;
+    this.remedy = safeRemedy;
+  }
+
+  /** Goes by shape, because the build gives each command and each dynamic import its own copy of this class. */
+  static from(error: unknown): Problem {
+    if (error instanceof Problem) return error;
+    if (!(error instanceof Error)) return new Problem('internal', String(error));
+    const { code, problem, remedy } = error as Partial<Problem>;
+    if (code && problem) return new Problem(code, problem, remedy, { cause: error });
+    return new Problem('internal', error.message, '', { cause: error });
+  }
+
+  /** For a problem that completes a sentence, such as "does not exist": the same, with its subject in front. */
+  about(subject: string): Problem<Code> {
+    return new Problem(this.code, `${subject} ${this.problem}`, this.remedy, { cause: this.cause });
+  }
+}
