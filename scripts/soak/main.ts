@@ -1,71 +1,65 @@
-// Whole templates under seeded faults, against the built command and two registries. Linux only, as it reads /proc.
+// Whole templates and small replies under seeded faults, through the built command. Linux only.
 import { generateKeyPairSync } from 'node:crypto';
-import { once } from 'node:events';
-import { readdirSync, readFileSync } from 'node:fs';
-import { globalAgent } from 'node:http';
-import { json } from 'node:stream/consumers';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { messageOf } from '../../src/failure.ts';
-import { MiB } from '../../src/limits.ts';
-import type { Health } from '../../src/ops/health.ts';
-import { open } from '../../src/sandbox/client.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { issueCertificate } from '../lib/certificates.ts';
 import { seededRandom } from '../lib/fake-clock.ts';
-import { memoryOf, type RunningProxy, versionOf, Workshop, waitFor } from '../lib/programs.ts';
-import { BrokenWrite, Operations, WrongBytes } from './operations.ts';
-import { pick, Weather } from './weather.ts';
+import { BIN, memoryOf, type RunningProxy, versionOf, Workshop } from '../lib/programs.ts';
+import { Clients } from './clients.ts';
+import { coverageOf, readDownloads } from './coverage.ts';
+import { watchPulse } from './hangs.ts';
+import { Operations } from './operations.ts';
+import { leaks, measure, REPORT_MEMORY } from './resources.ts';
+import { Tally } from './tally.ts';
+import { Weather } from './weather.ts';
 
-const CLIENTS = 4;
-const WARM_UP = 100;
-const TEMPLATES_PER_OUTAGE = 30;
+const USAGE = 'usage: npm run soak -- [--templates N] [--seed N] [--nginx on|off] [--node PATH] [--bin PATH]';
+const LONGEST_WARM_UP = 100;
 const SESSION_TTL_MS = 60_000;
-/** A session is renewed no sooner than this part of its life. */
+/** A session is renewed no sooner than after this part of its life. */
 const EARLIEST_RENEWAL = 0.4;
-/** Not leaks: the optimising compiler's code, pages that malloc and V8 keep, and a renewal's connection. */
-const ALLOWED_GROWTH = { heap: 2, rss: 20, descriptors: 3 };
 
 const { values: options } = parseArgs({
   options: {
     templates: { type: 'string', default: '1000' },
     seed: { type: 'string', default: '1' },
-    // `on` or `off`: puts nginx before the registries, ending TLS, with that request buffering.
+    // `on` or `off`: puts nginx before both registries, ending TLS, with that request buffering.
     nginx: { type: 'string' },
     node: { type: 'string' },
+    // Another build's dist/anka-auth-proxy.js.
+    bin: { type: 'string', default: BIN },
   },
 });
 const { nginx } = options;
-if (
-  !/^\d+$/.test(`${options.templates}${options.seed}`) ||
-  (nginx !== undefined && nginx !== 'on' && nginx !== 'off')
-) {
-  console.error('usage: npm run soak -- [--templates N] [--seed N] [--nginx on|off] [--node PATH]');
+const areNumbers = [options.templates, options.seed].every((text) => /^\d+$/.test(text));
+if (!areNumbers || (nginx !== undefined && nginx !== 'on' && nginx !== 'off')) {
+  console.error(USAGE);
   process.exit(64);
 }
 
-const [workshop, weather] = [new Workshop(), new Weather()];
-const node = options.node ?? bundledNode(workshop.folder);
-const logFile = workshop.file('');
-const random = seededRandom(Number(options.seed));
-const tally = new Map<string, number>();
-const count = (name: string) => tally.set(name, (tally.get(name) ?? 0) + 1);
-let [lastId, templates] = [0, 0];
-let outage = Promise.resolve();
+const workshop = new Workshop();
+const logFolder = join(workshop.folder, 'log');
+const identity = issueCertificate(['127.0.0.1']);
+const weather = new Weather(nginx ? undefined : identity);
+const tally = new Tally();
 
-async function startProxy(): Promise<RunningProxy> {
+async function registryUrls(): Promise<string[]> {
+  const urls = weather.registries.map(({ url }) => url);
+  if (nginx !== 'on' && nginx !== 'off') return urls;
+  return Promise.all(urls.map((url) => workshop.tlsFront(url, identity, nginx)));
+}
+
+async function startProxy(node: string): Promise<RunningProxy> {
   const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
-  for (const { auth } of weather.servers)
-    Object.assign(auth, { sessionTtlMs: SESSION_TTL_MS }).addKey('soak', privateKey);
+  for (const { auth } of weather.servers) {
+    auth.sessionTtlMs = SESSION_TTL_MS;
+    auth.addKey('soak', privateKey);
+  }
   weather.controller.pollMs = 50;
-  const identity = issueCertificate(['127.0.0.1']);
-  const urls: string[] = [];
-  for (const { url } of weather.registries)
-    urls.push(nginx ? await workshop.tlsFront(url, identity, nginx as 'on' | 'off') : url);
-  const reportMemory =
-    "process.on('SIGUSR2', () => { gc(); setTimeout(() => { gc(); process.send(process.memoryUsage()); }, 200); })";
   const settings = {
-    ANKA_PROXY_REGISTRY_URL: urls.join(),
+    ANKA_PROXY_REGISTRY_URL: (await registryUrls()).join(),
     ANKA_PROXY_CONTROLLER_URL: weather.controller.url,
     ANKA_PROXY_CA_FILE: workshop.file(identity.cert),
     ANKA_API_KEY_ID: 'soak',
@@ -74,97 +68,81 @@ async function startProxy(): Promise<RunningProxy> {
     ANKA_PROXY_PULL_STREAMS: '8',
     ANKA_PROXY_STALL_TIMEOUT: '1s',
     ANKA_PROXY_IDLE_TIMEOUT: '30s',
-    ANKA_PROXY_LOG_FILE: logFile,
+    ANKA_PROXY_LOG_FILE: join(logFolder, 'proxy.log'),
   };
-  const nodeArgs = ['--expose-gc', '--require', workshop.file(reportMemory, '.cjs')];
-  return workshop.proxy(settings, { node, nodeArgs, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
-}
-
-async function client(operations: Operations, until: number): Promise<void> {
-  while (templates < until) {
-    // Each operation has its own generator, so that its plan depends little on timing.
-    const [id, own] = [String(++lastId), seededRandom(random() * 2 ** 32)];
-    const kind = pick(own, [
-      ['pull', 60],
-      ['push', 15],
-      ['task', 18],
-      ['broken route', 3],
-      ['cancelled', 4],
-    ]);
-    const isTemplate = kind === 'pull' || kind === 'push';
-    if (isTemplate && ++templates % TEMPLATES_PER_OUTAGE === 0 && templates + TEMPLATES_PER_OUTAGE / 2 < until)
-      outage = outage.then(async () => (await weather.strike(own)).forEach(count));
-    count(kind);
-    await operations[kind](id, own).catch((error: unknown) => {
-      if (error instanceof BrokenWrite) return count(`${kind}: broken at the server`);
-      console.log(`${kind} ${id}: ${messageOf(error)}`);
-      return count(error instanceof WrongBytes ? 'wrong bytes' : kind === 'pull' ? 'failed pulls' : 'other failures');
-    });
-  }
-}
-
-async function run(operations: Operations, until: number): Promise<void> {
-  await Promise.all(Array.from({ length: CLIENTS }, () => client(operations, until)));
-  await outage;
-}
-
-/** At rest. Renewals keep opening connections, so this takes the fewest descriptors of several seconds. */
-async function measure({ child, ops }: RunningProxy): Promise<typeof ALLOWED_GROWTH> {
-  await waitFor(
-    'transfers to end',
-    async () => ((await json(await open(`${ops}/health`))) as Health).activeTransfers === 0,
-  );
-  globalAgent.destroy();
-  let descriptors = Number.POSITIVE_INFINITY;
-  for (let sample = 0; sample < 300; sample++, await sleep(10))
-    descriptors = Math.min(descriptors, readdirSync(`/proc/${child.pid}/fd`).length);
-  child.kill('SIGUSR2');
-  const [{ heapUsed }] = await once(child, 'message');
-  const tenths = (value: number) => Number(value.toFixed(1));
-  return { heap: tenths(heapUsed / MiB), rss: tenths(memoryOf(child.pid, 'VmRSS')), descriptors };
+  return workshop.proxy(settings, {
+    node,
+    nodeArgs: ['--expose-gc', '--require', workshop.file(REPORT_MEMORY, '.cjs')],
+    bin: resolve(options.bin),
+    stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+  });
 }
 
 const duplicatesIn = (ids: unknown[]) => ids.length - new Set(ids).size;
 
-try {
-  await weather.start(seededRandom(random() * 2 ** 32));
-  const startedAt = performance.now();
-  const proxy = await startProxy();
-  const operations = new Operations(weather, proxy, count);
-  await operations.seed();
-  await run(operations, WARM_UP);
-  const before = await measure(proxy);
-  await run(operations, WARM_UP + Number(options.templates));
-  const after = await measure(proxy);
-
-  const elapsedMs = performance.now() - startedAt;
+/** Each lost session may cost two handshakes, on top of the scheduled renewals. */
+function handshakesTooMany(elapsedMs: number): number {
   const handshakes = weather.servers.reduce((sum, { auth }) => sum + auth.hands, 0);
   const scheduled = weather.servers.length * Math.ceil(elapsedMs / (EARLIEST_RENEWAL * SESSION_TTL_MS));
-  const mustBeZero = {
-    'failed pulls': tally.get('failed pulls') ?? 0,
-    'wrong bytes': tally.get('wrong bytes') ?? 0,
-    'other failures': tally.get('other failures') ?? 0,
-    'split pushes': [...operations.pushedTo.values()].filter(({ size }) => size > 1).length,
-    'duplicated tasks':
-      duplicatesIn(weather.controller.reports.map(({ id }) => id)) + duplicatesIn(operations.reservingPolls),
-    'handshakes too many': Math.max(0, handshakes - scheduled - 2 * weather.losses),
-  };
-  console.log(`${templates} templates in ${(elapsedMs / 1000).toFixed(0)} s on Node ${versionOf(node)}`);
-  console.log(Object.fromEntries([...tally].sort()));
   console.log(`${handshakes} handshakes for ${weather.losses} lost sessions and at most ${scheduled} scheduled ones`);
-  console.log(mustBeZero);
+  return Math.max(0, handshakes - scheduled - 2 * weather.losses);
+}
+
+function countFailures({ pushedTo, reservingPolls }: Operations, elapsedMs: number): Record<string, number> {
+  const reportedTasks = weather.controller.reports.map(({ id }) => id);
+  return {
+    'failed pulls': tally.of('failed pulls'),
+    'wrong bytes': tally.of('wrong bytes'),
+    'other failures': tally.of('other failures'),
+    'split pushes': [...pushedTo.values()].filter(({ size }) => size > 1).length,
+    'duplicated tasks': duplicatesIn(reportedTasks) + duplicatesIn(reservingPolls),
+    'handshakes too many': handshakesTooMany(elapsedMs),
+  };
+}
+
+/** Prints the figures, and returns the reasons why the soak has failed. */
+async function soak(proxy: RunningProxy, clients: Clients): Promise<string[]> {
+  const startedAt = performance.now();
+  const templates = Number(options.templates);
+  await clients.run(Math.min(templates, LONGEST_WARM_UP));
+  const before = await measure(proxy);
+  await clients.run(templates);
+  const after = await measure(proxy);
+  const elapsedMs = performance.now() - startedAt;
+
+  console.log(`${clients.templates} templates in ${(elapsedMs / 1000).toFixed(0)} s`);
+  console.log(tally.sorted);
+  const downloads = readDownloads(logFolder);
+  const coverage = coverageOf(downloads);
+  console.log(coverage);
+  const failures = countFailures(clients.operations, elapsedMs);
+  console.log(failures);
   console.table({ before, after });
   console.log(`memory in MiB; peak RSS ${memoryOf(proxy.child.pid, 'VmHWM').toFixed(0)}`);
+  // The proxy's own account of each download that it gave up.
+  for (const line of downloads.filter(({ outcome }) => outcome === 'failed')) console.log(JSON.stringify(line));
 
-  // The proxy's own account of each pull that it gave up.
-  for (const line of readFileSync(logFile, 'utf8').match(/.*"GET".*layers.*"failed".*/g) ?? []) console.log(line);
-
-  const grew = (['heap', 'rss', 'descriptors'] as const).some(
-    (name) => after[name] - before[name] > ALLOWED_GROWTH[name],
-  );
-  process.exitCode = grew || Object.values(mustBeZero).some(Boolean) ? 1 : 0;
-  console.log(process.exitCode ? 'soak FAILED' : 'soak passed');
-} finally {
-  globalAgent.destroy();
-  await Promise.all([workshop.close(), weather.close()]);
+  return [
+    ...Object.keys(failures).filter((name) => failures[name] !== 0),
+    ...Object.keys(coverage).flatMap((name) => (coverage[name] === 0 ? `no ${name}` : [])),
+    ...leaks(before, after).map((name) => `growth of ${name}`),
+  ];
 }
+
+async function main(): Promise<string[]> {
+  const node = options.node ?? bundledNode(workshop.folder);
+  console.log(`soak on Node ${versionOf(node)}, with seed ${options.seed}`);
+  const random = seededRandom(Number(options.seed));
+  await weather.start(seededRandom(random() * 2 ** 32));
+  const proxy = await startProxy(node);
+  const operations = new Operations(weather, proxy, tally);
+  await operations.seed();
+  const clients = new Clients(operations, random);
+  return Promise.race([soak(proxy, clients), watchPulse(proxy)]).finally(() => clients.stop());
+}
+
+const reasons = await main().catch((error: unknown) => [messageOf(error)]);
+console.log(reasons.length > 0 ? `soak FAILED: ${reasons.join('; ')}` : 'soak passed');
+await Promise.all([workshop.close(), weather.close()]);
+// After a hang, some clients would never end.
+process.exit(reasons.length > 0 ? 1 : 0);

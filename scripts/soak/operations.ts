@@ -1,34 +1,47 @@
 // The clients of the soak. Each operation plans its own faults, and throws if it does not get what it should.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
 import { Readable } from 'node:stream';
-import { text } from 'node:stream/consumers';
+import { buffer, text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../../src/failure.ts';
 import { KiB, MiB } from '../../src/limits.ts';
 import { noise, open } from '../../src/sandbox/client.ts';
-import { answer, cutAfter, type Fault, reset, stallAfter, trickleAfter } from '../lib/faults.ts';
+import { answer, cutAfter, type Fault, loseReply, reset, stallAfter, trickleAfter } from '../lib/faults.ts';
 import type { RunningProxy } from '../lib/programs.ts';
-import { JSON_503, pick, type Random, type Weather } from './weather.ts';
+import { within } from './hangs.ts';
+import { below, pick, type Random, type Weighted } from './random.ts';
+import { answering, describe, planSmallReply, type SmallReply } from './small-reply.ts';
+import type { Tally } from './tally.ts';
+import { type Headers, JSON_503, type Listener, type Weather } from './weather.ts';
 
 const LAYERS = '/registry/sandbox/layers';
-const AT_A_TIME = 4;
-/** With their weights. Every template has the last as well. */
-const SIZES: [number, number][] = [
+const LAYERS_AT_A_TIME = 4;
+/** Every template has a layer of this size. */
+const USUAL = 3 * MiB;
+/** Large enough for several connections. */
+const LARGE = 66 * MiB;
+const SIZES: Weighted<number> = [
   [1 * KiB, 25],
   [70 * KiB, 25],
   [900 * KiB, 25],
   [10 * MiB, 5],
-  [3 * MiB, 20],
+  [USUAL, 20],
 ];
+const SMALL_REPLIES_IN_A_ROW = 10;
+/** Longer than an outage and the retries after it, but shorter than the idle timeout, which would end a hang. */
+const SMALL_REPLY_MS = 20_000;
 
-/** One pull in twenty also has a layer that is large enough for several connections. */
-const LARGE = 66 * MiB;
+/** The texts of the impostors and of nginx, and the proxy's words for them. */
+const FROM_A_GATEWAY = /<center>nginx|<html>|no route matched|not as a working Anka|answered HTTP/;
 
 export class WrongBytes extends Error {}
 
-/** A write that the server may have acted on, which the proxy must not hide. */
-export class BrokenWrite extends Error {}
+/** A request that must not be repeated has met a fault or an outage. The proxy is right to fail it. */
+export class BrokenAtServer extends Error {}
+
+type Send = (headers: Headers) => Promise<IncomingMessage>;
 
 export class Operations {
   /** The id of each poll that the controller acted on. */
@@ -40,15 +53,18 @@ export class Operations {
   constructor(
     readonly weather: Weather,
     readonly proxy: RunningProxy,
-    readonly count: (what: string) => void,
+    readonly tally: Tally,
   ) {
-    weather.controller.inject(/^GET \/queue/, ({ headers }, response) => {
-      response.once('close', () => response.statusCode === 200 && this.reservingPolls.push(headers['x-soak']));
+    weather.controller.inject(/^GET \/queue\/v1\/cmd/, ({ headers }, response) => {
+      response.once('close', () => {
+        if (response.statusCode === 200) this.reservingPolls.push(headers['x-soak']);
+      });
       return 'continue';
     });
     for (const registry of weather.registries) {
       registry.inject(/^(PUT|POST) \/registry/, ({ headers }) => {
-        this.pushedTo.get(Number.parseInt(String(headers['x-soak']), 10).toString())?.add(registry.url);
+        const [pushId = ''] = String(headers['x-soak']).split('.');
+        this.pushedTo.get(pushId)?.add(registry.url);
         return 'continue';
       });
     }
@@ -62,74 +78,30 @@ export class Operations {
     }
   }
 
-  /** Whatever happens to a pull can be hidden. */
+  /** A pull has to succeed, whatever happens to it. */
   async pull(id: string, random: Random): Promise<void> {
     await expectStatus(200, await open(`${this.proxy.url}/registry/vm`));
-    const more = random() < 0.05 ? [LARGE] : [];
-    if (more.length > 0) this.count('parallel pulls');
-    await this.#eachLayer(id, random, more, async (layerId, size) => {
-      const { bytes } = this.#layer(size);
-      const plan = () => {
-        const at = Math.floor(random() * (size === LARGE ? 4 * MiB : size));
-        const faults = {
-          reset,
-          cut: cutAfter(at),
-          stall: stallAfter(at),
-          trickle: trickleAfter(at),
-          502: answer(502),
-          503: JSON_503,
-          429: answer(429),
-        };
-        const kind = pick<keyof typeof faults>(random, [
-          ['cut', 20],
-          ['reset', 4],
-          ['stall', 1],
-          [size > MiB ? 'trickle' : 'stall', 1],
-          [502, 2],
-          [503, 2],
-          [429, 2],
-        ]);
-        this.count(`layers with a fault: ${kind}`);
-        return faults[kind];
-      };
-      const [isSlow, query] = [random() < 0.03, random() < 0.2 ? '?chunked' : size === LARGE ? '?ranges' : ''];
-      const few = pick(random, [
-        [0, 80],
-        [1, 15],
-        [2, 5],
-      ]);
-      // More have to reach the pieces. Without ranges, four breaks in a row may end a pull: see "Resuming" in the manual.
-      const faults = Array.from({ length: query === '?ranges' ? 4 : few }, plan);
-      await this.weather.with(layerId, faults, async (headers) => {
-        const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${query}`, { headers });
-        if (reply.statusCode !== 200) await expectStatus(200, reply);
-        let offset = 0;
-        for await (const chunk of reply) {
-          if (!chunk.equals(bytes.subarray(offset, offset + chunk.length))) throw new WrongBytes();
-          offset += chunk.length;
-          if (isSlow) await sleep(2);
-        }
-        if (offset !== size) throw new WrongBytes();
-      });
-    });
+    const sizes = drawSizes(random);
+    if (random() < 0.08) sizes.unshift(LARGE);
+    await eachLayer(id, sizes, (layerId, size) => this.#pullLayer(layerId, size, random));
   }
 
   async push(id: string, random: Random): Promise<void> {
     this.pushedTo.set(id, new Set());
-    const put = (requestId: string, path: string, bytes: Buffer, framing: object) =>
-      this.#write(requestId, random() < 0.01 ? [reset] : [], (headers) =>
+    const put = (requestId: string, path: string, bytes: Buffer, framing: OutgoingHttpHeaders) =>
+      this.#write('registry', requestId, random() < 0.01 ? [reset] : [], (headers) =>
         open(this.proxy.url + path, { method: 'PUT', headers: { ...headers, ...framing }, body: [bytes] }),
       );
     const names = new Set<string>();
-    await this.#eachLayer(id, random, [], async (layerId, size) => {
-      const length = { 'Content-Length': size };
-      const framing = pick<object>(random, [
-        [length, 6],
-        [{ ...length, Expect: '100-continue' }, 2],
-        [{}, 2],
+    await eachLayer(id, drawSizes(random), async (layerId, size) => {
+      const framing = pick<OutgoingHttpHeaders>(random, [
+        [{ 'Content-Length': size }, 6],
+        [{ 'Content-Length': size, Expect: '100-continue' }, 2],
+        [{ 'Transfer-Encoding': 'chunked' }, 2],
       ]);
       const { bytes, sha256 } = this.#layer(size);
-      if (!(await put(layerId, `${LAYERS}/push-${size}`, bytes, framing)).includes(sha256)) throw new WrongBytes();
+      const receipt = await put(layerId, `${LAYERS}/push-${size}`, bytes, framing);
+      if (!receipt.includes(sha256)) throw new WrongBytes(`the registry got other bytes: ${receipt}`);
       names.add(`push-${size}`);
     });
     const manifest = Buffer.from(JSON.stringify({ tag: id, layers: [...names] }));
@@ -139,12 +111,12 @@ export class Operations {
 
   /** The fault strikes after the controller has acted, which is when a repeat would do harm. */
   async task(id: string, random: Random): Promise<void> {
-    const loseReply: Fault = (_, response) => Object.assign(response, { end: () => response.destroy() }) && 'continue';
-    const faults = () => (random() < 0.05 ? [loseReply] : []);
-    const [queue, report] = [`${this.proxy.queue}/queue/v1`, Buffer.from(JSON.stringify({ id }))];
+    const drawFaults = () => (random() < 0.05 ? [loseReply] : []);
+    const queue = `${this.proxy.queue}/queue/v1`;
+    const report = Buffer.from(JSON.stringify({ id }));
     this.weather.controller.enqueue();
-    await this.#write(id, faults(), (headers) => open(`${queue}/cmd/task`, { headers }));
-    await this.#write(id, faults(), (headers) =>
+    await this.#write('queue', id, drawFaults(), (headers) => open(`${queue}/cmd/task`, { headers }));
+    await this.#write('queue', id, drawFaults(), (headers) =>
       open(`${queue}/controller/task`, {
         method: 'POST',
         headers: { ...headers, 'Content-Length': report.length },
@@ -153,71 +125,166 @@ export class Operations {
     );
   }
 
-  /** These two routes never work, and that must stay their own affair. */
-  async 'broken route'(_id: string, random: Random): Promise<void> {
-    const [path, status] = pick(random, [
-      [['disk', 503], 1],
-      [['closed', 401], 3],
-    ]);
-    await expectStatus(status, await open(`${this.proxy.url}/registry/${path}`));
+  async smallReplies(id: string, random: Random): Promise<void> {
+    const listener = random() < 0.5 ? 'registry' : 'queue';
+    for (let index = 0; index < SMALL_REPLIES_IN_A_ROW; index++) {
+      const planned = planSmallReply(random);
+      const what = `on the ${listener} listener, ${describe(planned)}`;
+      const ask = () => this.#expectSmallReply(listener, `${id}.${index}`, planned, what);
+      await within(SMALL_REPLY_MS, what, listener === 'queue' ? this.#unlessOutage(listener, ask) : ask());
+      this.tally.add(`small replies on the ${listener} listener`);
+    }
   }
 
-  /** A CI job that is cancelled in the middle of a layer. */
-  async cancelled(_id: string, random: Random): Promise<void> {
-    const url = `${this.proxy.url}${LAYERS}/pull-${10 * MiB}`;
-    const { bytes } = this.#layer(3 * MiB);
-    async function* half() {
-      yield bytes;
-      await sleep(5).then(() => Promise.reject(new Error('cancelled')));
+  /** These two routes never work, and that must affect no other request. */
+  async brokenRoute(_id: string, random: Random): Promise<void> {
+    if (random() < 0.25) await expectStatus(503, await open(`${this.proxy.url}/registry/disk`));
+    else await expectStatus(401, await open(`${this.proxy.url}/registry/closed`));
+  }
+
+  /** A CI job is cancelled in the middle of a layer. Most of these are parallel pulls, which have most to clean up. */
+  async cancelledPull(_id: string, random: Random): Promise<void> {
+    const isParallel = random() < 0.8;
+    const size = isParallel ? LARGE : 10 * MiB;
+    const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${isParallel ? '?slow' : ''}`);
+    if (reply.statusCode !== 200) await expectStatus(200, reply);
+    const cancelAt = below(random, size / 2);
+    for await (const received of this.#checked(reply, size)) {
+      if (received > cancelAt) return;
     }
-    const sending = random() < 0.5 ? {} : { method: 'PUT', headers: { 'Content-Length': 10 * MiB }, body: half() };
-    await open(url, sending).then(
-      (reply) => reply.destroy(),
-      () => {},
-    );
+  }
+
+  async cancelledPush(_id: string, random: Random): Promise<void> {
+    const { bytes } = this.#layer(USUAL);
+    async function* body() {
+      yield bytes.subarray(0, 1 + below(random, USUAL));
+      await sleep(5);
+      throw new Error('cancelled');
+    }
+    const sending = { method: 'PUT', headers: { 'Content-Length': 10 * MiB }, body: body() };
+    // An outage may answer before the job is cancelled.
+    const early = await open(`${this.proxy.url}${LAYERS}/cancelled`, sending).catch(() => undefined);
+    early?.destroy();
+  }
+
+  async #pullLayer(id: string, size: number, random: Random): Promise<void> {
+    const query = drawQuery(size, random);
+    const isSlowClient = random() < 0.03;
+    // Some faults have to reach the pieces. But without ranges, four breaks in a row may rightly end a pull.
+    const hasRanges = query === '?ranges' || query === '?slow';
+    const faultCount = hasRanges ? below(random, 5) : pick(random, USUAL_FAULT_COUNTS);
+    const faults = Array.from({ length: faultCount }, () => this.#drawFault(size, random));
+    await this.weather.with(id, faults, async (headers) => {
+      const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${query}`, { headers });
+      if (reply.statusCode !== 200) await expectStatus(200, reply);
+      for await (const _ of this.#checked(reply, size)) {
+        if (isSlowClient) await sleep(2);
+      }
+    });
+  }
+
+  /** Compares a download with its layer. After each chunk, it yields the number of bytes so far. */
+  async *#checked(reply: IncomingMessage, size: number): AsyncGenerator<number> {
+    const { bytes } = this.#layer(size);
+    let received = 0;
+    for await (const chunk of reply) {
+      if (!chunk.equals(bytes.subarray(received, received + chunk.length)))
+        throw new WrongBytes(`a layer of ${size} bytes differs after ${received}`);
+      received += chunk.length;
+      yield received;
+    }
+    if (received !== size) throw new WrongBytes(`a layer of ${size} bytes ended cleanly after ${received}`);
+  }
+
+  #drawFault(size: number, random: Random): Fault {
+    const offset = below(random, size === LARGE ? 4 * MiB : size);
+    const faults = {
+      reset,
+      cut: cutAfter(offset),
+      stall: stallAfter(offset),
+      trickle: trickleAfter(offset),
+      502: answer(502),
+      503: JSON_503,
+      429: answer(429),
+    };
+    const kind = pick<keyof typeof faults>(random, [
+      ['cut', 20],
+      ['reset', 4],
+      ['stall', 1],
+      [size > MiB ? 'trickle' : 'stall', 1],
+      [502, 2],
+      [503, 2],
+      [429, 2],
+    ]);
+    this.tally.add(`layers with a fault: ${kind}`);
+    return faults[kind];
   }
 
   #layer(size: number): { bytes: Buffer; sha256: string } {
     return this.#layers.get(size) ?? assert.fail('not seeded');
   }
 
-  async #eachLayer(
-    id: string,
-    random: Random,
-    more: number[],
-    move: (layerId: string, size: number) => Promise<void>,
-  ): Promise<void> {
-    const sizes = [
-      3 * MiB,
-      ...more,
-      ...Array.from({ length: 3 + Math.floor(4 * random()) }, () => pick(random, SIZES)),
-    ];
-    const worker = async () => {
-      for (let size = sizes.shift(); size; size = sizes.shift()) await move(`${id}.${sizes.length}`, size);
-    };
-    const outcomes = await Promise.allSettled(Array.from({ length: AT_A_TIME }, worker));
-    const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? outcome.reason : []));
-    if (errors.length > 0) throw errors.find((error) => !(error instanceof BrokenWrite)) ?? errors[0];
+  #expectSmallReply(listener: Listener, id: string, planned: SmallReply, what: string): Promise<void> {
+    const url = listener === 'queue' ? `${this.proxy.queue}/queue/v1/small` : `${this.proxy.url}/registry/small`;
+    return this.weather.with(id, answering(planned), async (headers) => {
+      const reply = await open(url, { headers });
+      if (reply.statusCode !== planned.status) await expectStatus(planned.status, reply);
+      const body = await buffer(reply);
+      if (!body.equals(planned.body)) throw new WrongBytes(`${body.length} bytes and a clean end: ${what}`);
+    });
   }
 
-  /** A failure is the proxy's unless a fault was planned, or an outage has met the request. */
-  async #write(
-    id: string,
-    faults: Fault[],
-    send: (headers: Record<string, string>) => Promise<IncomingMessage>,
-  ): Promise<string> {
-    const [isDoomed, edges] = [faults.length > 0, this.weather.outageEdges];
-    const isQueue = !id.includes('.') && !this.pushedTo.has(id);
-    return this.weather
-      .with(id, faults, async (headers) => expectStatus(200, await send(headers)))
-      .catch((error: Error) => {
-        const hasBegun = this.weather.outageEdges > edges + (edges % 2);
-        // A push waits for an outage that has begun before it, unless a gateway takes it first. The queue does not wait.
-        const cannotWait =
-          isQueue || /<center>nginx|<html>|no route matched|not as a working Anka|answered HTTP/.test(error.message);
-        throw isDoomed || hasBegun || (cannotWait && edges % 2 === 1) ? new BrokenWrite() : error;
-      });
+  /** Returns the reply's body. A write may fail if a fault was planned for it, or if an outage has met it. */
+  async #write(listener: Listener, id: string, faults: Fault[], send: Send): Promise<string> {
+    const write = () => this.weather.with(id, faults, async (headers) => expectStatus(200, await send(headers)));
+    if (faults.length === 0) return this.#unlessOutage(listener, write);
+    return write().catch(() => Promise.reject(new BrokenAtServer()));
   }
+
+  /** Turns a failure that an outage excuses into a BrokenAtServer. */
+  async #unlessOutage<T>(listener: Listener, request: () => Promise<T>): Promise<T> {
+    const outages = this.weather.outages[listener];
+    const atStart = { ...outages };
+    try {
+      return await request();
+    } catch (error) {
+      const hasOutageBegun = outages.begun > atStart.begun;
+      // A push waits for an outage that began before it, unless a gateway takes it first. The queue does not wait.
+      const couldWait = listener === 'registry' && !FROM_A_GATEWAY.test(messageOf(error));
+      if (hasOutageBegun || (atStart.isOngoing && !couldWait)) throw new BrokenAtServer();
+      throw error;
+    }
+  }
+}
+
+const USUAL_FAULT_COUNTS: Weighted<number> = [
+  [0, 80],
+  [1, 15],
+  [2, 5],
+];
+
+/** The sizes of a template's four to seven layers. */
+function drawSizes(random: Random): number[] {
+  const others = Array.from({ length: 3 + below(random, 4) }, () => pick(random, SIZES));
+  return [USUAL, ...others];
+}
+
+/** The query tells the registry how to serve a layer. */
+function drawQuery(size: number, random: Random): string {
+  if (random() < 0.2) return '?chunked';
+  if (size !== LARGE) return '';
+  return random() < 0.6 ? '?slow' : '?ranges';
+}
+
+/** Moves a few layers at a time, and waits for all of them before it throws the gravest error. */
+async function eachLayer(id: string, sizes: number[], move: (layerId: string, size: number) => Promise<void>) {
+  const waiting = sizes.entries();
+  const worker = async () => {
+    for (const [index, size] of waiting) await move(`${id}.${index}`, size);
+  };
+  const outcomes = await Promise.allSettled(Array.from({ length: LAYERS_AT_A_TIME }, worker));
+  const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? outcome.reason : []));
+  if (errors.length > 0) throw errors.find((error) => !(error instanceof BrokenAtServer)) ?? errors[0];
 }
 
 async function expectStatus(status: number, reply: IncomingMessage): Promise<string> {

@@ -1,106 +1,132 @@
-// All that goes wrong at the servers, and what the servers have seen.
+// The soak's servers, and all that goes wrong at them.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { MiB } from '../../src/limits.ts';
 import { SandboxController } from '../../src/sandbox/controller.ts';
-import { STYLES } from '../../src/sandbox/layers.ts';
+import { STYLES, type Style } from '../../src/sandbox/layers.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import type { SandboxServer } from '../../src/sandbox/server.ts';
-import { answer, type Fault, IMPOSTORS } from '../lib/faults.ts';
-
-export type Random = () => number;
-
-export function pick<const T>(random: Random, weighted: [T, number][]): T {
-  let left = random() * weighted.reduce((sum, [, weight]) => sum + weight, 0);
-  for (const [choice, weight] of weighted) {
-    left -= weight;
-    if (left < 0) return choice;
-  }
-  throw new Error('there is nothing to pick from');
-}
+import type { Identity } from '../lib/certificates.ts';
+import { answer, type Fault, IMPOSTORS, limitRate } from '../lib/faults.ts';
+import { pick, type Random, type Weighted } from './random.ts';
 
 export const JSON_503 = answer(503, '{"status":"FAIL"}', { 'Content-Type': 'application/json' });
 
+/** For each connection that asks for `?slow`. On plain loopback, a pull gains nothing by more connections. */
+const SLOW_BYTES_PER_SECOND = 8 * MiB;
+
+const STYLES_WITH_LENGTH: Weighted<Style> = [
+  ['ranges', 3],
+  ...STYLES.filter((style) => style !== 'chunked').map((style): [Style, number] => [style, 1]),
+];
+
+export type Listener = 'registry' | 'queue';
+
+/** The outages of the servers behind one listener. */
+export interface Outages {
+  begun: number;
+  isOngoing: boolean;
+}
+
 export class Weather {
-  readonly registries = [new SandboxRegistry(), new SandboxRegistry()] as const;
+  readonly registries: [SandboxRegistry, SandboxRegistry];
   readonly controller = new SandboxController();
-  readonly servers: SandboxServer[] = [...this.registries, this.controller];
-  /** Times that a server has lost its sessions. */
+  readonly servers: SandboxServer[];
+  readonly outages: Record<Listener, Outages> = {
+    registry: { begun: 0, isOngoing: false },
+    queue: { begun: 0, isOngoing: false },
+  };
+  /** How often a server has lost its sessions. */
   losses = 0;
-  /** Goes up when an outage begins, and again when it ends. */
-  outageEdges = 0;
   /** By the X-Soak header of the request that they wait for. */
-  readonly #faults = new Map<string, Fault[]>();
-  readonly #impostors = new Map<SandboxServer, Fault | undefined>();
+  readonly #faults = new Map<string, Iterator<Fault, undefined>>();
+  readonly #impostors = new Map<SandboxServer, Fault>();
+
+  /** With `tls`, the first registry speaks TLS. The other servers never do, so one run covers both. */
+  constructor(tls?: Identity) {
+    this.registries = [new SandboxRegistry(tls), new SandboxRegistry()];
+    this.servers = [...this.registries, this.controller];
+  }
 
   async start(random: Random): Promise<void> {
     for (const server of this.servers) {
       await server.start();
-      server.inject(/./, (...call) => (this.#impostors.get(server) ?? (() => 'continue'))(...call));
-      server.inject(/hand$/, () => (random() < 0.3 ? sleep(300 * random(), 'continue') : 'continue'));
       server.inject(/./, (request, response) => {
-        const fault = this.#faults.get(String(request.headers['x-soak']))?.shift();
+        const impostor = this.#impostors.get(server);
+        return impostor ? impostor(request, response) : 'continue';
+      });
+      server.inject(/hand$/, () => (random() < 0.3 ? sleep(300 * random(), 'continue') : 'continue'));
+      server.inject(/layers.*\?slow/, limitRate(SLOW_BYTES_PER_SECOND));
+      server.inject(/./, (request, response) => {
+        const fault = this.#faults.get(String(request.headers['x-soak']))?.next().value;
         return fault ? fault(request, response) : 'continue';
       });
     }
     for (const registry of this.registries) {
       registry.inject(/^GET \/registry\/disk/, JSON_503);
       registry.inject(/^GET \/registry\/closed/, answer(401));
-      // A style for each reply, so that a download may be continued in another.
-      registry.inject(/layers/, () => {
-        registry.layers.style = pick(random, [
-          ['ranges', 3],
-          ...STYLES.filter((style) => style !== 'chunked').map((style): [typeof style, number] => [style, 1]),
-        ]);
-        return 'continue';
-      });
-      // Most large layers keep their validator, so that a parallel pull gets going.
-      registry.inject(/layers.*\?ranges/, () => {
-        registry.layers.style = 'ranges';
-        return 'continue';
-      });
-      registry.inject(/layers.*\?chunked/, () => {
-        registry.layers.style = 'chunked';
+      // Each reply has a style of its own, so a download may be continued in another.
+      registry.inject(/layers/, ({ url = '' }) => {
+        registry.layers.style = styleFor(url, random);
         return 'continue';
       });
     }
   }
 
   /** The faults meet the attempts of one request, in order. */
-  async with<T>(id: string, faults: Fault[], request: (headers: Record<string, string>) => Promise<T>): Promise<T> {
-    this.#faults.set(id, faults);
+  async with<T>(id: string, faults: Iterable<Fault>, request: (headers: Headers) => Promise<T>): Promise<T> {
+    this.#faults.set(id, faults[Symbol.iterator]());
     return request({ 'X-Soak': id }).finally(() => this.#faults.delete(id));
   }
 
+  /** Runs one outage. Returns the names under which it is counted. */
   async strike(random: Random): Promise<string[]> {
     const [first, second] = this.registries;
-    const [name, servers] = pick<[string, SandboxServer[]]>(random, [
-      [['the first registry', [first]], 4],
-      [['the second registry', [second]], 1],
-      [['both registries', [first, second]], 3],
-      [['the controller', [this.controller]], 1],
+    const { name, servers } = pick<{ name: string; servers: SandboxServer[] }>(random, [
+      [{ name: 'the first registry', servers: [first] }, 4],
+      [{ name: 'the second registry', servers: [second] }, 1],
+      [{ name: 'both registries', servers: [first, second] }, 3],
+      [{ name: 'the controller', servers: [this.controller] }, 2],
     ]);
-    // Many are longer than the grace that an idle node gets.
-    const downMs =
-      pick(random, [
-        [300, 1],
-        [2500, 1],
-      ]) *
-      (0.5 + random());
-    const [kind, impostor] = pick<[string, Fault?]>(random, [
+    // The long ones outlast the grace that an idle node gets.
+    const usualMs = random() < 0.5 ? 300 : 2500;
+    const downMs = usualMs * (0.5 + random());
+    const [cause, impostor] = pick<[string, Fault?]>(random, [
       [['crashes'], 7],
       ...Object.entries(IMPOSTORS).map((each): [[string, Fault], number] => [each, 1]),
     ]);
+
+    const outages = this.outages[servers.includes(this.controller) ? 'queue' : 'registry'];
     this.losses += servers.length;
-    this.outageEdges++;
-    for (const server of servers) this.#impostors.set(server, impostor);
-    if (!impostor) await Promise.all(servers.map((server) => server.stop()));
-    await sleep(downMs);
-    if (!impostor) await Promise.all(servers.map((server) => server.start()));
-    this.#impostors.clear();
-    this.outageEdges++;
-    return [`outages of ${name}`, `outages by ${kind}`];
+    outages.begun++;
+    outages.isOngoing = true;
+    if (impostor) await this.#replace(servers, impostor, downMs);
+    else await crash(servers, downMs);
+    outages.isOngoing = false;
+    return [`outages of ${name}`, `outages by ${cause}`];
   }
 
   async close(): Promise<void> {
     await Promise.all([...this.registries.map((registry) => registry.dispose()), this.controller.stop()]);
   }
+
+  async #replace(servers: SandboxServer[], impostor: Fault, ms: number): Promise<void> {
+    for (const server of servers) this.#impostors.set(server, impostor);
+    await sleep(ms);
+    this.#impostors.clear();
+  }
+}
+
+export type Headers = Record<string, string>;
+
+async function crash(servers: SandboxServer[], ms: number): Promise<void> {
+  await Promise.all(servers.map((server) => server.stop()));
+  await sleep(ms);
+  await Promise.all(servers.map((server) => server.start()));
+}
+
+function styleFor(url: string, random: Random): Style {
+  if (url.endsWith('?chunked')) return 'chunked';
+  // A parallel pull needs a validator that stays the same.
+  if (url.endsWith('?ranges') || url.endsWith('?slow')) return 'ranges';
+  return pick(random, STYLES_WITH_LENGTH);
 }

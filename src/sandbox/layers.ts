@@ -22,9 +22,11 @@ export const STYLES = [
   'chunked',
 ] as const;
 
+export type Style = (typeof STYLES)[number];
+
 /** Layer files in a temporary folder. */
 export class Layers {
-  style: (typeof STYLES)[number] = 'ranges';
+  style: Style = 'ranges';
   readonly byName = new Map<string, Layer>();
   readonly folder = mkdtempSync(join(tmpdir(), 'anka-sandbox-'));
 
