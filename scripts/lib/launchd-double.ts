@@ -14,6 +14,7 @@ answer() {
     print) [ -d "$job" ] || /bin/cat "$job.state" || return 113 ;;
     enable) [ ! -e "$job.disabled" ] || /bin/rm "$job.disabled" ;;
     bootout) read -r supervisor _ < "$job.pids" && kill $supervisor || return 113 ;;
+    kickstart) read -r supervisor _ < "$job.pids" && kill -s USR2 $supervisor || return 113 ;;
     kill) read -r _ pid < "$job.pids" && kill -s "\${2#SIG}" $pid || return 3 ;;
     bootstrap) [ -d "$job" ] || return 125; '${process.execPath}' '${folder}/launchctl.cjs' "$@" ;;
     *) return 64 ;;
@@ -25,6 +26,20 @@ status=$?
 exit $status
 `;
 
+/** Ways in which launchd can misbehave. `set` switches them during a test. */
+export interface Habits {
+  /** A job that is loaded, or has ended, starts only at `kickstart`. */
+  onDemandOnly?: boolean;
+  bootstrapFails?: boolean;
+}
+
+export interface LaunchdOptions extends Habits {
+  /** An account that is logged in only over SSH has no GUI domain. */
+  hasGui?: boolean;
+  /** The targets that were once disabled. */
+  disabled?: string[];
+}
+
 let program: string | undefined;
 
 /** Puts the stand-in for `launchctl` on a PATH. `close` ends what it has started. */
@@ -32,7 +47,7 @@ export class LaunchdDouble {
   readonly #folder = mkdtempSync(join(tmpdir(), 'anka-launchd-'));
   readonly PATH = `${this.#folder}:/usr/bin:/bin`;
 
-  constructor({ hasGui = true, disabled = [] }: { hasGui?: boolean; disabled?: string[] } = {}) {
+  constructor({ hasGui = true, disabled = [], ...habits }: LaunchdOptions = {}) {
     const write = (name: string, text = '') => writeFileSync(join(this.#folder, name), text, { mode: 0o755 });
     const entryPoints = [join(import.meta.dirname, 'launchctl.ts')];
     program ??= buildSync({ entryPoints, bundle: true, format: 'cjs', platform: 'node', write: false }).outputFiles[0]
@@ -43,6 +58,14 @@ export class LaunchdDouble {
     for (const domain of ['system', `user/${process.getuid?.()}`, ...(hasGui ? [`gui/${process.getuid?.()}`] : [])])
       mkdirSync(join(this.#folder, 'jobs', domain), { recursive: true });
     for (const target of disabled) write(`jobs/${target}.disabled`);
+    this.set(habits);
+  }
+
+  set(habits: Habits): void {
+    for (const [name, isOn] of Object.entries(habits)) {
+      if (isOn) writeFileSync(join(this.#folder, name), '');
+      else rmSync(join(this.#folder, name), { force: true });
+    }
   }
 
   get jobs(): Job[] {

@@ -5,18 +5,25 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LABEL, type Layout } from '../config/layout.ts';
 import { codeOf } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
+import { Problem } from '../problem.ts';
 import { readText } from '../system/files.ts';
 import { claim } from '../system/lock.ts';
 import { asRoot } from '../system/rights.ts';
 import { runProgram } from '../system/tools.ts';
 import { type SessionType, sessionTypesIn } from './plist.ts';
 
-export class NoLaunchd extends Error {}
+export class NoLaunchd extends Problem<'no-launchd'> {
+  constructor() {
+    super('no-launchd', 'there is no launchctl here, so this is not a Mac', '--no-start only writes the files');
+  }
+}
 
 export interface JobState {
   target: string;
   state?: string;
   lastExit?: string;
+  /** Such as `Killed: 9`. launchd shows it in place of the exit code. */
+  lastSignal?: string;
   pid?: number;
 }
 
@@ -27,6 +34,11 @@ export interface Relaunch {
   stopWithinMs: number;
 }
 
+/** What relaunch.ts answers. */
+export interface RelaunchResult {
+  failure?: Pick<Problem, 'code' | 'problem' | 'remedy'>;
+}
+
 const BOOTSTRAP_TRIES = 10;
 const IO_ERROR = 5;
 
@@ -35,9 +47,10 @@ async function launchctl(args: string[], moreMs = 0, tries = 3): Promise<{ statu
     const { status, output, errors } = await asRoot(() => runProgram('launchctl', args, LIMITS.launchctlMs + moreMs));
     return { status, output: `${output}${errors}`.trim() };
   } catch (error) {
+    // A signal that was meant for the whole command may have hit it.
     if (codeOf(error) === 'ended' && tries > 1) return launchctl(args, moreMs, tries - 1);
     if (codeOf(error) !== 'ENOENT') throw error;
-    throw new NoLaunchd('there is no launchctl here, so this is not a Mac; --no-start only writes the files');
+    throw new NoLaunchd();
   }
 }
 
@@ -64,18 +77,23 @@ export class LaunchdJob {
       const { status, output } = await launchctl(['print', target]);
       if (status !== 0) continue;
       const field = (name: string) => new RegExp(`^\\s*${name} = (.*)$`, 'm').exec(output)?.[1];
-      const pid = Number(field('pid')) || undefined;
-      return { target, state: field('state'), lastExit: field('last exit code'), pid };
+      return {
+        target,
+        state: field('state'),
+        lastExit: field('last exit code'),
+        lastSignal: field('last terminating signal'),
+        pid: Number(field('pid')) || undefined,
+      };
     }
     return undefined;
   }
 
-  /** By launchd's word on which process that is. Anyone could answer on the health port with another's id. */
+  /** Sends SIGHUP to the process that launchd names. The id in health could come from anyone who holds that port. */
   async hangUp(): Promise<void> {
     const { target = LABEL, pid } = (await this.inspect()) ?? {};
     const { status, output } = await launchctl(['kill', 'SIGHUP', target]);
     if (status === 0) return;
-    if (!pid) throw new Error(`launchctl kill failed: ${output}`);
+    if (!pid) throw new Problem('not-signalled', `launchctl kill failed: ${output}`);
     asRoot(() => process.kill(pid, 'SIGHUP'));
   }
 
@@ -89,14 +107,15 @@ export class LaunchdJob {
     const path = join(import.meta.dirname, 'relaunch.js');
     const helper = asRoot(() => fork(path, { detached: true, stdio: 'ignore', execArgv: [], cwd: '/' }));
     const ended = once(helper, 'disconnect');
-    let problem: unknown = 'the restart was interrupted';
-    helper.on('message', (message) => {
-      problem = message;
+    let result: RelaunchResult = { failure: new Problem('interrupted', 'the restart was interrupted') };
+    helper.on('message', (message: RelaunchResult) => {
+      result = message;
     });
     const release = await claim(this.#layout.home, helper.pid ?? 0, 'finishing');
     helper.send(order);
     await ended.finally(release);
-    if (problem) throw new Error(String(problem));
+    const { failure } = result;
+    if (failure) throw new Problem(failure.code, failure.problem, failure.remedy);
     return `${order.domain}/${LABEL}`;
   }
 
@@ -107,7 +126,7 @@ export class LaunchdJob {
     for (let job = await this.inspect(); job; job = await this.inspect()) {
       const { target, pid } = job;
       if (performance.now() > cutAt + LIMITS.launchctlMs)
-        throw new Error(`${target} did not stop; see: launchctl print ${target}`);
+        throw new Problem('not-stopped', `${target} did not stop`, `see: launchctl print ${target}`);
       // A second signal ends the drain, so it is sent only when the time is up.
       if (!told.has(target)) void launchctl(['bootout', target], withinMs).catch(() => {});
       else if (pid && performance.now() > cutAt) await launchctl(['kill', 'SIGTERM', target]);
@@ -117,15 +136,10 @@ export class LaunchdJob {
   }
 
   async start(domain: string): Promise<void> {
-    for (let tries = 1; ; tries++) {
-      const { status, output } = await launchctl(['bootstrap', domain, this.#layout.plist]);
-      if (status === 0) return;
-      if (status !== IO_ERROR || tries === BOOTSTRAP_TRIES)
-        throw new Error(
-          `launchctl bootstrap ${domain} failed: ${output}; see that it is not switched off under Login Items`,
-        );
-      await sleep(LIMITS.bootstrapPauseMs);
-    }
+    await this.#bootstrap(domain);
+    // In a domain that is in "on-demand-only mode", only this starts the job. A job that runs already is left alone.
+    // It may fail for a job that has ended at once, and the service's health says more about that.
+    await launchctl(['kickstart', `${domain}/${LABEL}`]).catch(() => {});
   }
 
   /** A label that was once disabled stays so, even across a new plist. */
@@ -133,9 +147,22 @@ export class LaunchdJob {
     await launchctl(['enable', `${domain}/${LABEL}`]);
   }
 
+  async #bootstrap(domain: string): Promise<void> {
+    for (let tries = 1; ; tries++) {
+      const { status, output } = await launchctl(['bootstrap', domain, this.#layout.plist]);
+      if (status === 0) return;
+      if (status !== IO_ERROR || tries === BOOTSTRAP_TRIES) {
+        const remedy = 'see that it is not switched off under Login Items';
+        throw new Problem('not-loaded', `launchctl bootstrap ${domain} failed: ${output}`, remedy);
+      }
+      await sleep(LIMITS.bootstrapPauseMs);
+    }
+  }
+
   async #domain(): Promise<string> {
     if (this.#layout.kind === 'daemon') return 'system';
-    const [only, another] = sessionTypesIn(readText(this.#layout.plist));
-    return this.#domainOf[only && !another ? only : await this.sessionType()];
+    const [named, another] = sessionTypesIn(readText(this.#layout.plist));
+    if (named && !another) return this.#domainOf[named];
+    return this.#domainOf[await this.sessionType()];
   }
 }
