@@ -1,6 +1,5 @@
 // The installer's file operations. Each has root's rights only where the service's account can change no part of the path.
 
-import { execFileSync } from 'node:child_process';
 import {
   chmodSync,
   closeSync,
@@ -24,7 +23,8 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { LIMITS } from '../limits.ts';
-import { asService, forOperator, spawnConfined } from './rights.ts';
+import { asService, forOperator } from './rights.ts';
+import { runToolSync } from './tools.ts';
 
 export interface Owner {
   uid: number;
@@ -55,7 +55,15 @@ export const readText = (path: string): string => (entryAt(path) ? readFile(path
 
 export const readLink = (path: string): string => inFolderOf(path, () => readlinkSync(path));
 
-export const makeLink = (path: string, target: string): void => inFolderOf(path, () => symlinkSync(target, path));
+/** Every account can read the link. macOS applies the umask to a new link, and `sudo` keeps a strict one. */
+export function makeLink(path: string, target: string): void {
+  const umask = process.umask(0o022);
+  try {
+    inFolderOf(path, () => symlinkSync(target, path));
+  } finally {
+    process.umask(umask);
+  }
+}
 
 /** The paths in a folder. One that is missing or closed has none. */
 export function pathsIn(folder: string): string[] {
@@ -66,6 +74,7 @@ export function pathsIn(folder: string): string[] {
   }
 }
 
+/** Whether the file holds exactly these bytes. */
 export function holds(path: string, bytes: Buffer | string): boolean {
   try {
     return forOperator(path, () => statSync(path)).isFile() && readFile(path).equals(Buffer.from(bytes));
@@ -77,19 +86,17 @@ export function holds(path: string, bytes: Buffer | string): boolean {
 /** Node's own recursive removal can be led astray by a link that is swapped in meanwhile. */
 export function remove(path: string): void {
   const entry = entryAt(path);
-  const options = { stdio: 'pipe', timeout: LIMITS.removeMs } as const;
-  if (entry?.isDirectory())
-    inFolderOf(path, () =>
-      spawnConfined((identity) => execFileSync('/bin/rm', ['-rf', path], { ...options, ...identity })),
-    );
-  else if (entry) inFolderOf(path, () => unlinkSync(path));
+  if (!entry) return;
+  if (entry.isDirectory()) inFolderOf(path, () => runToolSync('rm', ['-rf', path], LIMITS.removeMs));
+  else inFolderOf(path, () => unlinkSync(path));
 }
 
 export const partialBeside = (path: string): string => join(dirname(path), '.anka-auth-proxy.partial');
 
-/** Whole or not at all, and with exactly this mode whatever the umask. */
+/** Writes the file whole or not at all, and with exactly this mode whatever the umask. */
 export function writeExactly(path: string, { mode, read }: Contents, owner?: Owner): void {
-  const [partial, bytes] = [partialBeside(path), read()];
+  const partial = partialBeside(path);
+  const bytes = read();
   makeFolders(dirname(path));
   remove(partial);
   inFolderOf(path, () => {
@@ -129,15 +136,16 @@ export function writeTree(folder: string, mode: number, tree: Tree, owner?: Owne
     else makeFolders(join(folder, name), entry.mode);
   }
   inFolderOf(folder, () => {
-    for (const name of owner ? [...tree.keys(), '.'] : [])
-      lchownSync(join(folder, name), owner?.uid ?? 0, owner?.gid ?? 0);
+    if (owner) {
+      for (const name of [...tree.keys(), '.']) lchownSync(join(folder, name), owner.uid, owner.gid);
+    }
     chmodSync(folder, mode);
   });
 }
 
 /**
- * A folder of the service's account, as that account can read it, for handing to another. So a link to a file becomes
- * a copy, and setuid bits are lost. Returns what cannot be taken along, too.
+ * Reads a folder of the service's account with that account's rights, so that it can be handed to another account.
+ * A link to a file becomes a copy, and setuid bits are lost. `leftOut` lists what cannot be taken along.
  */
 export function readTree(folder: string): { tree: Tree; leftOut: string[] } {
   const tree: Tree = new Map();
@@ -147,14 +155,16 @@ export function readTree(folder: string): { tree: Tree; leftOut: string[] } {
     try {
       const stats = statSync(path);
       if (stats.isFile()) tree.set(name, contents(stats.mode & 0o755, readFileSync(path)));
-      else if (!lstatSync(path).isDirectory()) leftOut.push(path);
-      else {
-        if (name) tree.set(name, { mode: (stats.mode & 0o755) | 0o700 });
-        for (const child of readdirSync(path)) add(join(name, child));
-      }
+      else if (lstatSync(path).isDirectory()) addFolder(name, stats.mode);
+      else leftOut.push(path);
     } catch {
       leftOut.push(path);
     }
+  };
+  const addFolder = (name: string, mode: number) => {
+    const isTop = name === '';
+    if (!isTop) tree.set(name, { mode: (mode & 0o755) | 0o700 });
+    for (const child of readdirSync(join(folder, name))) add(join(name, child));
   };
   if (entryAt(folder)) asService(() => add(''));
   return { tree, leftOut };

@@ -4,35 +4,44 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
+import { Problem } from '../problem.ts';
 import { makeLink, pathsIn, readLink, remove } from './files.ts';
 import { findTool, runTool } from './tools.ts';
 
 /** Version 0.2 has one claim of exactly this name. */
 const PREFIX = 'change.lock';
 
-/** Returns a function that releases it. Throws if another command holds it, but waits for one that is `finishing`. */
-export async function lock(folder: string): Promise<() => void> {
-  const release = await claim(folder, process.pid);
-  for (const raceEnd = performance.now() + LIMITS.lockRaceMs; ; await sleep(LIMITS.pollMs)) {
-    const rivals = await rivalsIn(folder);
-    if (rivals.length === 0) return release;
-    // Of two that start together, the one with the lower id stays.
-    const winner = rivals.find(
-      ({ pid, isFinishing }) => !isFinishing && (pid < process.pid || performance.now() > raceEnd),
-    );
-    if (!winner) continue;
-    release();
-    throw new Error(`another change is in progress (pid ${winner.pid}); wait for it to end`);
-  }
+interface Rival {
+  pid: number;
+  /** It only completes the restart of a command that may have been killed. */
+  isFinishing: boolean;
 }
 
-/** A claim is a link, as that is made together with its text. */
+/** Returns a function that releases the lock. Throws if another command holds it, but waits for one that is finishing. */
+export async function lock(folder: string): Promise<() => void> {
+  const release = await claim(folder, process.pid);
+  const raceEnd = performance.now() + LIMITS.lockRaceMs;
+  for (let rivals = await rivalsIn(folder); rivals.length > 0; rivals = await rivalsIn(folder)) {
+    // Of two that start together, the one with the higher id withdraws. One that stays had the lock before.
+    const isRaceOver = performance.now() > raceEnd;
+    const winner = rivals.find(({ pid, isFinishing }) => !isFinishing && (pid < process.pid || isRaceOver));
+    if (winner) {
+      release();
+      throw new Problem('locked', `another change is in progress (pid ${winner.pid})`, 'wait for it to end');
+    }
+    await sleep(LIMITS.pollMs);
+  }
+  return release;
+}
+
+/** A claim is a link, because a link and its text are made in one step. */
 export async function claim(
   folder: string,
   pid: number,
   role: 'changing' | 'finishing' = 'changing',
 ): Promise<() => void> {
-  const [path, signature] = [join(folder, `${PREFIX}.${pid}.${role}`), await signatureOf(pid)];
+  const path = join(folder, `${PREFIX}.${pid}.${role}`);
+  const signature = await signatureOf(pid);
   try {
     remove(path);
     makeLink(path, signature);
@@ -43,8 +52,8 @@ export async function claim(
   return () => discard(path);
 }
 
-async function rivalsIn(folder: string): Promise<{ pid: number; isFinishing: boolean }[]> {
-  const rivals = [];
+async function rivalsIn(folder: string): Promise<Rival[]> {
+  const rivals: Rival[] = [];
   for (const path of pathsIn(folder).filter((path) => path.startsWith(join(folder, PREFIX)))) {
     const signature = textOf(path);
     const pid = Number.parseInt(signature, 10);
@@ -56,7 +65,7 @@ async function rivalsIn(folder: string): Promise<{ pid: number; isFinishing: boo
   return rivals;
 }
 
-/** With its start, because ids are used again. A process that has ended has none, even before it is reaped. */
+/** A process's id and start time, because ids are used again. One that has ended has no time, even as a zombie. */
 async function signatureOf(pid: number): Promise<string> {
   if (!findTool('ps')) return `${pid} ${exists(pid) ? 'running' : ''}`;
   const { output } = await runTool('ps', ['-o', 'stat=', '-o', 'lstart=', '-p', String(pid)]);

@@ -1,13 +1,44 @@
-import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+// Outside programs are run here, each with a time limit, and with no more rights than this process has at that moment.
+import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import type { Readable } from 'node:stream';
 import { codeOf } from '../failure.ts';
 import { LIMITS, MiB } from '../limits.ts';
-import { formatDuration } from '../units.ts';
+import { Problem } from '../problem.ts';
+import { formatBytes, formatDuration } from '../units.ts';
+import { spawnConfined } from './rights.ts';
 
 /** All that launchd gives a service, and only root can write there. */
 export const SYSTEM_PATH = '/usr/bin:/bin:/usr/sbin:/sbin';
+
+/** The system's tools print for us to parse, so their language is fixed. */
+const TOOL_OPTIONS = { env: { LC_ALL: 'C' }, cwd: '/' };
+
+const MOST_OUTPUT_BYTES = 8 * MiB;
+
+/** Programs that we have killed, and that the kernel has not let die, with their paths. */
+const stuck = new Map<ChildProcess, string>();
+const MOST_STUCK = 4;
+
+export interface RunOptions {
+  env?: NodeJS.ProcessEnv;
+  cwd?: string;
+  /** What messages call the program. By default that is its file's name. */
+  name?: string;
+  mostOutputBytes?: number;
+  /** Then a daemon that the program leaves behind cannot keep us waiting by holding its standard error open. */
+  ignoresErrors?: boolean;
+  /** It is killed if this process ends first. */
+  endsWithUs?: boolean;
+}
+
+export interface Ran {
+  status: number;
+  output: string;
+  outputBytes: Buffer;
+  errors: string;
+}
 
 export function findTool(name: string): string | undefined {
   return SYSTEM_PATH.split(':')
@@ -15,57 +46,94 @@ export function findTool(name: string): string | undefined {
     .find((path) => existsSync(path));
 }
 
-export interface Ran {
-  status: number;
-  output: string;
-  errors: string;
-}
-
-/** Runs one of the system's own programs. Rejects only if it cannot be run, or takes too long. */
-export async function runTool(name: string, args: string[], timeoutMs = LIMITS.toolMs): Promise<Ran> {
+function pathOfTool(name: string): string {
   const path = findTool(name);
-  if (!path) throw new Error(`${name} is not installed`);
-  return runProgram(path, args, timeoutMs, { env: { LC_ALL: 'C' }, cwd: '/' });
+  if (!path) throw new Problem('ENOENT', `${name} is not installed`);
+  return path;
 }
 
-/** Programs that outlived their limit, and that the kernel has not let die. */
-const stuck = new Map<ChildProcess, string>();
-const MOST_STUCK = 4;
+/** `runProgram` for one of the system's own programs, which is never looked for on the caller's PATH. */
+export async function runTool(name: string, args: string[], timeoutMs = LIMITS.toolMs): Promise<Ran> {
+  return runProgram(pathOfTool(name), args, timeoutMs, TOOL_OPTIONS);
+}
 
-/** The limit does not wait for the kill, because a program that hangs in the kernel cannot be killed. */
-export function runProgram(path: string, args: string[], timeoutMs: number, options: SpawnOptions = {}): Promise<Ran> {
-  const name = basename(path);
-  return new Promise((resolve, reject) => {
-    if ([...stuck.values()].filter((other) => other === path).length >= MOST_STUCK)
-      throw new Error(`earlier runs of ${name} hang, and cannot be killed`);
-    // In a process group of its own, out of the reach of a Ctrl-C.
-    const child = spawn(path, args, { ...options, detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
-    const timer = setTimeout(() => {
-      reject(new Error(`${name} took longer than ${formatDuration(timeoutMs)}`));
+/** For a step of a change, which nothing else may overtake. Throws unless the tool succeeds. */
+export function runToolSync(name: string, args: string[], timeout: number): void {
+  const options = { ...TOOL_OPTIONS, stdio: 'pipe', timeout } as const;
+  spawnConfined((identity) => execFileSync(pathOfTool(name), args, { ...options, ...identity }));
+}
+
+/**
+ * Resolves with any exit status. Otherwise it rejects with a Problem whose code is `timed-out`, `too-much-output`,
+ * `ended` for a signal, `stuck`, or the system's reason for not starting it, such as `ENOENT`.
+ */
+export async function runProgram(
+  path: string,
+  args: string[],
+  timeoutMs: number,
+  options: RunOptions = {},
+): Promise<Ran> {
+  const { env, cwd, name = basename(path), mostOutputBytes = MOST_OUTPUT_BYTES, ignoresErrors, endsWithUs } = options;
+  if ([...stuck.values()].filter((other) => other === path).length >= MOST_STUCK)
+    throw new Problem('stuck', `earlier runs of ${name} hang, and cannot be killed`);
+
+  // In a process group of its own, a Ctrl-C does not reach it, and a whole pipeline can be killed.
+  const child = spawnConfined((identity) =>
+    spawn(path, args, {
+      env,
+      cwd,
+      detached: true,
+      stdio: ['ignore', 'pipe', ignoresErrors ? 'ignore' : 'pipe'],
+      ...identity,
+    }),
+  );
+  const kill = () => killGroupOf(child);
+  if (endsWithUs) process.once('exit', kill);
+  child.once('close', () => stuck.delete(child));
+
+  let timer: NodeJS.Timeout | undefined;
+  return new Promise<Ran>((resolve, reject) => {
+    // This does not wait for the end, because a program that hangs in the kernel cannot be killed.
+    const abandon = (code: string, what: string) => {
+      reject(new Problem(code, `${name} ${what}`));
       stuck.set(child, path);
-      child.kill('SIGKILL');
+      kill();
       child.unref();
-      for (const stream of [child.stdout, child.stderr]) stream?.destroy();
-    }, timeoutMs);
-    const [output, errors] = [collect(child.stdout), collect(child.stderr)];
-    child.on('error', (error) => {
-      reject(Object.assign(new Error(`${name} failed: ${codeOf(error)}`), { code: codeOf(error) }));
-    });
+      child.stdout?.destroy();
+      child.stderr?.destroy();
+    };
+    const onTooMuch = () => abandon('too-much-output', `printed more than ${formatBytes(mostOutputBytes)}`);
+    const output = collect(child.stdout, mostOutputBytes, onTooMuch);
+    const errors = collect(child.stderr, mostOutputBytes, onTooMuch);
+    timer = setTimeout(abandon, timeoutMs, 'timed-out', `did not finish within ${formatDuration(timeoutMs)}`);
+    child.on('error', (error) => reject(new Problem(codeOf(error), `${name} could not be started (${codeOf(error)})`)));
     child.on('close', (status, signal) => {
-      clearTimeout(timer);
-      stuck.delete(child);
-      if (signal) reject(Object.assign(new Error(`${name} was ended by ${signal}`), { code: 'ended' }));
-      else resolve({ status: status ?? 1, output: output(), errors: errors() });
+      if (status === null) return reject(new Problem('ended', `${name} was ended by ${signal}`));
+      const outputBytes = Buffer.concat(output);
+      resolve({ status, outputBytes, output: outputBytes.toString(), errors: Buffer.concat(errors).toString() });
     });
+  }).finally(() => {
+    clearTimeout(timer);
+    process.off('exit', kill);
   });
 }
 
-const MOST_OUTPUT = 8 * MiB;
-
-function collect(stream: Readable | null): () => string {
-  let text = '';
-  stream?.setEncoding('utf8').on('data', (more) => {
-    if (text.length < MOST_OUTPUT) text += more;
+/** Returns a list that fills as the program prints. */
+function collect(stream: Readable | null, mostBytes: number, onTooMuch: () => void): Buffer[] {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  stream?.on('data', (chunk: Buffer) => {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > mostBytes) onTooMuch();
   });
-  return () => text;
+  return chunks;
+}
+
+function killGroupOf({ pid }: ChildProcess): void {
+  try {
+    if (pid) process.kill(-pid, 'SIGKILL');
+  } catch {
+    // It has ended by itself.
+  }
 }

@@ -1,9 +1,11 @@
 // What a Mac does differently, staged on any machine.
 import { execFileSync } from 'node:child_process';
-import { existsSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { parseId } from '../../src/system/accounts.ts';
+import { makeLink } from '../../src/system/files.ts';
+import { claim } from '../../src/system/lock.ts';
 import { runProgram } from '../../src/system/tools.ts';
 import { fixedPorts, isReady, launch, preloading, serveRegistry } from '../support/command.js';
 import { gate, send, statusOf } from '../support/http.js';
@@ -16,6 +18,9 @@ vi.mock('node:dns/promises', () => ({
     return [{ address: '127.0.0.1', family: 4 }];
   },
 }));
+
+// macOS applies the umask to a new link and Linux does not, so this reports the umask instead of making the link.
+vi.mock('node:fs', async (original) => ({ ...(await original()), symlinkSync: vi.fn(() => process.umask()) }));
 
 async function behindSlowName(limits) {
   const registry = await startRegistry();
@@ -42,21 +47,22 @@ test('a look-up that never ends has a limit of its own', async () => {
 });
 
 test('a program that cannot be killed does not outlast its limit, nor pile up', async () => {
-  const { ChildProcess } = await import('node:child_process');
-  const kill = vi.spyOn(ChildProcess.prototype, 'kill').mockReturnValue(false);
+  const kill = vi.spyOn(process, 'kill').mockReturnValue(true);
   onTestFinished(() => {
-    const children = [...kill.mock.contexts];
+    const spared = [...kill.mock.calls];
     kill.mockRestore();
-    for (const child of children) child.kill('SIGKILL');
+    for (const [group, signal] of spared) process.kill(group, signal);
   });
   const run = () => runProgram('/bin/sleep', ['100'], 20);
-  for (let count = 0; count < 4; count++) await expect(run()).rejects.toThrow('sleep took longer than 20ms');
+  for (let count = 0; count < 4; count++) await expect(run()).rejects.toThrow('sleep did not finish within 20ms');
   await expect(run()).rejects.toThrow('cannot be killed');
 });
 
 test('health answers while the keychain is read', async () => {
   const tls = issueCertificate(['127.0.0.1']);
-  const [registry, ports, flag] = [await startRegistry({ tls }), await fixedPorts(), `${tempFolder()}/flag`];
+  const registry = await startRegistry({ tls });
+  const ports = await fixedPorts();
+  const flag = `${tempFolder()}/flag`;
   const nodeArgs = preloading(`
     const fs = require('node:fs');
     require('node:tls').getCACertificates = (type) => {
@@ -85,4 +91,15 @@ test('a reload does not wait for a pipe that has taken the place of the key', as
 
 test.each(['-2', '4294967294', '18446744073709551614'])("%s is the id of macOS's nobody", (text) => {
   expect(parseId(text)).toBe(4_294_967_294);
+});
+
+test.each([
+  ['a link', (folder) => makeLink(`${folder}/program`, 'programs/1')],
+  ["a lock's claim", (folder) => claim(folder, process.pid)],
+])('%s is made readable to all under a strict umask, which stays in force', async (_, make) => {
+  const usual = process.umask(0o077);
+  onTestFinished(() => void process.umask(usual));
+  await make(tempFolder());
+  expect(symlinkSync).toHaveLastReturnedWith(0o022);
+  expect(process.umask()).toBe(0o077);
 });
