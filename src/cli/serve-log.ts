@@ -3,44 +3,35 @@ import { fstatSync, statSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { wantsColor } from '../config/environment.ts';
 import { layoutAround } from '../config/layout.ts';
-import { SettingsError, SettingsReader, type Sources } from '../config/sources.ts';
+import { SettingsError } from '../config/settings-error.ts';
+import { SettingsReader, type Sources } from '../config/sources.ts';
 import { messageOf } from '../failure.ts';
 import { createLogger, type Logger } from '../ops/log.ts';
 import { logFile } from '../ops/log-file.ts';
 import { type Destination, LogSink, standardOutput } from '../ops/log-sink.ts';
+import { Problem } from '../problem.ts';
 import { giveUpRoot, isWithinReach } from '../system/rights.ts';
+
+const STANDARD_OUTPUT = 1;
+const STANDARD_ERROR = 2;
 
 export interface Output {
   log: Logger;
   sink: LogSink;
-  move(file: string | undefined): void;
-}
-
-function leadsNowhere(fd: number): boolean {
-  const stats = fstatSync(fd);
-  return stats.isCharacterDevice() && stats.rdev === statSync('/dev/null').rdev;
-}
-
-const usualLog = ({ file }: Sources) => (file ? layoutAround(file)?.logFile : undefined);
-
-function destination(file: string | undefined): Destination {
-  // The file is opened again and again, so its rights have to be the whole process's.
-  if (file && isWithinReach(file)) giveUpRoot();
-  try {
-    return file ? logFile(file) : standardOutput;
-  } catch (error) {
-    throw new SettingsError([`ANKA_PROXY_LOG_FILE: ${messageOf(error)}`]);
-  }
+  /** The file that is being written, unless the log goes to standard output. */
+  file(): string | undefined;
+  move(named: string | undefined): void;
 }
 
 export async function openLog(sources: Sources, named: string | undefined, level: string): Promise<Output> {
-  const fallback = leadsNowhere(1) ? usualLog(sources) : undefined;
-  const pretty = isatty(1) ? (await import('../ops/pretty.ts')).prettifier(wantsColor(process.stdout)) : String;
+  const fallback = leadsNowhere(STANDARD_OUTPUT) ? installedLog(sources) : undefined;
+  const format = await formatForStandardOutput();
   let file = named ?? fallback;
   const sink = new LogSink(destination(file));
   return {
     sink,
-    log: createLogger(level, (line) => sink.write(file ? line : pretty(line))),
+    log: createLogger(level, (line) => sink.write(file ? line : format(line))),
+    file: () => file,
     move(next = fallback) {
       sink.moveTo(destination(next));
       file = next;
@@ -48,14 +39,49 @@ export async function openLog(sources: Sources, named: string | undefined, level
   };
 }
 
-/** Someone who runs `serve` by hand reads standard error, and the log is the real service's. */
+/** Writes to the first log that can be opened, unless `serve` was run by hand. */
 export async function logFailedStart(sources: Sources, wasFileNamed: boolean, error: unknown): Promise<void> {
-  const isByHand = !leadsNowhere(2) && (isatty(2) || !wasFileNamed || /already in use/.test(messageOf(error)));
-  if (isByHand) return;
-  for (const file of [new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE, usualLog(sources)]) {
-    const output = file && (await openLog(sources, file, 'fatal').catch(() => undefined));
+  if (wasRunByHand(wasFileNamed, error)) return;
+  for (const file of [new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE, installedLog(sources)]) {
+    if (!file) continue;
+    const output = await openLog(sources, file, 'fatal').catch(() => undefined);
     if (!output) continue;
     for (const problem of messageOf(error).split('\n')) output.log.fatal(`cannot start: ${problem}`);
     return output.sink.close();
+  }
+}
+
+/** Such a person reads standard error. The log belongs to the real service, which probably holds the ports. */
+function wasRunByHand(wasFileNamed: boolean, error: unknown): boolean {
+  if (leadsNowhere(STANDARD_ERROR)) return false;
+  const isPortInUse = error instanceof SettingsError && error.has('port-in-use');
+  return isatty(STANDARD_ERROR) || !wasFileNamed || isPortInUse;
+}
+
+function leadsNowhere(fd: number): boolean {
+  const stats = fstatSync(fd);
+  return stats.isCharacterDevice() && stats.rdev === statSync('/dev/null').rdev;
+}
+
+/** The log of the installation to which the settings file belongs. */
+function installedLog({ file }: Sources): string | undefined {
+  return file ? layoutAround(file)?.logFile : undefined;
+}
+
+async function formatForStandardOutput(): Promise<(line: string) => string> {
+  if (!isatty(STANDARD_OUTPUT)) return (line) => line;
+  const { prettifier } = await import('../ops/pretty.ts');
+  return prettifier(wantsColor(process.stdout));
+}
+
+function destination(file: string | undefined): Destination {
+  if (!file) return standardOutput;
+  // The file is opened again and again, so its rights have to be the whole process's.
+  if (isWithinReach(file)) giveUpRoot();
+  try {
+    return logFile(file);
+  } catch (error) {
+    const { problem, remedy } = Problem.from(error);
+    throw new SettingsError([new Problem('unwritable', `ANKA_PROXY_LOG_FILE: ${problem}`, remedy)]);
   }
 }

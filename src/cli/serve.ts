@@ -1,87 +1,85 @@
-import { write } from 'node:fs';
-import { isatty } from 'node:tty';
 import type { Values } from '../config/definitions.ts';
 import { loadSettings, type Settings } from '../config/settings.ts';
-import { SettingsReader } from '../config/sources.ts';
+import { SettingsReader, type Sources } from '../config/sources.ts';
 import { watchCredentialFiles } from '../config/watch.ts';
-import { LIMITS } from '../limits.ts';
+import { warningAboutNode } from '../node-versions.ts';
+import { Watchdog } from '../ops/watchdog.ts';
 import { Sidecar } from '../sidecar.ts';
 import { keepHeapSmall } from '../system/heap.ts';
 import { giveUpRoot, isConfined } from '../system/rights.ts';
 import { logFailedStart, type Output, openLog } from './serve-log.ts';
+import { listenForSignals } from './serve-signals.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from './shared.ts';
+
+interface Started {
+  settings: Settings;
+  output: Output;
+  sidecar: Sidecar;
+}
 
 export async function run(flags: SettingsFlags): Promise<number> {
   keepHeapSmall();
   const sources = sourcesOf(flags);
-  // Listening for signals comes first, so that one that arrives during the start is not fatal.
-  let reload = () => {};
-  process.on('SIGHUP', () => reload());
-  const [stopSignal, secondSignal] = stopSignals();
-  const hungUp = terminalClosed();
+  // This comes first, so that a signal that arrives during the start is not fatal.
+  const stopRequests = listenForSignals();
 
-  let settings: Settings;
-  let sidecar: Sidecar;
-  let output: Output;
-  try {
-    settings = await loadSettings(sources);
-    if (isConfined()) giveUpRoot();
-    output = await openLog(sources, settings.logFile, settings.logLevel);
-    const droppedLogLines = () => output.sink.droppedLines;
-    sidecar = new Sidecar(settings, { log: output.log, moveLog: output.move, droppedLogLines });
-    await sidecar.start();
-  } catch (error) {
+  const { settings, output, sidecar } = await start(sources).catch(async (error: unknown) => {
     await logFailedStart(sources, flags.config !== undefined, error);
     throw error;
-  }
-  const { log, sink } = output;
-
-  process.once('uncaughtException', (error) => {
-    // Only the stack: an error's other fields may hold a request's headers.
-    log.fatal({ stack: error.stack }, 'crashed');
-    void sink.flush().then(() => process.exit(EXIT.failed));
   });
+  logCrashes(output);
+  reloadOnRequest(sidecar, sources, settings.values);
 
-  // One reload at a time, so that an older one cannot finish after a newer one.
-  let stopWatching = () => {};
-  const watch = async (values: Values) => {
-    stopWatching();
-    stopWatching = await watchCredentialFiles(values, reload);
-  };
-  let reloads = Promise.resolve();
-  reload = () => {
-    reloads = reloads.then(async () => {
-      const again = { ...sources, isReload: true };
-      await watch(new SettingsReader(again).values);
-      await sidecar.reload(() => loadSettings(again));
-    });
-  };
-  reloads = watch(settings.values);
-
-  await Promise.race([stopSignal, hungUp]);
-  await Promise.race([sidecar.drain(), secondSignal]);
+  await stopRequests.drain;
+  await Promise.race([sidecar.drain(), stopRequests.now]);
   await sidecar.stop();
-  log.info('stopped');
-  await sink.flush();
+  output.log.info('stopped');
+  await output.sink.flush();
   // A handshake or a key command may still be waiting for its timeout.
   return process.exit(EXIT.ok);
 }
 
-function stopSignals(): [Promise<void>, Promise<void>] {
-  const waiting: (() => void)[] = [];
-  const next = () => new Promise<void>((resolve) => waiting.push(resolve));
-  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => waiting.shift()?.());
-  return [next(), next()];
+async function start(sources: Sources): Promise<Started> {
+  const settings = await loadSettings(sources);
+  if (isConfined()) giveUpRoot();
+  const output = await openLog(sources, settings.logFile, settings.logLevel);
+  const { log, sink } = output;
+
+  // It starts only now, because reading the settings waits for a key from a pipe, however long that takes.
+  const watchdog = new Watchdog(log, output.file());
+  const moveLog = (file: string | undefined) => {
+    output.move(file);
+    watchdog.followLog(output.file());
+  };
+
+  const sidecar = new Sidecar(settings, { log, moveLog, droppedLogLines: () => sink.droppedLines });
+  await sidecar.start();
+  const warning = warningAboutNode(process.versions.node);
+  if (warning) log.warn(warning);
+  return { settings, output, sidecar };
 }
 
-/** SIGHUP also means that the terminal has closed. On macOS it still looks like a terminal then, and only a write tells. */
-function terminalClosed(): Promise<void> {
-  return new Promise((resolve) => {
-    if (!isatty(1)) return;
-    const check = () => write(1, '\r', (error) => error && error.code !== 'EAGAIN' && resolve());
-    process.on('SIGHUP', () => {
-      check();
-      setTimeout(check, LIMITS.hangUpMs);
-    });
+function logCrashes({ log, sink }: Output): void {
+  process.once('uncaughtException', (error) => {
+    // Only the stack is logged, because an error's other fields may hold a request's headers.
+    log.fatal({ stack: error.stack }, 'crashed');
+    void sink.flush().then(() => process.exit(EXIT.failed));
   });
+}
+
+/** Reloads on SIGHUP, and when a key or certificate file changes. */
+function reloadOnRequest(sidecar: Sidecar, sources: Sources, values: Values): void {
+  const reloadSources = { ...sources, isReload: true };
+  // Each reload waits for the one before, so that an older one cannot finish after a newer one.
+  let lastReload = watchCredentialFiles(values, requestReload);
+  process.on('SIGHUP', requestReload);
+
+  function requestReload(): void {
+    lastReload = lastReload.then(async (stopWatchingOldFiles) => {
+      stopWatchingOldFiles();
+      const stopWatching = await watchCredentialFiles(new SettingsReader(reloadSources).values, requestReload);
+      await sidecar.reload(() => loadSettings(reloadSources));
+      return stopWatching;
+    });
+  }
 }

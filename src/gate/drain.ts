@@ -8,13 +8,13 @@ export const SHUTTING_DOWN = new Failure('draining', 'the proxy is shutting down
 
 type Request = Pick<Exchange, 'listener' | 'method' | 'path'>;
 
-/** It may have reserved a task, which would be lost with its answer. */
+/** A poll may have reserved a task, which is lost if the poll is cut. */
 const isPoll = ({ listener, method, path }: Request) =>
   listener === 'queue' && method === 'GET' && path.startsWith('/queue/');
 
 /**
  * Finds the moment at which the process can end. While a pull or push goes on, everything is served. After that, new
- * requests must not keep it alive for ever: polls are held back until the forwarded ones have their answers.
+ * polls are held back until the forwarded ones have their answers, because an agent would otherwise poll for ever.
  */
 export class Drain {
   readonly #running: Exchange[];
@@ -35,7 +35,7 @@ export class Drain {
     this.#isOver = true;
   }
 
-  /** Resolves when those that were held back have had their refusal. */
+  /** Resolves when the requests that were held back have been refused. */
   async end(): Promise<void> {
     this.#isOver = true;
     await this.#tick();
@@ -48,16 +48,23 @@ export class Drain {
   }
 
   #canEnd(): boolean {
-    const lateMs = this.#clock.now() - this.#endAt;
-    if (this.#running.some(isPoll)) return lateMs >= LIMITS.lastPollAfterMs;
-    return lateMs >= 0 || (this.#running.length === 0 && !this.#isBusy());
+    const overdueMs = this.#clock.now() - this.#endAt;
+    if (this.#running.some(isPoll)) return overdueMs >= LIMITS.lastPollAfterMs;
+    if (overdueMs >= 0) return true;
+    return this.#running.length === 0 && !this.#isBusy();
   }
 
   #mustHold(request: Request): boolean {
-    if (isPoll(request)) return !this.#isBusy() || this.#clock.now() >= this.#endAt - LIMITS.lastPollBeforeMs;
-    return request.listener === 'registry' && !this.#isBusy() && !this.#running.some(isPoll);
+    if (isPoll(request)) {
+      const isTooLateToFinish = this.#clock.now() >= this.#endAt - LIMITS.lastPollBeforeMs;
+      return isTooLateToFinish || !this.#isBusy();
+    }
+    // The process is about to end, so a new pull or push should not begin.
+    const isAboutToEnd = !this.#isBusy() && !this.#running.some(isPoll);
+    return request.listener === 'registry' && isAboutToEnd;
   }
 
+  /** True during a pull or push, which includes its pauses and its slow last request. */
   #isBusy(): boolean {
     const { drainQuietMs, slowRequestMs } = LIMITS;
     const isSlow = (exchange: Exchange) => !isPoll(exchange) && performance.now() - exchange.startedAt > slowRequestMs;

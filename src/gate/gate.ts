@@ -1,9 +1,11 @@
 import { ACCOUNTS_SETTING, type Settings } from '../config/settings.ts';
+import type { Grant } from '../config/values.ts';
 import { Failure } from '../failure.ts';
 import type { Permit } from '../routing/request.ts';
 import { type Admitted, type ForwardingListener, pathOf } from '../transfer/exchange.ts';
-import { type Accounts, accessOf } from './accounts.ts';
-import type { ListenerOptions } from './listener.ts';
+import type { Accounts } from './accounts.ts';
+import { accessOf } from './grants.ts';
+import type { Incoming, ListenerOptions } from './listener.ts';
 import { lowerOf, queuePolicy, registryPolicy, withOneSlash } from './policy.ts';
 
 /** May this caller ask for this? If so, the request goes to `pass`. */
@@ -14,35 +16,44 @@ export function createGate(
   pass: (admitted: Admitted, permit: Permit) => void,
 ): ListenerOptions['handle'] {
   const policy = listener === 'queue' ? queuePolicy(queueExtras) : registryPolicy(registryAccess);
-  const [listed, setting] = [grants[listener], ACCOUNTS_SETTING[listener]];
+  const allowedAccounts = grants[listener];
+  const setting = ACCOUNTS_SETTING[listener];
+
+  /** Narrows the listener's verdict to what the caller's account may do. */
+  async function judgeAccount(incoming: Incoming, path: string, verdict: Permit | Failure, allowed: Grant[]) {
+    const caller = await accounts.identify(incoming.client.socket);
+    if (caller === 'another machine') return verdict;
+    if (caller instanceof Failure)
+      return new Failure('refused', `${setting} is set, and ${caller.problem}`, caller.remedy);
+    incoming.account = caller.name;
+
+    const access = accessOf(caller, allowed);
+    if (!access) return new Failure('refused', `account ${caller.name} is not allowed`, `add it to ${setting}`);
+    // The queue has no levels of access.
+    if (listener === 'queue' || verdict instanceof Failure) return verdict;
+
+    const { method = '' } = incoming.request;
+    const ownVerdict = registryPolicy(lowerOf(access, registryAccess)).judge(method, path);
+    if (!(ownVerdict instanceof Failure)) return verdict;
+    const problem = `${method} is not allowed to account ${caller.name}, which has ${access} access`;
+    return new Failure('refused', problem, `raise that in ${setting}`);
+  }
+
+  function carryOut(incoming: Incoming, target: string, verdict: Permit | Failure): Failure | undefined {
+    if (verdict instanceof Failure) return verdict;
+    const { client, request, response, closed, account } = incoming;
+    if (!client.socket.destroyed)
+      pass({ listener, request, response, wire: client.wire, closed, target, account }, verdict);
+    return undefined;
+  }
 
   return (incoming) => {
-    const { client, request, response, closed } = incoming;
-    const { method = '', url = '' } = request;
+    const { method = '', url = '' } = incoming.request;
     const target = withOneSlash(url);
-    const permit = policy.judge(method, pathOf(target));
+    const path = pathOf(target);
+    const verdict = policy.judge(method, path);
     incoming.isJudged = true;
-    const admit = () => {
-      if (permit instanceof Failure) return permit;
-      const { account } = incoming;
-      if (!client.socket.destroyed)
-        pass({ listener, request, response, wire: client.wire, closed, target, account }, permit);
-      return undefined;
-    };
-    if (!listed) return admit();
-
-    return accounts.identify(client.socket).then((identity) => {
-      if (identity === 'another machine') return admit();
-      if (identity instanceof Failure)
-        return new Failure('refused', `${setting} is set, and ${identity.problem}`, identity.remedy);
-      incoming.account = identity.name;
-      const access = accessOf(identity, listed);
-      if (!access) return new Failure('refused', `account ${identity.name} is not allowed`, `add it to ${setting}`);
-      const own =
-        listener === 'registry' && registryPolicy(lowerOf(access, registryAccess)).judge(method, pathOf(target));
-      if (permit instanceof Failure || !(own instanceof Failure)) return admit();
-      const problem = `${method} is not allowed to account ${identity.name}, which has ${access} access`;
-      return new Failure('refused', problem, `raise that in ${setting}`);
-    });
+    if (!allowedAccounts) return carryOut(incoming, target, verdict);
+    return judgeAccount(incoming, path, verdict, allowedAccounts).then((own) => carryOut(incoming, target, own));
   };
 }

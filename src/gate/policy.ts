@@ -47,69 +47,65 @@ export interface Policy {
 }
 
 /**
- * A client whose URL ends in a slash doubles it, and the server would redirect to this. A target that spells management
- * when its start is read as `//host` is left as it is, to be refused.
+ * A client whose URL ends in a slash sends `//registry/vm`, which the server would redirect to `/registry/vm`.
+ * But some servers read `//x/admin` as a host and `/admin`. Such a target keeps its slashes, and is refused for them.
  */
 export function withOneSlash(target: string): string {
-  return MANAGEMENT.test(target.replace(/^\/\/+[^/]*/, '')) ? target : target.replace(/^\/+/, '/');
+  const afterHost = target.replace(/^\/\/+[^/]*/, '');
+  return MANAGEMENT.test(afterHost) ? target : target.replace(/^\/+/, '/');
 }
 
 export function registryPolicy(access: Access): Policy {
-  return {
-    judge: (method, path) =>
-      judgeReadings(path, (readings) => {
-        if (readings.some((reading) => MANAGEMENT.test(reading))) {
-          return new Failure(
-            'refused',
-            'key and permission management is closed on this listener',
-            'call the server directly',
-          );
-        }
-        const isTap = readings.some((reading) => TAP.test(reading));
-        if (!REGISTRY_METHODS[access](method) && !TAP.test(path)) {
-          return new Failure(
-            'refused',
-            `${method} is not allowed with ${access} access`,
-            'raise ANKA_PROXY_REGISTRY_ACCESS',
-          );
-        }
-        // Nodes send logs all the time; counting those as a push would bind pushes to one upstream for good.
-        const partOfPush = !isTap && method !== 'GET' && method !== 'DELETE' && !/\/logs?(\/|$)/.test(path);
-        return {
-          withCredential: !isTap,
-          repeatable: isRead(method),
-          partOfPush,
-          isWrite: !isTap && !isRead(method),
-          likelyPermission: () =>
-            REGISTRY_PERMISSIONS.find(([request]) => request.test(`${method} ${path}`))?.[1] ?? '',
-        };
-      }),
-  };
+  return { judge: (method, path) => judgeRegistryRequest(access, method, path) };
 }
 
 export function queuePolicy(extras: Settings['queueExtras']): Policy {
+  return { judge: (method, path) => judgeQueueRequest(extras, method, path) };
+}
+
+function judgeRegistryRequest(access: Access, method: string, path: string): Permit | Failure {
+  const result = readingsOf(path);
+  if ('ambiguity' in result) return refuseAmbiguity(result.ambiguity);
+  const { readings } = result;
+  if (readings.some((reading) => MANAGEMENT.test(reading)))
+    return new Failure(
+      'refused',
+      'key and permission management is closed on this listener',
+      'call the server directly',
+    );
+  if (!REGISTRY_METHODS[access](method) && !TAP.test(path))
+    return new Failure('refused', `${method} is not allowed with ${access} access`, 'raise ANKA_PROXY_REGISTRY_ACCESS');
+
+  const isTap = readings.some((reading) => TAP.test(reading));
+  // Nodes send logs all the time. If those counted as a push, pushes would stay with one upstream for good.
+  const isLog = /\/logs?(\/|$)/.test(path);
   return {
-    judge: (method, path) =>
-      judgeReadings(path, () => {
-        // A path that starts with a route's exact spelling and has no ambiguity stays inside it in every reading.
-        const route = QUEUE_ROUTES.find((route) => route.path.test(path) && route.allows(method));
-        if (!route) return new Failure('refused', 'this listener serves only /queue/', 'call the controller directly');
-        if (route.extra && !extras.includes(route.extra)) {
-          return new Failure('refused', 'this route is closed', `add ${route.extra} to ANKA_PROXY_QUEUE_EXTRAS`);
-        }
-        // Even a GET is not repeatable here: a poll reserves a task.
-        const likelyPermission = () => "the controller's node permissions";
-        return { withCredential: true, repeatable: false, partOfPush: false, isWrite: false, likelyPermission };
-      }),
+    withCredential: !isTap,
+    repeatable: isRead(method),
+    partOfPush: !isTap && !isLog && method !== 'GET' && method !== 'DELETE',
+    isWrite: !isTap && !isRead(method),
+    likelyPermission: () => REGISTRY_PERMISSIONS.find(([request]) => request.test(`${method} ${path}`))?.[1] ?? '',
   };
 }
 
-function judgeReadings(path: string, judge: (readings: string[]) => Permit | Failure): Permit | Failure {
+function judgeQueueRequest(extras: Settings['queueExtras'], method: string, path: string): Permit | Failure {
   const result = readingsOf(path);
-  if ('readings' in result) return judge(result.readings);
-  return new Failure(
-    'refused',
-    `the path has ${result.ambiguity}, which servers read in different ways`,
-    'send it plainly',
-  );
+  if ('ambiguity' in result) return refuseAmbiguity(result.ambiguity);
+  // A path that starts with a route's exact spelling and has no ambiguity stays inside it in every reading.
+  const route = QUEUE_ROUTES.find((route) => route.path.test(path) && route.allows(method));
+  if (!route) return new Failure('refused', 'this listener serves only /queue/', 'call the controller directly');
+  if (route.extra && !extras.includes(route.extra))
+    return new Failure('refused', 'this route is closed', `add ${route.extra} to ANKA_PROXY_QUEUE_EXTRAS`);
+  return {
+    withCredential: true,
+    // Not even a GET is repeatable here, because a poll reserves a task.
+    repeatable: false,
+    partOfPush: false,
+    isWrite: false,
+    likelyPermission: () => "the controller's node permissions",
+  };
+}
+
+function refuseAmbiguity(ambiguity: string): Failure {
+  return new Failure('refused', `the path has ${ambiguity}, which servers read in different ways`, 'send it plainly');
 }

@@ -5,17 +5,12 @@ import {
   listenersOf,
   type Settings,
 } from '../config/settings.ts';
-import { SettingsError } from '../config/sources.ts';
+import { type SettingsCode, SettingsError } from '../config/settings-error.ts';
+import type { Address } from '../config/values.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { hostAndPort, localUrl } from '../net/addresses.ts';
+import { Problem } from '../problem.ts';
 import { Listener, type ListenerOptions } from './listener.ts';
-
-const BIND_PROBLEMS: Record<string, string> = {
-  EADDRINUSE:
-    'is already in use; stop what listens there (perhaps this proxy: see `anka-auth-proxy status`), or choose another port',
-  EACCES: 'needs root; choose a port above 1023',
-  EADDRNOTAVAIL: 'is not an address of this machine; choose one that is',
-};
 
 /** The listeners that are on. A reload can turn one on or off, but not move it. */
 export class Ports {
@@ -34,28 +29,34 @@ export class Ports {
 
   /** Changes nothing if it throws. */
   async apply(settings: Settings): Promise<void> {
-    const problems: string[] = [];
-    const opened: ListenerName[] = [];
-    for (const [name, address] of listenersOf(settings).filter(([name]) => !this.#open.has(name))) {
-      const listener = new Listener(this.#optionsOf(name));
-      opened.push(name);
-      this.#open.set(name, listener);
+    const added = listenersOf(settings).filter(([name]) => !this.#open.has(name));
+    const problems: Problem[] = [];
+    for (const [name, address] of added) {
       try {
-        this.urls[name] = localUrl(await listener.listen(address));
-        this.#addresses[name] = address;
+        await this.#turnOn(name, address);
       } catch (error) {
-        const problem = BIND_PROBLEMS[codeOf(error)] ?? `cannot be listened on (${messageOf(error)})`;
-        problems.push(`${LISTEN_SETTING[name]}: ${hostAndPort(address)} ${problem}`);
+        problems.push(whyNotBound(error).about(`${LISTEN_SETTING[name]}: ${hostAndPort(address)}`));
       }
     }
-    const unwanted = problems.length > 0 ? opened : [...this.#open.keys()].filter((name) => !settings.listen[name]);
-    for (const name of unwanted) this.#turnOff(name);
-    if (problems.length > 0) throw new SettingsError(problems);
+    if (problems.length > 0) {
+      for (const [name] of added) this.#turnOff(name);
+      throw new SettingsError(problems);
+    }
+    for (const name of this.#open.keys()) {
+      if (!settings.listen[name]) this.#turnOff(name);
+    }
     this.pendingRestart = changesNeedingRestart(this.#addresses, settings.listen);
   }
 
   close(): void {
     for (const listener of [...this.#open.values(), ...this.#closing]) listener.close();
+  }
+
+  async #turnOn(name: ListenerName, address: Address): Promise<void> {
+    const listener = new Listener(this.#optionsOf(name));
+    this.#open.set(name, listener);
+    this.urls[name] = localUrl(await listener.listen(address));
+    this.#addresses[name] = address;
   }
 
   /** Its running requests go on. */
@@ -66,5 +67,21 @@ export class Ports {
     this.#open.delete(name);
     delete this.urls[name];
     delete this.#addresses[name];
+  }
+}
+
+function whyNotBound(error: unknown): Problem<SettingsCode> {
+  switch (codeOf(error)) {
+    case 'EADDRINUSE': {
+      const remedy =
+        'stop what listens there (perhaps this proxy: see `anka-auth-proxy status`), or choose another port';
+      return new Problem('port-in-use', 'is already in use', remedy);
+    }
+    case 'EACCES':
+      return new Problem('port-unavailable', 'needs root', 'choose a port above 1023');
+    case 'EADDRNOTAVAIL':
+      return new Problem('port-unavailable', 'is not an address of this machine', 'choose one that is');
+    default:
+      return new Problem('port-unavailable', `cannot be listened on (${messageOf(error)})`);
   }
 }

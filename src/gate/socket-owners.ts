@@ -27,7 +27,7 @@ export class SocketOwners {
   #waiting: Question[] = [];
   #isRunning = false;
 
-  /** Undefined unless exactly one account holds it. */
+  /** Gives a uid only if exactly one account holds the caller's end. */
   ownerOf({
     remoteAddress = '',
     remotePort = 0,
@@ -58,27 +58,35 @@ export class SocketOwners {
     // No names for hosts or ports, no warnings, and none of the calls that can hang on a network disk.
     const listing = await runTool('lsof', ['-nPbw', '-Fpun', `-iTCP:${ports}`], LIMITS.lookUpMs);
     const holders = parseHolders(listing.output);
-    const wanted = questions.map(({ name }) => holders.get(name) ?? []);
-    const [realUids, creators] = await Promise.all([this.#realUids(wanted.flat()), socketCreators()]);
-    for (const [index, { port, callerPort, resolve }] of questions.entries()) {
-      // A process that `ps` no longer finds has ended, and holds nothing.
-      const live = wanted[index]?.filter(({ pid }) => realUids.has(pid)) ?? [];
-      // lsof gives the effective uid, which a caller could borrow by handing its socket to a setuid program.
-      const [uid, another] = new Set(live.flatMap(({ pid, uid }) => [uid, realUids.get(pid)]));
-      const isCreator = creators?.has(`${callerPort} ${port} ${uid}`) ?? true;
-      resolve(another === undefined && isCreator ? uid : undefined);
+    const holdersOf = ({ name }: Question) => holders.get(name) ?? [];
+    const [realUids, creators] = await Promise.all([realUidsOf(questions.flatMap(holdersOf)), socketCreators()]);
+    for (const question of questions) {
+      const uid = soleAccount(holdersOf(question), realUids);
+      const isCreator = creators?.has(`${question.callerPort} ${question.port} ${uid}`) ?? true;
+      question.resolve(isCreator ? uid : undefined);
     }
-  }
-
-  async #realUids(holders: Holder[]): Promise<Map<number, number>> {
-    const pids = [...new Set(holders.map(({ pid }) => pid))].join(',');
-    const listing = pids && (await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], LIMITS.lookUpMs)).output;
-    return new Map([...listing.matchAll(/(\d+) +(-?\d+)/g)].map(([, pid, uid]) => [Number(pid), parseId(uid)]));
   }
 }
 
+/** The one uid that all holders have, both as their effective and as their real one. */
+function soleAccount(holders: Holder[], realUids: Map<number, number>): number | undefined {
+  // A process that `ps` no longer finds has ended, and holds nothing.
+  const live = holders.filter(({ pid }) => realUids.has(pid));
+  // lsof gives the effective uid, which a caller could borrow by handing its socket to a setuid program.
+  const uids = [...new Set(live.flatMap(({ pid, uid }) => [uid, realUids.get(pid)]))];
+  return uids.length === 1 ? uids[0] : undefined;
+}
+
+/** By process id. */
+async function realUidsOf(holders: Holder[]): Promise<Map<number, number>> {
+  if (holders.length === 0) return new Map();
+  const pids = [...new Set(holders.map(({ pid }) => pid))].join(',');
+  const { output } = await runTool('ps', ['-o', 'pid=', '-o', 'ruid=', '-p', pids], LIMITS.lookUpMs);
+  return new Map([...output.matchAll(/(\d+) +(-?\d+)/g)].map(([, pid, uid]) => [Number(pid), parseId(uid)]));
+}
+
 /** Each line of `lsof -F` is one field: `p` begins a process, `u` is its user, and `n` names one of its sockets. */
-export function parseHolders(output: string): Map<string, Holder[]> {
+function parseHolders(output: string): Map<string, Holder[]> {
   const holders = new Map<string, Holder[]>();
   let holder = { pid: 0, uid: Number.NaN };
   for (const line of output.split('\n')) {
@@ -86,6 +94,7 @@ export function parseHolders(output: string): Map<string, Holder[]> {
     if (line[0] === 'p') holder = { pid: Number(value), uid: Number.NaN };
     else if (line[0] === 'u') holder.uid = parseId(value);
     else if (line[0] === 'n') {
+      // An IPv6 socket shows an IPv4 address in brackets.
       const name = value.replace(/\[::(?:ffff:)?(\d+\.[\d.]+)\]/g, '$1');
       holders.set(name, [...(holders.get(name) ?? []), holder]);
     }
@@ -94,14 +103,14 @@ export function parseHolders(output: string): Map<string, Holder[]> {
 }
 
 /**
- * Each socket as "own port, peer's port, the uid that made it". That still tells when a setuid program has changed its
- * real uid too. Only Linux has this list.
+ * Lists each established socket as "own port, peer's port, the uid that made it". This shows the true caller even when
+ * a setuid program has changed its real uid too. Only Linux has this list.
  */
 async function socketCreators(): Promise<Set<string> | undefined> {
-  const tables = await Promise.all(
-    ['tcp', 'tcp6'].map((name) => readFile(`/proc/net/${name}`, 'utf8').catch(() => '')),
-  );
-  const rows = [...tables.join('').matchAll(/^ *\d+: \w+:(\w+) \w+:(\w+) 01(?: +\S+){3} +(\d+)/gm)];
+  const read = (name: string) => readFile(`/proc/net/${name}`, 'utf8').catch(() => '');
+  const [ipv4, ipv6] = await Promise.all([read('tcp'), read('tcp6')]);
+  if (!ipv4) return undefined;
+  const rows = [...(ipv4 + ipv6).matchAll(/^ *\d+: \w+:(\w+) \w+:(\w+) 01(?: +\S+){3} +(\d+)/gm)];
   const port = (hex = '') => Number.parseInt(hex, 16);
-  return tables[0] ? new Set(rows.map(([, own, peer, uid]) => `${port(own)} ${port(peer)} ${uid}`)) : undefined;
+  return new Set(rows.map(([, own, peer, uid]) => `${port(own)} ${port(peer)} ${uid}`));
 }

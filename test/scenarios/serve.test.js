@@ -3,6 +3,7 @@ import { closeSync, existsSync, openSync, readFileSync, renameSync, writeFileSyn
 import { describe, expect, test } from 'vitest';
 import { answer, reset } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
+import { TESTED_VERSIONS } from '../../src/node-versions.ts';
 import { cli, fixedPorts, preloading, serve, serveRegistry } from '../support/command.js';
 import { gate, listenRaw, open, push, raw, seedLayer, send, sha256, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
@@ -54,6 +55,18 @@ describe('starting', () => {
       ANKA_PROXY_LOG_FILE: tempFolder(),
     });
     expect(result).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_PROXY_LOG_FILE') });
+  });
+
+  test.each([
+    ['the newest tested major', 0, 0],
+    ['a newer major', 1, 1],
+  ])('on %s of Node (+%i), it warns %i times', async (_, ahead, warnings) => {
+    const major = Math.max(...TESTED_VERSIONS.map((version) => Number.parseInt(version, 10))) + ahead;
+    const nodeArgs = preloading(`Object.defineProperty(process.versions, 'node', { value: '${major}.99.0' })`);
+    const { proxy } = await serveRegistry({}, { nodeArgs });
+    proxy.child.kill('SIGHUP');
+    await until(() => proxy.stdout.includes('reloaded'));
+    expect(proxy.stdout.match(/"warn".*Node \d+.99.0 is newer than any/g) ?? []).toHaveLength(warnings);
   });
 
   test('serve loads no sandbox, launchd or keystore code', async () => {

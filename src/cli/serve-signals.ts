@@ -1,0 +1,41 @@
+// The ways in which `serve` is told to stop.
+import { EventEmitter, once } from 'node:events';
+import { write } from 'node:fs';
+import { isatty } from 'node:tty';
+import { LIMITS } from '../limits.ts';
+
+export interface StopRequests {
+  /** Let running transfers finish, and then stop. */
+  drain: Promise<unknown>;
+  /** Stop without waiting for them. */
+  now: Promise<unknown>;
+}
+
+/** From this call on, no SIGTERM, SIGINT or SIGHUP ends the process by itself. */
+export function listenForSignals(): StopRequests {
+  const signals = new EventEmitter();
+  let count = 0;
+  const onStopSignal = () => {
+    count++;
+    signals.emit(count === 1 ? 'first' : 'second');
+  };
+  process.on('SIGTERM', onStopSignal);
+  process.on('SIGINT', onStopSignal);
+  process.on('SIGHUP', () => {});
+  return { drain: Promise.race([once(signals, 'first'), terminalClosed()]), now: once(signals, 'second') };
+}
+
+/** SIGHUP also means that the terminal has closed. On macOS it still looks like a terminal then, and only a write tells. */
+function terminalClosed(): Promise<void> {
+  return new Promise((resolve) => {
+    if (!isatty(1)) return;
+    const check = () =>
+      write(1, '\r', (error) => {
+        if (error && error.code !== 'EAGAIN') resolve();
+      });
+    process.on('SIGHUP', () => {
+      check();
+      setTimeout(check, LIMITS.hangUpMs);
+    });
+  });
+}
