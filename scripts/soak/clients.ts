@@ -1,9 +1,8 @@
 // Keeps several clients busy with operations that are drawn at random, and starts the outages.
 import { messageOf } from '../../src/failure.ts';
-import { seededRandom } from '../lib/fake-clock.ts';
 import { Hang, within } from './hangs.ts';
 import { BrokenAtServer, type Operations, WrongBytes } from './operations.ts';
-import { pick, type Random, type Weighted } from './random.ts';
+import { pick, type Random, randomFor, type Weighted } from './random.ts';
 
 const CLIENTS = 4;
 const TEMPLATES_PER_OUTAGE = 30;
@@ -17,7 +16,7 @@ const KINDS = [
   ['task', 18],
   ['smallReplies', 30],
   ['brokenRoute', 3],
-  ['cancelledPull', 25],
+  ['cancelledPull', 10],
   ['cancelledPush', 3],
 ] satisfies Weighted<keyof Operations>;
 
@@ -33,7 +32,7 @@ export class Clients {
 
   constructor(
     readonly operations: Operations,
-    readonly random: Random,
+    readonly seed: string,
   ) {}
 
   /** Resolves when this many more templates have been moved, and all servers are up. Rejects after a hang. */
@@ -43,6 +42,14 @@ export class Clients {
     await this.#lastOutage;
   }
 
+  /** One pull at a time, on an idle proxy. Only the last parallel pull to end frees what they all share. */
+  async cancelAlone(pulls: number): Promise<void> {
+    for (let count = 0; count < pulls && !this.#isStopped; count++) {
+      const { id, random } = this.#nextOperation();
+      await this.#perform('cancelledPull', id, random);
+    }
+  }
+
   /** Starts no more operations, and ignores how the running ones end. */
   stop(): void {
     this.#isStopped = true;
@@ -50,17 +57,25 @@ export class Clients {
 
   async #client(goal: number): Promise<void> {
     while (this.templates < goal && !this.#isStopped) {
-      const id = String(++this.#lastId);
-      // Each operation has its own generator, so that its plan depends little on timing.
-      const random = seededRandom(this.random() * 2 ** 32);
+      const { id, random } = this.#nextOperation();
       const kind = pick(random, KINDS);
       if (kind === 'pull' || kind === 'push') this.#countTemplate(goal, random);
-      this.operations.tally.add(kind);
-      try {
-        await within(OPERATION_MS, 'the whole operation', this.operations[kind](id, random));
-      } catch (error) {
-        if (!this.#isStopped) this.#countError(kind, id, error);
-      }
+      await this.#perform(kind, id, random);
+    }
+  }
+
+  /** Each operation has its own generator, so that its plan depends little on timing. */
+  #nextOperation(): { id: string; random: Random } {
+    const id = String(++this.#lastId);
+    return { id, random: randomFor(`${this.seed} ${id}`) };
+  }
+
+  async #perform(kind: Kind, id: string, random: Random): Promise<void> {
+    this.operations.tally.add(kind);
+    try {
+      await within(OPERATION_MS, 'the whole operation', this.operations[kind](id, random));
+    } catch (error) {
+      if (!this.#isStopped) this.#countError(kind, id, error);
     }
   }
 

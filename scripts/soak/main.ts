@@ -5,18 +5,19 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '../../src/failure.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { issueCertificate } from '../lib/certificates.ts';
-import { seededRandom } from '../lib/fake-clock.ts';
 import { BIN, memoryOf, type RunningProxy, versionOf, Workshop } from '../lib/programs.ts';
 import { Clients } from './clients.ts';
 import { coverageOf, readDownloads } from './coverage.ts';
 import { watchPulse } from './hangs.ts';
 import { Operations } from './operations.ts';
+import { randomFor } from './random.ts';
 import { leaks, measure, REPORT_MEMORY } from './resources.ts';
 import { Tally } from './tally.ts';
 import { Weather } from './weather.ts';
 
 const USAGE = 'usage: npm run soak -- [--templates N] [--seed N] [--nginx on|off] [--node PATH] [--bin PATH]';
 const LONGEST_WARM_UP = 100;
+const LONE_CANCELS = 40;
 const SESSION_TTL_MS = 60_000;
 /** A session is renewed no sooner than after this part of its life. */
 const EARLIEST_RENEWAL = 0.4;
@@ -104,6 +105,7 @@ function countFailures({ pushedTo, reservingPolls }: Operations, elapsedMs: numb
 async function soak(proxy: RunningProxy, clients: Clients): Promise<string[]> {
   const startedAt = performance.now();
   const templates = Number(options.templates);
+  await clients.cancelAlone(LONE_CANCELS);
   await clients.run(Math.min(templates, LONGEST_WARM_UP));
   const before = await measure(proxy);
   await clients.run(templates);
@@ -132,12 +134,11 @@ async function soak(proxy: RunningProxy, clients: Clients): Promise<string[]> {
 async function main(): Promise<string[]> {
   const node = options.node ?? bundledNode(workshop.folder);
   console.log(`soak on Node ${versionOf(node)}, with seed ${options.seed}`);
-  const random = seededRandom(Number(options.seed));
-  await weather.start(seededRandom(random() * 2 ** 32));
+  await weather.start(randomFor(`${options.seed} weather`));
   const proxy = await startProxy(node);
   const operations = new Operations(weather, proxy, tally);
   await operations.seed();
-  const clients = new Clients(operations, random);
+  const clients = new Clients(operations, options.seed);
   return Promise.race([soak(proxy, clients), watchPulse(proxy)]).finally(() => clients.stop());
 }
 

@@ -144,9 +144,9 @@ export class Operations {
 
   /** A CI job is cancelled in the middle of a layer. Most of these are parallel pulls, which have most to clean up. */
   async cancelledPull(_id: string, random: Random): Promise<void> {
-    const isParallel = random() < 0.8;
+    const isParallel = random() < 0.9;
     const size = isParallel ? LARGE : 10 * MiB;
-    const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${isParallel ? '?slow' : ''}`);
+    const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${isParallel ? '?brisk' : ''}`);
     if (reply.statusCode !== 200) await expectStatus(200, reply);
     const cancelAt = below(random, size / 2);
     for await (const received of this.#checked(reply, size)) {

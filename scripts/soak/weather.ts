@@ -11,8 +11,8 @@ import { pick, type Random, type Weighted } from './random.ts';
 
 export const JSON_503 = answer(503, '{"status":"FAIL"}', { 'Content-Type': 'application/json' });
 
-/** For each connection that asks for `?slow`. On plain loopback, a pull gains nothing by more connections. */
-const SLOW_BYTES_PER_SECOND = 8 * MiB;
+/** What each connection gets if it has that query. On plain loopback, a pull gains nothing by more connections. */
+const BYTES_PER_SECOND = { slow: 8 * MiB, brisk: 32 * MiB };
 
 const STYLES_WITH_LENGTH: Weighted<Style> = [
   ['ranges', 3],
@@ -55,7 +55,8 @@ export class Weather {
         return impostor ? impostor(request, response) : 'continue';
       });
       server.inject(/hand$/, () => (random() < 0.3 ? sleep(300 * random(), 'continue') : 'continue'));
-      server.inject(/layers.*\?slow/, limitRate(SLOW_BYTES_PER_SECOND));
+      server.inject(/\?slow$/, limitRate(BYTES_PER_SECOND.slow));
+      server.inject(/\?brisk$/, limitRate(BYTES_PER_SECOND.brisk));
       server.inject(/./, (request, response) => {
         const fault = this.#faults.get(String(request.headers['x-soak']))?.next().value;
         return fault ? fault(request, response) : 'continue';
@@ -127,6 +128,6 @@ async function crash(servers: SandboxServer[], ms: number): Promise<void> {
 function styleFor(url: string, random: Random): Style {
   if (url.endsWith('?chunked')) return 'chunked';
   // A parallel pull needs a validator that stays the same.
-  if (url.endsWith('?ranges') || url.endsWith('?slow')) return 'ranges';
+  if (/\?(ranges|slow|brisk)$/.test(url)) return 'ranges';
   return pick(random, STYLES_WITH_LENGTH);
 }
