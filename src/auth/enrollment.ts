@@ -34,50 +34,62 @@ export async function lookUpKey(
 }
 
 /** Registers a key's public half with one server, and proves it by a handshake. Harmless to repeat. */
-export async function enroll(
+export async function enroll(service: Service, endpoint: Endpoint, application: Application): Promise<Enrollment> {
+  const { id, key, ttlMs, rootToken } = application;
+  const login = new Login(service, endpoint, { kind: 'key', id, key: async () => key });
+  const statedExpiry = async () => (await lookUpKey(service, endpoint, id, rootToken))?.expiresAt;
+
+  // Servers may share their keys, and an earlier attempt may have got this far.
+  const worksAlready = (await whyLoginFails(login)) === undefined;
+  if (worksAlready) return { state: 'works', expiresAt: await statedExpiry() };
+
+  const refusal = await register(service, endpoint, application).catch(unanswered);
+  if (refusal) return refusal;
+
+  const why = await whyLoginFails(login);
+  if (why) return { state: 'registered, but does not work', why };
+  return { state: 'works', expiresAt: (await statedExpiry()) ?? Date.now() + ttlMs };
+}
+
+async function whyLoginFails(login: Login): Promise<string | undefined> {
+  try {
+    const { method } = await login.open();
+    return method === 'key' ? undefined : 'authentication is off on this server';
+  } catch (error) {
+    return Failure.from(error).message;
+  }
+}
+
+/** Resolves with nothing if the server has taken the key. */
+async function register(
   service: Service,
   endpoint: Endpoint,
   { id, key, ttlMs, groups, rootToken }: Application,
-): Promise<Enrollment> {
-  const login = new Login(service, endpoint, { kind: 'key', id, key: async () => key });
-  const prove = () =>
-    login.open().then(
-      ({ method }) => (method === 'key' ? undefined : 'authentication is off on this server'),
-      (error: unknown) => Failure.from(error).message,
-    );
-  const lookUp = () => lookUpKey(service, endpoint, id, rootToken);
-  // Servers may share their keys, and an earlier attempt may have got this far.
-  if (!(await prove())) return { state: 'works', expiresAt: (await lookUp())?.expiresAt };
+): Promise<Enrollment | undefined> {
+  const json = {
+    id,
+    ttl: Math.round(ttlMs / 1000),
+    groups: groups.filter(Boolean),
+    publicKey: publicDer(key).toString('base64'),
+  };
+  const authorization = rootAuthorization(rootToken);
+  const { status, text } = await endpoint.call({ path: KEYS_PATH[service], json, authorization });
+  const envelope = parseEnvelope(text);
+  if (status < 300 && envelope?.status === 'OK') return undefined;
+  if (status === 401 || status === 403)
+    return { state: 'not registered', why: 'it refused the root token; correct ANKA_ROOT_TOKEN' };
 
-  try {
-    const json = {
-      id,
-      ttl: Math.round(ttlMs / 1000),
-      groups: groups.filter(Boolean),
-      publicKey: publicDer(key).toString('base64'),
-    };
-    const { status, text } = await endpoint.call({
-      path: KEYS_PATH[service],
-      json,
-      authorization: rootAuthorization(rootToken),
-    });
-    const envelope = parseEnvelope(text);
-    if (status === 401 || status === 403)
-      return { state: 'not registered', why: 'it refused the root token; correct ANKA_ROOT_TOKEN' };
-    if (status >= 300 || envelope?.status !== 'OK') {
-      if (status === 409 || (status < 500 && (await lookUp())))
-        return { state: 'taken', why: 'another key has that id, and an id cannot be given a new one' };
-      const said = envelope && quoteServer(text, [rootToken]);
-      return {
-        state: status >= 500 ? 'possibly registered' : 'not registered',
-        why: `HTTP ${status}${said ? `: ${said}` : ''}`,
-      };
-    }
-  } catch (error) {
-    const { code, message } = Failure.from(error);
-    return { state: code === 'unreachable' || code === 'tls' ? 'not registered' : 'possibly registered', why: message };
-  }
-  const why = await prove();
-  if (why) return { state: 'registered, but does not work', why };
-  return { state: 'works', expiresAt: (await lookUp())?.expiresAt ?? Date.now() + ttlMs };
+  const said = envelope ? quoteServer(text, [rootToken]) : '';
+  const why = said ? `HTTP ${status}: ${said}` : `HTTP ${status}`;
+  if (status >= 500) return { state: 'possibly registered', why };
+  if (status === 409 || (await lookUpKey(service, endpoint, id, rootToken)))
+    return { state: 'taken', why: 'another key has that id, and an id cannot be given a new one' };
+  return { state: 'not registered', why };
+}
+
+/** Once there was a connection, the server may have acted on the request. */
+function unanswered(error: unknown): Enrollment {
+  const { code, message } = Failure.from(error);
+  const wasSent = code !== 'unreachable' && code !== 'tls';
+  return { state: wasSent ? 'possibly registered' : 'not registered', why: message };
 }

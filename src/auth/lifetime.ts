@@ -1,5 +1,6 @@
 import { LIMITS } from '../limits.ts';
 
+/** In renewals. */
 const LONGEST_PAUSE = 64;
 
 /** A retired session that can still be shown to the server. */
@@ -13,6 +14,7 @@ export class Lifetime {
   #ms: number;
   #lastDeathAge?: number;
   #witness?: Witness;
+  /** How many renewals to let pass after a retired session was rejected. */
   #pause = 1;
   #renewalsToSkip = 0;
 
@@ -48,16 +50,23 @@ export class Lifetime {
       this.#renewalsToSkip = 0;
       return;
     }
-    if (this.#renewalsToSkip-- > 0) return;
-    const witness = this.#witness ?? retired;
-    this.#witness = witness;
-    const age = witness.age();
+    if (this.#renewalsToSkip > 0) {
+      this.#renewalsToSkip--;
+      return;
+    }
+    this.#witness ??= retired;
+    const age = this.#witness.age();
     if (age <= this.#ms) return;
+    try {
+      if (await this.#witness.isAccepted()) this.sawLife(age);
+      else this.#askLessOften();
+    } catch {
+      // An outage says nothing about the session, so it is tried again at the next renewal.
+    }
+  }
 
-    const accepted = await witness.isAccepted().catch(() => undefined);
-    if (accepted) this.sawLife(age);
-    if (accepted !== false) return;
-    // The estimate holds. Ask ever more rarely, as each try is a 401 in the server's log.
+  /** The estimate was right. Each further try would be a 401 in the server's log. */
+  #askLessOften(): void {
     this.#witness = undefined;
     this.#pause = Math.min(this.#pause * 4, LONGEST_PAUSE);
     this.#renewalsToSkip = this.#pause;

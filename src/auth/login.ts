@@ -14,7 +14,7 @@ export type Credential =
   | { kind: 'root-token'; token: string }
   | { kind: 'certificate' };
 
-/** What gets a request in. `none` means that the server has authentication off. */
+/** The credential as a request presents it. `none` means that the server has authentication off. */
 export interface Pass {
   method: Credential['kind'] | 'none';
   authorization?: string;
@@ -22,7 +22,7 @@ export interface Pass {
 
 export const STATUS_PATH: Record<Service, string> = { registry: '/registry/status', controller: '/api/v1/status' };
 
-/** Documented and harmless, for when the status route is broken or closed. A refusal there is Anka's word too. */
+/** Harmless routes for when the status route is broken or closed. Even a 403 there shows that Anka is up. */
 const LISTING_PATH: Record<Service, string> = { registry: '/registry/vm', controller: '/api/v1/group' };
 
 export const KEYS_PATH: Record<Service, string> = { registry: '/v1/apikey', controller: '/api/v1/apikey' };
@@ -31,19 +31,32 @@ export function rootAuthorization(token: string): string {
   return `Basic ${Buffer.from(`root:${token}`).toString('base64')}`;
 }
 
+/** What a reply says about a pass. `unknown` means that Anka answered, but neither took nor refused it. */
+type Verdict = 'accepted' | 'rejected' | 'unknown';
+
+const REFUSALS = {
+  key: {
+    what: 'the session that it had just issued',
+    remedy: 'servers behind one load balancer need Anka 1.39.0 or later',
+  },
+  'root-token': { what: 'the root token', remedy: 'correct ANKA_ROOT_TOKEN' },
+  certificate: { what: 'the client certificate', remedy: "check that the server's CA signed it, or configure a UAK" },
+};
+
 /** One credential at one server. */
 export class Login {
   /** When the key expires, by the server's word or else by the note in its file. */
   expiresAt?: number;
   #isStatusOpen?: boolean;
   #hasAnswered = false;
-  #statusHungAt = Number.NEGATIVE_INFINITY;
+  /** When the status route last timed out. Health checks then start with the other route for a while. */
+  #statusHungAt?: number;
 
   constructor(
     readonly service: Service,
     readonly endpoint: Endpoint,
     readonly credential: Credential,
-    /** Of the settings that it was made from. */
+    /** The digest of the settings that it was made from. */
     readonly digest?: string,
   ) {
     if (credential.kind === 'key') this.expiresAt = credential.expiresAt;
@@ -58,16 +71,24 @@ export class Login {
 
   /** The health check: whether the server takes `pass`. Throws unless it is Anka itself that answers. */
   async accepts(pass: Pass): Promise<boolean> {
-    const paths = [STATUS_PATH[this.service], LISTING_PATH[this.service]] as const;
-    const hasHung = performance.now() - this.#statusHungAt < LIMITS.slownessMemoryMs;
-    const first = await this.#ask(pass, paths[hasHung ? 1 : 0]).catch(Failure.from);
-    if (typeof first === 'boolean') return first;
-    // Nobody should sit through two timeouts, so after one the next check starts with the other route.
-    if (first?.code === 'silent') this.#statusHungAt = hasHung ? Number.NEGATIVE_INFINITY : performance.now();
-    if (first && first.code !== 'unavailable' && first.code !== 'broken') throw first;
-    const second = await this.#ask(pass, paths[hasHung ? 0 : 1]).catch(Failure.from);
-    if (first && second instanceof Failure) throw first;
-    return second !== false;
+    const statusHangs =
+      this.#statusHungAt !== undefined && performance.now() - this.#statusHungAt < LIMITS.slownessMemoryMs;
+    const firstPath = (statusHangs ? LISTING_PATH : STATUS_PATH)[this.service];
+    const secondPath = (statusHangs ? STATUS_PATH : LISTING_PATH)[this.service];
+
+    const first = await this.#ask(pass, firstPath).catch(Failure.from);
+    if (first === 'accepted') return true;
+    if (first === 'rejected') return false;
+    if (first instanceof Failure) {
+      // Nobody should sit through two timeouts, so the other route is left to the next check.
+      if (first.code === 'silent') this.#statusHungAt = statusHangs ? undefined : performance.now();
+      const mayBeThisRouteAlone = first.code === 'unavailable' || first.code === 'broken';
+      if (!mayBeThisRouteAlone) throw first;
+    }
+
+    const second = await this.#ask(pass, secondPath).catch(Failure.from);
+    if (first instanceof Failure && second instanceof Failure) throw first;
+    return second !== 'rejected';
   }
 
   async status({ authorization }: Pass, path = STATUS_PATH[this.service]): Promise<SmallReply> {
@@ -85,7 +106,7 @@ export class Login {
     this.expiresAt = findInListing(reply?.text ?? '', credential.id)?.expiresAt ?? this.expiresAt;
   }
 
-  /** Then a status call says nothing about a session. */
+  /** Whether the status route needs no credential. If so, it cannot test a session. */
   async isStatusOpen(): Promise<boolean> {
     this.#isStatusOpen ??= (await this.status({ method: 'none' })).status === 200;
     return this.#isStatusOpen;
@@ -97,27 +118,26 @@ export class Login {
   }
 
   refusal(): Failure {
-    const [what, remedy] = {
-      key: ['the session that it had just issued', 'servers behind one load balancer need Anka 1.39.0 or later'],
-      'root-token': ['the root token', 'correct ANKA_ROOT_TOKEN'],
-      certificate: ['the client certificate', "check that the server's CA signed it, or configure a UAK"],
-    }[this.credential.kind];
+    const { what, remedy } = REFUSALS[this.credential.kind];
     return new Failure('credential-refused', `${this.endpoint.name} does not accept ${what}`, remedy);
   }
 
-  /** Undefined if Anka answers, but without a word on the credential. */
-  async #ask(pass: Pass, path: string): Promise<boolean | undefined> {
+  /** Throws if something other than a working Anka answers. */
+  async #ask(pass: Pass, path: string): Promise<Verdict> {
     const { status, text, headers } = await this.status(pass, path);
     if (status < 500 && isEnvelope(text)) {
       this.#hasAnswered = true;
-      return status === 401 ? false : status === 200 || undefined;
+      if (status === 200) return 'accepted';
+      return status === 401 ? 'rejected' : 'unknown';
     }
-    // A gateway may check the session on Anka's behalf, and may have kept this route closed all along.
-    if (status === 401 && pass.method !== 'none') return false;
-    if ([403, 404, 405].includes(status) && !this.#hasAnswered) return undefined;
+    // A gateway may check the session on Anka's behalf.
+    if (status === 401 && pass.method !== 'none') return 'rejected';
+    // A gateway may also have kept this route closed all along.
+    if ([403, 404, 405].includes(status) && !this.#hasAnswered) return 'unknown';
     const problem = `${this.endpoint.name} answers ${path} with HTTP ${status}, and not as a working Anka does`;
     const failure = new Failure('unavailable', problem, 'check the server, and whatever stands before it');
-    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
+    failure.retryAfterMs = retryAfterMs(headers);
+    throw failure;
   }
 
   async #obtain(): Promise<Pass> {

@@ -4,7 +4,7 @@ import { LIMITS } from '../limits.ts';
 import type { Login, Pass } from './login.ts';
 import { earliestRetry, extend, retryTime, type Streak } from './schedule.ts';
 
-export interface Outcomes {
+export interface RenewalObserver {
   /** Returns how long to wait before the next handshake. */
   worked(pass: Pass, hadFailed: boolean): number;
   failed(failure: Failure): void;
@@ -12,10 +12,11 @@ export interface Outcomes {
 
 /** The handshakes of one login, one at a time. */
 export class Renewal {
+  /** Set while handshakes fail. */
   streak?: Streak;
   readonly #clock: Clock;
   readonly #random: () => number;
-  readonly #outcomes: Outcomes;
+  readonly #observer: RenewalObserver;
   readonly #waiters = new Set<() => void>();
   #dueAt = Number.NEGATIVE_INFINITY;
   #isRunning = false;
@@ -25,37 +26,43 @@ export class Renewal {
   constructor(
     readonly login: Login,
     { clock, random }: { clock: Clock; random: () => number },
-    outcomes: Outcomes,
+    observer: RenewalObserver,
   ) {
     this.#clock = clock;
     this.#random = random;
-    this.#outcomes = outcomes;
+    this.#observer = observer;
   }
 
   get dueInMs(): number {
     return Math.max(0, this.#dueAt - this.#clock.now());
   }
 
+  /** Makes the next handshake due at once, or as soon as the server's Retry-After allows. */
   runNow(): void {
-    this.#dueAt = this.streak ? earliestRetry(this.streak, 0) : Number.NEGATIVE_INFINITY;
+    this.#dueAt = this.streak ? earliestRetry(this.streak, 0) : this.#clock.now();
     this.advance();
   }
 
-  /** Resolves when the next handshake has ended, after `waitMs` at the latest, or at once if none is allowed yet. */
-  async hurry(waitMs: number): Promise<void> {
+  /** Brings the next handshake forward as far as is allowed. Returns whether one is running, or begins within `soonMs`. */
+  hurry(soonMs: number): boolean {
+    if (this.#isStopped) return false;
     const now = this.#clock.now();
-    if (!this.streak || earliestRetry(this.streak, LIMITS.handshakeGapMs) <= now)
-      this.#dueAt = Math.min(this.#dueAt, now);
-    if ((this.#dueAt > now && !this.#isRunning) || this.#isStopped) return;
-    await new Promise<void>((resolve) => {
+    const allowedAt = this.streak ? earliestRetry(this.streak, LIMITS.handshakeGapMs) : now;
+    if (allowedAt <= now + soonMs) this.#dueAt = Math.min(this.#dueAt, allowedAt);
+    this.advance();
+    return this.#isRunning || this.dueInMs <= soonMs;
+  }
+
+  /** Resolves when the running or the next handshake has ended, or after `mostMs`. */
+  ended(mostMs: number): Promise<void> {
+    return new Promise((resolve) => {
       const wake = () => {
         cancel();
         this.#waiters.delete(wake);
         resolve();
       };
-      const cancel = this.#clock.after(waitMs, wake);
+      const cancel = this.#clock.after(mostMs, wake);
       this.#waiters.add(wake);
-      this.advance();
     });
   }
 
@@ -78,20 +85,26 @@ export class Renewal {
   async #run(): Promise<void> {
     const startedAt = this.#clock.now();
     this.#isRunning = true;
-    const outcome = await this.login.open().catch(Failure.from);
+    const result = await this.login.open().catch(Failure.from);
     if (this.#isStopped) return;
-    if (outcome instanceof Failure) {
-      this.streak = extend(this.streak, outcome, startedAt);
-      this.#dueAt = retryTime(this.streak, this.#random());
-      this.#outcomes.failed(outcome);
-    } else {
-      const hadFailed = this.streak !== undefined;
-      this.streak = undefined;
-      this.#dueAt = this.#clock.now() + this.#outcomes.worked(outcome, hadFailed);
-    }
+    if (result instanceof Failure) this.#failed(result, startedAt);
+    else this.#worked(result);
     this.#isRunning = false;
     this.#wake();
     this.advance();
+  }
+
+  #failed(failure: Failure, startedAt: number): void {
+    this.streak = extend(this.streak, failure, startedAt);
+    this.#dueAt = retryTime(this.streak, this.#random());
+    this.#observer.failed(failure);
+  }
+
+  #worked(pass: Pass): void {
+    const hadFailed = this.streak !== undefined;
+    this.streak = undefined;
+    const delayMs = this.#observer.worked(pass, hadFailed);
+    this.#dueAt = this.#clock.now() + delayMs;
   }
 
   #wake(): void {

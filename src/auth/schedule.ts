@@ -27,13 +27,13 @@ export function extend(streak: Streak | undefined, failure: Failure, attemptAt: 
 
 /** Counted from the start of the last attempt, so that a hung one does not add its timeout to the wait. */
 export function retryTime(streak: Streak, chance: number): number {
-  const ceiling =
-    streak.lastAttemptAt - streak.since < LIMITS.shortOutageMs
-      ? LIMITS.backoffMs.shortOutage
-      : LIMITS.backoffMs.longOutage;
-  return earliestRetry(streak, Math.min(LIMITS.backoffMs.first * 2 ** streak.count, ceiling) * (0.5 + 0.5 * chance));
+  const { first, shortOutage, longOutage } = LIMITS.backoffMs;
+  const isShort = streak.lastAttemptAt - streak.since < LIMITS.shortOutageMs;
+  const backoffMs = Math.min(first * 2 ** streak.count, isShort ? shortOutage : longOutage);
+  return earliestRetry(streak, backoffMs * (0.5 + 0.5 * chance));
 }
 
+/** `gapMs` after the last attempt began, or later if the server has asked for that. */
 export function earliestRetry({ failure, lastAttemptAt }: Streak, gapMs: number): number {
   return lastAttemptAt + Math.max(gapMs, Math.min(failure.retryAfterMs ?? 0, LIMITS.backoffMs.longOutage));
 }

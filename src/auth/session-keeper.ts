@@ -7,6 +7,9 @@ import type { Login, Pass } from './login.ts';
 import { Renewal } from './renewal.ts';
 import { isFresh, renewalDelay, type Streak } from './schedule.ts';
 
+/** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
+const NEW_HANDSHAKE_MS = 2000;
+
 export interface Session extends Pass {
   login: Login;
   openedAt: number;
@@ -28,8 +31,10 @@ export interface KeeperState {
   candidate?: { failure?: Failure };
 }
 
+type WhyOpened = 'first' | 'renewed' | 'recovered' | 'rotated';
+
 interface Events {
-  opened: [session: Session, why: 'first' | 'renewed' | 'recovered' | 'rotated'];
+  opened: [session: Session, why: WhyOpened];
   failed: [failure: Failure, what: 'renewal' | 'candidate'];
   shortened: [lifetimeMs: number];
 }
@@ -39,7 +44,7 @@ export class SessionKeeper extends EventEmitter<Events> {
   readonly #options: KeeperOptions;
   #lifetime: Lifetime;
   #current: Renewal;
-  /** Tried beside the current one, never in its turn. */
+  /** Reloaded credentials. They are tried beside the current ones, which go on being renewed meanwhile. */
   #candidate?: Renewal;
   #session?: Session;
   #hasWorked = false;
@@ -58,7 +63,8 @@ export class SessionKeeper extends EventEmitter<Events> {
   /** The one in use, unless it is too old. Only TAP sessions expire. */
   get session(): Session | undefined {
     const session = this.#session;
-    return session?.method !== 'key' || isFresh(this.#age(session), this.#lifetime.ms) ? session : undefined;
+    if (session?.method !== 'key') return session;
+    return isFresh(this.#age(session), this.#lifetime.ms) ? session : undefined;
   }
 
   /** Set while handshakes fail. */
@@ -75,21 +81,24 @@ export class SessionKeeper extends EventEmitter<Events> {
     this.#candidate?.stop();
   }
 
-  /** A session for one request. Waits only when there is none. */
-  async acquire(): Promise<Session> {
-    if (!this.session) await this.#current.hurry(this.streak ? LIMITS.handshakeGapMs : LIMITS.sessionWaitMs);
-    const { session } = this;
+  /**
+   * A session for one request. Waits only when there is none. A handshake that failed before this call may be out of
+   * date, so it also waits for a new one if that is allowed to begin within `soonMs`.
+   */
+  async acquire(soonMs = 0): Promise<Session> {
+    const askedAt = this.#options.clock.now();
+    if (!this.session && !this.streak) await this.#awaitHandshake(LIMITS.sessionWaitMs);
+    if (!this.session) await this.#awaitVerdictSince(askedAt, soonMs);
+    const { session, streak } = this;
     if (session) return session;
-    throw (
-      this.streak?.failure ??
-      new Failure('silent', `still waiting for a session with ${this.login.endpoint.name}`, 'try again')
-    );
+    if (streak) throw streak.failure;
+    throw new Failure('silent', `still waiting for a session with ${this.login.endpoint.name}`, 'try again');
   }
 
-  /** Renews early if the session is past its youth, without making the caller depend on that. */
+  /** Renews a session that has used a tenth of its life. If that is slow or fails, the old one stays in use. */
   async freshen(): Promise<void> {
     const isOld = this.#session && this.#age(this.#session) > this.#lifetime.ms / 10;
-    if (isOld && !this.streak) await this.#current.hurry(LIMITS.handshakeGapMs);
+    if (isOld && !this.streak) await this.#awaitHandshake(LIMITS.handshakeGapMs);
   }
 
   /** The server took `session` in a request that was sent at `sentAt`. */
@@ -107,7 +116,7 @@ export class SessionKeeper extends EventEmitter<Events> {
     this.#current.runNow();
   }
 
-  /** What made handshakes fail is over. */
+  /** Forgets the failed handshakes and starts a new one, because what made them fail is over. */
   retryNow(): void {
     if (!this.streak) return;
     this.#current.streak = undefined;
@@ -118,11 +127,15 @@ export class SessionKeeper extends EventEmitter<Events> {
   propose(login: Login, ttlMs = this.#options.ttlMs): void {
     if (ttlMs !== this.#lifetime.configuredMs) this.#lifetime = new Lifetime(ttlMs);
     this.#candidate?.stop();
+    this.#candidate = undefined;
     // A key command may give another key each time.
-    const isSame = this.#isSameAs(login) && !(login.credential.kind === 'key' && login.credential.isFromCommand);
-    this.#candidate = isSame ? undefined : this.#renewalOf(login);
-    if (isSame && this.streak) this.#current.runNow();
-    this.#candidate?.advance();
+    const isFromCommand = login.credential.kind === 'key' && login.credential.isFromCommand;
+    if (isFromCommand || !this.#isSameAs(login)) {
+      this.#candidate = this.#renewalOf(login);
+      this.#candidate.advance();
+    } else if (this.streak) {
+      this.#current.runNow();
+    }
   }
 
   describe(): KeeperState {
@@ -135,6 +148,22 @@ export class SessionKeeper extends EventEmitter<Events> {
       failure: this.streak?.failure,
       candidate: this.#candidate && { failure: this.#candidate.streak?.failure },
     };
+  }
+
+  async #awaitHandshake(mostMs: number): Promise<void> {
+    if (this.#current.hurry(0)) await this.#current.ended(mostMs);
+  }
+
+  /** Waits for a session, or for the failure of a handshake that began at `askedAt` or later. */
+  async #awaitVerdictSince(askedAt: number, soonMs: number): Promise<void> {
+    const { clock } = this.#options;
+    const giveUpAt = clock.now() + NEW_HANDSHAKE_MS;
+    const hasVerdict = () => this.session !== undefined || (this.streak && this.streak.lastAttemptAt >= askedAt);
+    while (!hasVerdict() && clock.now() < giveUpAt) {
+      const isComing = this.#current.hurry(soonMs);
+      if (!isComing) return;
+      await this.#current.ended(giveUpAt - clock.now());
+    }
   }
 
   #isSameAs({ digest }: Login): boolean {
@@ -150,7 +179,7 @@ export class SessionKeeper extends EventEmitter<Events> {
       worked: (pass, hadFailed) => this.#adopt(renewal, pass, hadFailed),
       failed: (failure) => {
         const isCurrent = renewal === this.#current;
-        // A pass that does not expire is dead only by the server's word.
+        // A root token or a certificate does not expire, so only a refusal ends its use.
         if (isCurrent && !failure.mayPass && this.#session?.method !== 'key') this.#session = undefined;
         this.emit('failed', failure, isCurrent ? 'renewal' : 'candidate');
       },
@@ -161,21 +190,26 @@ export class SessionKeeper extends EventEmitter<Events> {
   /** Returns how long the next renewal can wait. */
   #adopt(renewal: Renewal, pass: Pass, hadFailed: boolean): number {
     const { clock, random } = this.#options;
-    const [retired, isRotation] = [this.#session, renewal === this.#candidate];
+    const retired = this.#session;
     const session = { ...pass, login: renewal.login, openedAt: clock.now() };
-    const isNews = isRotation && !this.#isSameAs(renewal.login);
-    const routine = this.#hasWorked ? 'renewed' : 'first';
+    const why = this.#whyOpened(renewal, hadFailed);
     this.#session = session;
     this.#hasWorked = true;
-    if (isRotation) {
+    if (renewal === this.#candidate) {
       this.#current.stop();
       this.#current = renewal;
       this.#candidate = undefined;
     }
-    this.emit('opened', session, isNews ? 'rotated' : hadFailed ? 'recovered' : routine);
+    this.emit('opened', session, why);
 
     if (retired?.method === 'key')
       void this.#lifetime.review({ age: () => this.#age(retired), isAccepted: () => retired.login.accepts(retired) });
     return renewalDelay(this.#lifetime.ms, random());
+  }
+
+  #whyOpened(renewal: Renewal, hadFailed: boolean): WhyOpened {
+    if (renewal === this.#candidate && !this.#isSameAs(renewal.login)) return 'rotated';
+    if (hadFailed) return 'recovered';
+    return this.#hasWorked ? 'renewed' : 'first';
   }
 }

@@ -62,7 +62,8 @@ export function assertServing({ name, url }: Endpoint, { status, headers, text }
   if (isGatewayError(status)) {
     const remedy = 'check the server behind its load balancer';
     const failure = new Failure('unavailable', `${name} is unavailable (HTTP ${status})`, remedy);
-    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
+    failure.retryAfterMs = retryAfterMs(headers);
+    throw failure;
   }
   if (status === 400 && url.protocol === 'http:' && /HTTP request.*HTTPS/i.test(text)) {
     throw new Failure('wrong-scheme', `${name} is an HTTPS port`, 'begin its URL with https://');
@@ -78,7 +79,8 @@ function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply,
   if (status === 429) {
     const remedy = 'it is tried again; if this lasts, raise the rate limit of the server or its gateway';
     const failure = new Failure('throttled', `${name} throttled ${reply}`, remedy);
-    throw Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
+    failure.retryAfterMs = retryAfterMs(headers);
+    throw failure;
   }
   if (status === 408 || (status >= 500 && status !== 501))
     throw new Failure('server-error', `${name} had an error of its own in ${reply}`, "see the server's log");
@@ -86,9 +88,14 @@ function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply,
     const remedy = 'set ANKA_PROXY_EGRESS_PROXY to that proxy, with its user name and password';
     throw new Failure('not-anka', `a proxy before ${name} wants a login for ${reply}`, remedy);
   }
-  if (status < 300 || status >= 400) return;
+  if (status >= 300 && status < 400) throw redirected({ name, url }, reply, headers.location);
+}
 
-  const { location = '' } = headers;
+function redirected(
+  { name, url }: Pick<Endpoint, 'name' | 'url'>,
+  reply: string,
+  location: string | undefined,
+): Failure {
   const target = location && URL.canParse(location, url.href) ? new URL(location, url) : undefined;
   // Without the query, in which a sign-in page may carry a token.
   const where = target
@@ -96,7 +103,7 @@ function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply,
     : 'nowhere';
   const base = /^(.*)\/tap\/v1\/\w+$/.exec(where)?.[1];
   const remedy = base && base !== name ? `use ${base} as the server's URL` : 'check that the URL leads to Anka itself';
-  throw new Failure('not-anka', `${name} answered ${reply} with a redirect to ${where}`, remedy);
+  return new Failure('not-anka', `${name} answered ${reply} with a redirect to ${where}`, remedy);
 }
 
 export function isGatewayError(status: number | undefined): boolean {

@@ -1,43 +1,52 @@
 import type { Clock } from '../clock.ts';
 
+/** Those who arrive during a check that finds an outage wait this long for the next, and not for a second timeout. */
+const SECOND_CHECK_MS = 1000;
+
 /** Shares a health check among all who want one. Each gets a check that began after it asked, as an older one may be wrong. */
 export class SharedCall {
   readonly #clock: Clock;
-  readonly #isDown: () => Promise<boolean>;
+  readonly #check: () => Promise<'up' | 'down'>;
+  /** Those who wait for a check that has not begun. */
   readonly #waiting: (() => void)[] = [];
-  #startedAt = Number.NEGATIVE_INFINITY;
-  #gapMs = Number.POSITIVE_INFINITY;
+  #lastStartedAt = Number.NEGATIVE_INFINITY;
+  /** The shortest gap that any of them has asked for. */
+  #gapMs = 0;
   #isRunning = false;
   #cancelTimer?: () => void;
 
-  constructor(clock: Clock, isDown: () => Promise<boolean>) {
+  constructor(clock: Clock, check: () => Promise<'up' | 'down'>) {
     this.#clock = clock;
-    this.#isDown = isDown;
+    this.#check = check;
   }
 
   /** `gapMs` is how long after the last check the next may begin, unless someone else is in a hurry. */
   next(gapMs: number): Promise<void> {
     return new Promise((resolve) => {
+      this.#gapMs = this.#waiting.length === 0 ? gapMs : Math.min(this.#gapMs, gapMs);
       this.#waiting.push(resolve);
-      this.#gapMs = Math.min(this.#gapMs, gapMs);
-      void this.#advance();
+      this.#advance();
     });
   }
 
-  async #advance(): Promise<void> {
+  #advance(): void {
     if (this.#isRunning || this.#waiting.length === 0) return;
     this.#cancelTimer?.();
-    const earlyMs = this.#startedAt + this.#gapMs - this.#clock.now();
-    if (earlyMs > 0) {
-      this.#cancelTimer = this.#clock.after(earlyMs, () => void this.#advance());
-      return;
-    }
+    const dueInMs = this.#lastStartedAt + this.#gapMs - this.#clock.now();
+    if (dueInMs > 0) this.#cancelTimer = this.#clock.after(dueInMs, () => this.#advance());
+    else void this.#run();
+  }
+
+  async #run(): Promise<void> {
     const served = this.#waiting.splice(0);
-    [this.#isRunning, this.#startedAt, this.#gapMs] = [true, this.#clock.now(), Number.POSITIVE_INFINITY];
-    // Nobody should sit through a second timeout to hear the same.
-    if (await this.#isDown()) served.push(...this.#waiting.splice(0));
+    this.#isRunning = true;
+    this.#lastStartedAt = this.#clock.now();
+    const verdict = await this.#check();
     this.#isRunning = false;
     for (const resolve of served) resolve();
-    void this.#advance();
+    if (verdict === 'down') {
+      for (const resolve of this.#waiting) this.#clock.after(SECOND_CHECK_MS, resolve);
+    }
+    this.#advance();
   }
 }

@@ -23,6 +23,7 @@ export class Upstream extends EventEmitter<Events> {
   readonly #healthCheck: SharedCall;
   #outage?: Streak;
   #hasAnswered = false;
+  /** The last odd reply after which a check found Anka up. The same reply needs no new check for a moment. */
   #knownOddity?: { symptom: string; at: number };
   #nextCheck?: { at: number; cancel(): void };
   #isStopped = false;
@@ -34,12 +35,14 @@ export class Upstream extends EventEmitter<Events> {
     super();
     this.#clock = clock;
     this.#random = random;
-    this.#healthCheck = new SharedCall(clock, () => this.#askAnka());
-    // A handshake ends in the same check.
+    this.#healthCheck = new SharedCall(clock, async () => {
+      await this.#askAnka();
+      return this.#outage ? 'down' : 'up';
+    });
+    // The last step of a handshake is a health check.
     keeper.on('opened', () => this.#markUp());
-    keeper.on('failed', async (failure, what) => {
-      if (what === 'renewal' && !this.#outage) await this.failed(failure);
-      if (what === 'renewal' && !this.#outage) this.emit('refusing', failure);
+    keeper.on('failed', (failure, what) => {
+      if (what === 'renewal') void this.#renewalFailed(failure);
     });
   }
 
@@ -49,7 +52,7 @@ export class Upstream extends EventEmitter<Events> {
 
   get health(): 'up' | 'unknown' | 'down' {
     if (this.#outage) return 'down';
-    return this.#hasAnswered && !(this.keeper.streak && !this.keeper.session) ? 'up' : 'unknown';
+    return this.#hasAnswered && this.state !== 'unauthenticated' ? 'up' : 'unknown';
   }
 
   get state(): UpstreamState {
@@ -69,7 +72,7 @@ export class Upstream extends EventEmitter<Events> {
     return this.state === 'degraded' ? undefined : this.trouble?.since;
   }
 
-  /** Until it is next asked of its own accord, while it is down. */
+  /** While it is down, the time until the next check that no request has asked for. */
   get nextCheckMs(): number | undefined {
     return this.#nextCheck && Math.max(0, this.#nextCheck.at - this.#clock.now());
   }
@@ -77,11 +80,16 @@ export class Upstream extends EventEmitter<Events> {
   stop(): void {
     this.#isStopped = true;
     this.#nextCheck?.cancel();
-    this.removeAllListeners().keeper.removeAllListeners().stop();
+    this.removeAllListeners();
+    this.keeper.removeAllListeners();
+    this.keeper.stop();
     this.keeper.login.endpoint.pool.closeIdle();
   }
 
-  /** With `mustBeChecked`, one that Anka has accepted since this call. `Expect` is no substitute: a load balancer answers it. */
+  /**
+   * A session for one request. With `mustBeChecked`, Anka has accepted it since this call. `Expect: 100-continue` cannot
+   * replace that check, because a load balancer answers it.
+   */
   async session(mustBeChecked: boolean, uploadBytes = 0): Promise<Session> {
     if (uploadBytes >= LIMITS.longUploadBytes) await this.keeper.freshen();
     const session = this.keeper.session ?? (await this.#awaitSession());
@@ -97,7 +105,7 @@ export class Upstream extends EventEmitter<Events> {
     if (this.#outage) void this.check();
   }
 
-  /** A connection that could not be made is proof enough. Anything else is left to the health check. */
+  /** A connection that could not be made marks it as down. After any other failure, the health check decides. */
   async failed(failure: Failure): Promise<void> {
     if (failure.code === 'local' || failure.code === 'key-command' || this.#outage) return;
     if (failure.code === 'unreachable' || failure.code === 'tls') this.#markDown(failure, this.#clock.now());
@@ -122,46 +130,67 @@ export class Upstream extends EventEmitter<Events> {
       this.#knownOddity = undefined;
       return true;
     }
-    // Where the status route asks nobody for a credential, the check cannot tell, and the 401 has to be believed.
-    if (session.method !== 'key' || !(await session.login.isStatusOpen().catch(() => false))) return false;
-    this.keeper.drop(session);
-    return true;
+    if (session.method !== 'key') return false;
+    // If the status route needs no credential, it cannot test a session, so any 401 starts a new handshake.
+    const isStatusOpen = await session.login.isStatusOpen().catch(() => false);
+    if (isStatusOpen) this.keeper.drop(session);
+    return isStatusOpen;
   }
 
-  /** A handshake that something else answers in Anka's place is an outage, and no refusal of the key. */
-  #awaitSession(): Promise<Session> {
-    return this.keeper.acquire().catch(async (failure: Failure) => {
+  async #awaitSession(): Promise<Session> {
+    try {
+      return await this.keeper.acquire(this.#refusesCredential() ? 0 : LIMITS.handshakeGapMs);
+    } catch (error) {
+      const failure = Failure.from(error);
+      // Something else may have answered in Anka's place. That is an outage, and no refusal of the key.
       if (!failure.mayPass) await this.failed(failure);
       throw failure;
-    });
+    }
   }
 
-  /** Resolves with whether it is down. */
-  async #askAnka(): Promise<boolean> {
+  /** It is up, and has said no more than once. That needs an operator, so no request waits for the next handshake. */
+  #refusesCredential(): boolean {
+    const { streak } = this.keeper;
+    return !this.#outage && streak !== undefined && streak.count > 1 && !streak.failure.mayPass;
+  }
+
+  async #renewalFailed(failure: Failure): Promise<void> {
+    await this.failed(failure);
+    if (!this.#outage) this.emit('refusing', failure);
+  }
+
+  async #askAnka(): Promise<void> {
     const { session, login } = this.keeper;
     const startedAt = this.#clock.now();
-    const outcome = await login.accepts(session ?? { method: 'none' }).catch(Failure.from);
-    // New settings, or a new session, have worked meanwhile.
-    const isOutdated = login !== this.keeper.login || (this.keeper.session ?? session) !== session;
-    if (isOutdated && !this.#outage) return false;
-    if (outcome instanceof Failure && outcome.isOutage) {
-      this.#markDown(outcome, startedAt);
-    } else if (outcome instanceof Failure && outcome.code === 'local') {
-      // Trouble on this machine says nothing about the upstream.
+    const result = await login.accepts(session ?? { method: 'none' }).catch(Failure.from);
+
+    // New settings, or a new session, that have worked meanwhile are later news than this result.
+    const hasNewSession = this.keeper.session !== undefined && this.keeper.session !== session;
+    if ((login !== this.keeper.login || hasNewSession) && !this.#outage) return;
+
+    if (result instanceof Failure && result.isOutage) {
+      this.#markDown(result, startedAt);
+    } else if (result instanceof Failure && result.code === 'local') {
+      // Trouble on this machine says nothing about the upstream, but an outage still needs its next check.
       if (this.#outage) this.#markDown(this.#outage.failure, startedAt);
     } else {
-      const wasDown = this.#outage !== undefined;
-      if (wasDown) this.keeper.retryNow();
-      if (session && outcome === false) this.keeper.drop(session, wasDown ? 'outage' : 'age');
-      this.#markUp();
+      this.#answered(result === false ? session : undefined);
     }
-    return this.#outage !== undefined;
+  }
+
+  #answered(rejected: Session | undefined): void {
+    const wasDown = this.#outage !== undefined;
+    if (wasDown) this.keeper.retryNow();
+    if (rejected) this.keeper.drop(rejected, wasDown ? 'outage' : 'age');
+    this.#markUp();
   }
 
   #markUp(): void {
     const outage = this.#outage;
     this.#nextCheck?.cancel();
-    [this.#outage, this.#nextCheck, this.#hasAnswered] = [undefined, undefined, true];
+    this.#nextCheck = undefined;
+    this.#outage = undefined;
+    this.#hasAnswered = true;
     if (outage) this.emit('up', this.#clock.now() - outage.since);
   }
 

@@ -36,8 +36,8 @@ export class Upstreams {
     return this.#lists.get(service) ?? { all: [], writable: [] };
   }
 
-  /** Those that are no longer named go on serving the running requests, until `thoseEnded`. */
-  apply({ services, network, sessionTtlMs, loginDigest }: Settings, thoseEnded: Promise<unknown>): void {
+  /** Those that are no longer named go on serving the running requests, until `requestsEnded`. */
+  apply({ services, network, sessionTtlMs, loginDigest }: Settings, requestsEnded: Promise<unknown>): void {
     const before = this.all;
     this.#lists = new Map(
       services.map(({ service, urls, writable, credential }) => {
@@ -49,7 +49,10 @@ export class Upstreams {
     );
     for (const upstream of before.filter((upstream) => !this.all.includes(upstream))) {
       this.#retiring.add(upstream);
-      void thoseEnded.then(() => this.#retiring.delete(upstream) && upstream.stop());
+      void requestsEnded.then(() => {
+        this.#retiring.delete(upstream);
+        upstream.stop();
+      });
     }
   }
 
@@ -58,10 +61,12 @@ export class Upstreams {
   }
 
   #upstreamFor(login: Login, ttlMs: number): Upstream {
-    // A credential that was written for other servers must not be shown to this one.
+    // Only the same URL keeps its upstream, so that an old credential is never shown to a new server.
     const known = this.listOf(login.service).all.find(({ name }) => name === login.endpoint.name);
-    known?.keeper.propose(login, ttlMs);
-    if (known) return known;
+    if (known) {
+      known.keeper.propose(login, ttlMs);
+      return known;
+    }
     const upstream = new Upstream(new SessionKeeper(login, { ...this.#options, ttlMs }), this.#options);
     this.#options.onNew(upstream);
     upstream.keeper.start();
