@@ -38,7 +38,7 @@ export class Watchdog {
     setInterval(() => Atomics.store(orders.missedTicks, 0, 0), orders.tickMs).unref();
 
     // The thread is given its code as text, because a service that has given up root may be unable to read a file.
-    this.#thread = new Worker(`(${watch})(require('node:worker_threads'), require('node:fs'))`, {
+    this.#thread = new Worker(`(${watch})(require)`, {
       eval: true,
       workerData: orders,
       // It needs neither the environment, which may hold a key, nor what Node was told to preload.
@@ -58,7 +58,9 @@ export class Watchdog {
 }
 
 /** Runs in the watchdog's thread, so it can use nothing else from this file. */
-function watch(threads: typeof import('node:worker_threads'), fs: typeof import('node:fs')): void {
+function watch(load: NodeJS.Require): void {
+  const fs: typeof import('node:fs') = load('node:fs');
+  const threads: typeof import('node:worker_threads') = load('node:worker_threads');
   const STANDARD_OUTPUT = 1;
   const orders: Orders = threads.workerData;
   let { logFile } = orders;
@@ -78,4 +80,8 @@ function watch(threads: typeof import('node:worker_threads'), fs: typeof import(
     // The log may be the very thing that hangs.
     setTimeout(kill, orders.writeMs);
   }, orders.tickMs);
+
+  // Starting a thread leaves 2 MiB of garbage, and this one allocates too little to cause a collection.
+  load('node:v8').setFlagsFromString('--expose-gc');
+  load('node:vm').runInNewContext('gc')({ type: 'major', execution: 'sync', flavor: 'last-resort' });
 }
