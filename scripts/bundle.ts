@@ -24,19 +24,23 @@ if (platforms.some((platform) => !Object.hasOwn(PINS, platform)) || (values.sign
 const sha256Of = (path: string) => createHash('sha256').update(readFileSync(path)).digest('hex');
 
 function bundle(platform: string, work: string): void {
-  const [pin, lag] = [pinOf(platform), lagOf(platform)];
+  const pin = pinOf(platform);
+  const lag = lagOf(platform);
   if (lag) console.error(`warning: ${lag}`);
   const name = `${manifest.name}-${manifest.version}-${platform}`;
-  const [folder, output] = [join(work, name), join(release, name)];
+  const folder = join(work, name);
+  const output = join(release, name);
   layOut(folder, unpackNode(pin, work));
   writeTarball(folder, `${output}.tar.gz`);
   const node = { version: pin.version, sha256: sha256Of(join(folder, 'libexec/node')) };
   writeFileSync(`${output}.cdx.json`, billOfMaterials(node));
 
   if (!platform.startsWith('darwin')) return;
-  if (!hasPkgbuild) console.error(`no .pkg for ${platform}: pkgbuild is only on a Mac`);
-  else
-    for (const [command, ...args] of packageCommands(folder, `${output}.pkg`, values.sign)) execFileSync(command, args);
+  if (!hasPkgbuild) {
+    console.error(`no .pkg for ${platform}: pkgbuild is only on a Mac`);
+    return;
+  }
+  for (const [command, ...args] of packageCommands(folder, `${output}.pkg`, values.sign)) execFileSync(command, args);
 }
 
 mkdirSync(release, { recursive: true });

@@ -30,9 +30,8 @@ export class FakeClock implements Clock {
     const end = this.#time + ms;
     for (;;) {
       await settle();
-      let next: Timer | undefined;
-      for (const timer of this.#timers) if (timer.at <= end && (!next || timer.at < next.at)) next = timer;
-      if (!next) break;
+      const next = this.#earliestTimer();
+      if (!next || next.at > end) break;
       this.#timers.delete(next);
       this.#time = Math.max(this.#time, next.at);
       next.call();
@@ -44,6 +43,14 @@ export class FakeClock implements Clock {
   sleep(ms: number): void {
     this.#time += ms;
     for (const timer of this.#timers) timer.at += ms;
+  }
+
+  #earliestTimer(): Timer | undefined {
+    let earliest: Timer | undefined;
+    for (const timer of this.#timers) {
+      if (!earliest || timer.at < earliest.at) earliest = timer;
+    }
+    return earliest;
   }
 }
 

@@ -21,16 +21,17 @@ export async function simulateFleet(
     const start = clock.now();
     calls.length = 0;
     await clock.advance(ms);
-    const perSecond = [0];
+    const perSecond = new Map<number, number>();
     for (const time of calls) {
       const second = Math.floor((time - start) / 1000);
-      perSecond[second] = (perSecond[second] ?? 0) + 1;
+      perSecond.set(second, (perSecond.get(second) ?? 0) + 1);
     }
-    return Math.max(...perSecond.filter(Boolean), 0);
+    return Math.max(0, ...perSecond.values());
   }
 
   for (const { keeper } of proxies) clock.after(0, () => keeper.start());
-  const [start, renewals] = [await peakDuring(1000), await peakDuring(3 * TTL_MS)];
+  const start = await peakDuring(1000);
+  const renewals = await peakDuring(3 * TTL_MS);
 
   // Every node has traffic, as with an agent's heartbeat, so all notice at once.
   server.mode = 'down';
@@ -39,8 +40,12 @@ export async function simulateFleet(
   const outage = await peakDuring(outageMs, server.statusTimes);
 
   server.mode = 'up';
-  let [recovery, recoveryMs] = [0, 0];
-  for (; !proxies.every(({ state }) => state === 'ready') && recoveryMs < TTL_MS; recoveryMs += 1000)
+  let recovery = 0;
+  let recoveryMs = 0;
+  while (proxies.some(({ state }) => state !== 'ready') && recoveryMs < TTL_MS) {
     recovery = Math.max(recovery, await peakDuring(1000));
-  return { peaks: { start, renewals, outage, recovery, laterRenewals: await peakDuring(3 * TTL_MS) }, recoveryMs };
+    recoveryMs += 1000;
+  }
+  const laterRenewals = await peakDuring(3 * TTL_MS);
+  return { peaks: { start, renewals, outage, recovery, laterRenewals }, recoveryMs };
 }

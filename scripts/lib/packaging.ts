@@ -30,7 +30,7 @@ export function layOut(folder: string, node: string): void {
   }
 }
 
-/** Holds no owner, date or order of the builder's. The compressor is plain JavaScript, as zlib's output varies by CPU. */
+/** The bytes depend on neither the builder nor the date. The compressor is JavaScript, as zlib's output varies by CPU. */
 export function writeTarball(folder: string, output: string): void {
   const names = namesIn(folder).map((name) => join(basename(folder), name));
   const options = { cwd: dirname(folder), portable: true, noMtime: false, noDirRecurse: true, mtime: FILE_DATE };
@@ -40,7 +40,8 @@ export function writeTarball(folder: string, output: string): void {
 
 /** MDM installs only a distribution package, which `productbuild` makes out of the component from `pkgbuild`. */
 export function packageCommands(folder: string, output: string, identity?: string): [string, ...string[]][] {
-  const [component, about] = [`${folder}-component.pkg`, ['--identifier', LABEL, '--version', manifest.version]];
+  const component = `${folder}-component.pkg`;
+  const about = ['--identifier', LABEL, '--version', manifest.version];
   const payload = ['--root', folder, '--install-location', PKG_LOCATION, '--ownership', 'recommended'];
   return [
     ['pkgbuild', ...payload, ...about, '--scripts', join(root, 'scripts/pkg'), component],

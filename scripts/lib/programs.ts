@@ -2,19 +2,29 @@
 import { type ChildProcess, execFileSync, type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { buildSync } from 'esbuild';
+import { accepts } from '../../src/net/addresses.ts';
 import { open } from '../../src/sandbox/client.ts';
 import type { Identity } from './certificates.ts';
 import { freePort } from './ports.ts';
 
 export const BIN = join(import.meta.dirname, '../../dist/anka-auth-proxy.js');
 
+const host = '127.0.0.1';
+const urlOf = (port: number) => `http://${host}:${port}`;
+
 export interface Launch {
   env?: Record<string, string>;
+  stdio?: StdioOptions;
+}
+
+export interface ProxyLaunch {
+  bin?: string;
+  node?: string;
+  nodeArgs?: string[];
   stdio?: StdioOptions;
 }
 
@@ -36,24 +46,20 @@ export function which(name: string): string | undefined {
 }
 
 export async function waitFor(what: string, condition: () => unknown, pauseMs = 10, mostMs = 20_000): Promise<void> {
-  for (const deadline = performance.now() + mostMs; !(await condition()); await sleep(pauseMs)) {
+  const deadline = performance.now() + mostMs;
+  while (!(await condition())) {
     if (performance.now() > deadline) throw new Error(`gave up waiting for ${what}`);
+    await sleep(pauseMs);
   }
-}
-
-export function accepts(port: number): Promise<boolean> {
-  const socket = net.connect(port, '127.0.0.1');
-  return once(socket, 'connect').then(
-    () => Boolean(socket.destroy()),
-    () => false,
-  );
 }
 
 export const versionOf = (node: string): string => execFileSync(node, ['--version'], { encoding: 'utf8' }).trim();
 
 /** A field of /proc/PID/status, in MiB. Linux only. */
 export function memoryOf(pid: number | undefined, field: 'VmRSS' | 'VmHWM'): number {
-  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024;
+  const status = readFileSync(`/proc/${pid}/status`, 'utf8');
+  const kibibytes = new RegExp(`${field}:\\s+(\\d+)`).exec(status)?.[1];
+  return Number(kibibytes) / 1024;
 }
 
 /** A temporary folder, and the programs that were started in it. `close` removes both. */
@@ -74,24 +80,25 @@ export class Workshop {
     return this.file(outputFiles[0]?.text ?? '', '.cjs');
   }
 
-  /** With an empty environment, so that nothing of the caller's changes the result. */
+  /** The program gets an empty environment, so that the caller's cannot change the result. */
   spawn(
     command: string,
     args: string[],
     { env = {}, stdio = ['ignore', 'ignore', 'inherit'] }: Launch = {},
   ): ChildProcess {
     const child = spawn(command, args, { env, stdio, cwd: this.folder });
-    this.#children.add(child.once('exit', () => this.#children.delete(child)));
+    this.#children.add(child);
+    child.once('exit', () => this.#children.delete(child));
     return child;
   }
 
   async server(port: number, ...spawnArguments: Parameters<Workshop['spawn']>): Promise<Running> {
     const child = this.spawn(...spawnArguments);
-    await waitFor(`${spawnArguments[0]} to listen`, () => accepts(port));
-    return { child, url: `http://127.0.0.1:${port}` };
+    await waitFor(`${spawnArguments[0]} to listen`, () => accepts({ host, port }));
+    return { child, url: urlOf(port) };
   }
 
-  /** One process. `http` is the body of the http block. */
+  /** Runs nginx as a single process. `http` is the body of its http block. */
   nginx(port: number, http: string): Promise<Running> {
     const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
       (name) => `${name}_temp_path ${this.folder}/${name};`,
@@ -113,24 +120,13 @@ export class Workshop {
     return `https://127.0.0.1:${port}`;
   }
 
-  /** The built command, ready. */
-  async proxy(
-    settings: Record<string, string>,
-    {
-      node = process.execPath,
-      nodeArgs = [],
-      stdio,
-      bin = BIN,
-    }: { bin?: string; node?: string; nodeArgs?: string[]; stdio?: StdioOptions } = {},
-  ): Promise<RunningProxy> {
-    const ports = { url: await freePort(), queue: await freePort(), ops: await freePort() };
-    const [url, queue, ops] = Object.values(ports).map((port) => `http://127.0.0.1:${port}`) as [
-      string,
-      string,
-      string,
-    ];
+  /** Starts the built command, and waits until it is ready. */
+  async proxy(settings: Record<string, string>, how: ProxyLaunch = {}): Promise<RunningProxy> {
+    const { node = process.execPath, nodeArgs = [], stdio, bin = BIN } = how;
+    const ports = { registry: await freePort(), queue: await freePort(), ops: await freePort() };
+    const ops = urlOf(ports.ops);
     const env = {
-      ANKA_PROXY_REGISTRY_LISTEN: String(ports.url),
+      ANKA_PROXY_REGISTRY_LISTEN: String(ports.registry),
       ANKA_PROXY_QUEUE_LISTEN: String(ports.queue),
       ANKA_PROXY_OPS_LISTEN: String(ports.ops),
       HOME: this.folder,
@@ -144,12 +140,20 @@ export class Workshop {
         () => false,
       );
     // A bare connect first: it takes less CPU from the starting proxy than a failing request does.
-    await waitFor('the proxy to be ready', async () => (await accepts(ports.ops)) && isReady(), 4);
-    return { child, url, queue, ops, startMs: performance.now() - startedAt };
+    await waitFor('the proxy to be ready', async () => (await accepts({ host, port: ports.ops })) && isReady(), 4);
+    return {
+      child,
+      url: urlOf(ports.registry),
+      queue: urlOf(ports.queue),
+      ops,
+      startMs: performance.now() - startedAt,
+    };
   }
 
   async stop(child: ChildProcess): Promise<void> {
-    if (this.#children.has(child) && child.kill('SIGKILL')) await once(child, 'exit');
+    if (!this.#children.has(child)) return;
+    const wasRunning = child.kill('SIGKILL');
+    if (wasRunning) await once(child, 'exit');
   }
 
   async close(): Promise<void> {

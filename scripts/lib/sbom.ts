@@ -10,7 +10,7 @@ export interface Library {
   license?: string;
 }
 
-/** Those of which the build has put code into dist/. */
+/** The libraries whose code the build has put into dist/. */
 export function bundledLibraries(): Library[] {
   return JSON.parse(readFileSync(join(import.meta.dirname, '../../dist/libraries.json'), 'utf8'));
 }

@@ -12,11 +12,13 @@ import { paint, print, say, wrap } from './output.ts';
 import { EXIT } from './shared.ts';
 
 const SESSION_TTL_MS = 2000;
+const READY_MS = 5000;
+const BAR_WIDTH = 40;
 
 export async function run({ keep }: { keep?: boolean }): Promise<number> {
   const stage = await setUp();
   const { registry, controller, sidecar } = stage;
-  let isOver = false;
+  const ending = new AbortController();
   const interrupted = new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
   say(
     `A simulated Anka registry and controller (not the real ones), with sessions of ${formatDuration(SESSION_TTL_MS)}:`,
@@ -25,14 +27,14 @@ export async function run({ keep }: { keep?: boolean }): Promise<number> {
   print(`  controller  ${controller.url}, behind the proxy at ${sidecar.urls.queue}\n`);
 
   try {
-    const passed = await Promise.race([showTour(stage, () => isOver), interrupted.then(() => false)]);
+    const passed = await Promise.race([showTour(stage, ending.signal), interrupted.then(() => false)]);
     if (passed && keep) {
       suggestCommands(stage);
       await interrupted;
     }
     return passed ? EXIT.ok : EXIT.failed;
   } finally {
-    isOver = true;
+    ending.abort();
     await sidecar.stop();
     await Promise.all([registry.dispose(), controller.stop()]);
   }
@@ -57,13 +59,13 @@ async function setUp(): Promise<Stage> {
   };
   const sidecar = new Sidecar(await loadSettings({ env }), { log: createLogger('silent', () => {}) });
   await sidecar.start();
-  await awaitReady(async () => sidecar.health(), 5000);
+  await awaitReady(async () => sidecar.health(), READY_MS);
   return { registry, controller, sidecar };
 }
 
-async function showTour(stage: Stage, isOver: () => boolean): Promise<boolean> {
+async function showTour(stage: Stage, ending: AbortSignal): Promise<boolean> {
   for (const [title, step] of tour(stage, progressBar())) {
-    if (isOver()) return false;
+    if (ending.aborted) return false;
     print(title);
     const startedAt = performance.now();
     try {
@@ -81,14 +83,18 @@ async function showTour(stage: Stage, isOver: () => boolean): Promise<boolean> {
 
 /** Redraws one line on a terminal, and prints a line for each quarter elsewhere. */
 function progressBar(): Progress {
-  const steps = process.stdout.isTTY ? 40 : 4;
-  let shown = 0;
+  const { isTTY } = process.stdout;
+  const steps = isTTY ? BAR_WIDTH : 4;
+  let shownStep = 0;
   return (done, total) => {
     const step = Math.floor((steps * done) / total);
-    if (step === shown) return;
-    shown = step;
-    const bar = `      [${'#'.repeat((40 * step) / steps).padEnd(40)}] ${Math.floor((100 * step) / steps)}%`;
-    if (step > 0) process.stdout.write(process.stdout.isTTY && step < steps ? `${bar}\r` : `${bar}\n`);
+    if (step === shownStep) return;
+    shownStep = step;
+    if (step === 0) return;
+    const bar = '#'.repeat((BAR_WIDTH * step) / steps).padEnd(BAR_WIDTH);
+    const percent = Math.floor((100 * step) / steps);
+    const willBeRedrawn = isTTY && step < steps;
+    process.stdout.write(`      [${bar}] ${percent}%${willBeRedrawn ? '\r' : '\n'}`);
   };
 }
 
@@ -99,7 +105,7 @@ Anka's own are not published. Try:
   curl ${registry.url}/registry/vm
   curl ${urls.registry}/registry/vm
   curl -T /bin/ls ${urls.registry}/registry/sandbox/layers/mine
-  curl -s ${urls.registry}/registry/sandbox/layers/mine | shasum
+  curl -s ${urls.registry}/registry/sandbox/layers/mine | shasum -a 256
   curl ${urls.queue}/api/v1/vm
   curl ${urls.ops}/health`);
 }

@@ -23,7 +23,7 @@ interface ApiKey {
 
 /** One server's keys, sessions and permissions. It shares no code with the proxy's TAP client. */
 export class Authority {
-  /** Off: no TAP routes, and no credential is asked for. */
+  /** When this is false, there are no TAP routes, and no credential is asked for. */
   enabled = true;
   tapEnabled = true;
   /** As with an Enterprise licence, any key may manage keys. */
@@ -31,7 +31,7 @@ export class Authority {
   sessionTtlMs = 300_000;
   rootToken = randomBytes(12).toString('hex');
   readonly keys = new Map<string, ApiKey>();
-  /** A key in none of these groups may do everything, as without an Enterprise Plus licence. */
+  /** Each group's permissions. A key in none of them may do everything, as without an Enterprise Plus licence. */
   readonly groups = new Map<string, string[]>();
   readonly secrets = new Map<string, { id: string; issuedAt: number }>();
   readonly sessions = new Map<string, { id: string; sessionId: string; issuedAt: number }>();
@@ -56,12 +56,9 @@ export class Authority {
     const header = request.headers.authorization;
     if (header === `Basic ${btoa(`root:${this.rootToken}`)}`) return;
     const hasCertificate = !header && (request.socket as TLSSocket).authorized;
-    const key = hasCertificate ? { groups: [] } : this.#keyOf(header);
-    if (!key) throw new Refusal(401, 'Authentication Required');
-    const granted = key.groups.flatMap((group) => this.groups.get(group) ?? []);
-    const isLimited = key.groups.some((group) => this.groups.has(group));
-    if (needs === 'root' ? !this.keysAreOpen : needs !== 'any' && isLimited && !granted.includes(needs))
-      throw new Refusal(403, 'Forbidden');
+    const groups = hasCertificate ? [] : this.#keyOf(header)?.groups;
+    if (!groups) throw new Refusal(401, 'Authentication Required');
+    if (!this.#permits(groups, needs)) throw new Refusal(403, 'Forbidden');
   }
 
   routes(keyPath: string): Route[] {
@@ -91,6 +88,13 @@ export class Authority {
         this.keys.delete(String(id));
       }),
     ];
+  }
+
+  #permits(groups: string[], needs: string): boolean {
+    if (needs === 'root') return this.keysAreOpen;
+    const isLimited = groups.some((group) => this.groups.has(group));
+    if (needs === 'any' || !isLimited) return true;
+    return groups.some((group) => this.groups.get(group)?.includes(needs));
   }
 
   #existing(id: unknown): ApiKey {

@@ -11,9 +11,10 @@ export interface Task {
 export class SandboxController extends SandboxServer {
   pollMs = 10_000;
   readonly waitingTasks: Task[] = [];
-  /** Every hand-out and every report, so that a duplicate shows. */
+  /** Every task that was handed out, and every report, so that a duplicate shows. */
   readonly reserved: Task[] = [];
   readonly reports: Record<string, unknown>[] = [];
+  /** The open polls, oldest first. Calling one answers it. */
   readonly polls = new Set<(task?: Task) => void>();
 
   protected readonly routes: Route[] = [
@@ -30,7 +31,9 @@ export class SandboxController extends SandboxServer {
     {
       pattern: /^POST \/queue\/v1\/controller\/task$/,
       needs: 'any',
-      handle: async ({ request }) => void this.reports.push(await readJson(request)),
+      handle: async ({ request }) => {
+        this.reports.push(await readJson(request));
+      },
     },
     {
       pattern: /^(?:GET|HEAD) \/pkg\/(AnkaAgent(?:Arm)?\.pkg)$/,

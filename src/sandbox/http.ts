@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { text } from 'node:stream/consumers';
+import { messageOf } from '../failure.ts';
 import { parseObject } from '../net/envelope.ts';
 
 export interface Call {
@@ -33,6 +34,13 @@ export function sendJson(response: ServerResponse, status: number, value: object
   response
     .writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
     .end(body);
+}
+
+/** Once a reply has begun, it can only be cut. */
+export function sendError(response: ServerResponse, error: unknown): void {
+  const status = error instanceof Refusal ? error.status : 500;
+  if (response.headersSent) response.destroy();
+  else sendJson(response, status, { status: 'FAIL', message: messageOf(error) });
 }
 
 export async function readJson(request: IncomingMessage): Promise<Record<string, unknown>> {

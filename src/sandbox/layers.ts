@@ -1,5 +1,6 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { createReadStream, createWriteStream, mkdtempSync, renameSync, rmSync } from 'node:fs';
+import type { OutgoingHttpHeaders } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
@@ -51,31 +52,60 @@ export class Layers {
     }
   }
 
-  /** With one `Range`, and `If-Range`. */
+  /** Understands one `Range`, and `If-Range`. */
   async serve({ request, response, name }: Call): Promise<void> {
     const layer = this.byName.get(name);
     if (!layer) throw new Refusal(404, 'no such layer');
-    const { size, sha256 } = layer;
     const { style } = this;
-    const etag = `${style === 'weak validator' ? 'W/' : ''}"${style === 'changing validator' ? randomUUID() : sha256}"`;
-    const { range = '', 'if-range': condition = etag } = request.headers;
-    const [isRange, from, to] = (style === 'ranges' && condition === etag && /^bytes=(\d*)-(\d*)$/.exec(range)) || [];
-    const start = from ? Number(from) : to ? Math.max(0, size - Number(to)) : 0;
-    const end = from && to ? Math.min(Number(to), size - 1) : size - 1;
-    if (isRange && start > end) throw new Refusal(416, 'range not satisfiable');
+    const etag = etagOf(layer, style);
+    const { range = '', 'if-range': wantedEtag = etag } = request.headers;
+    const part = style === 'ranges' && wantedEtag === etag ? parseRange(range, layer.size) : undefined;
+    const { start, end } = part ?? { start: 0, end: layer.size - 1 };
 
-    response.writeHead(isRange ? 206 : 200, {
-      'Content-Type': 'application/octet-stream',
-      ...(style !== 'chunked' && { 'Content-Length': end - start + 1 }),
-      ...(style === 'ranges' && { 'Accept-Ranges': 'bytes' }),
-      ...(style !== 'chunked' && style !== 'no validator' && { ETag: etag }),
-      ...(isRange && { 'Content-Range': `bytes ${start}-${end}/${size}` }),
-    });
-    if (request.method === 'HEAD' || size === 0) response.end();
-    else await pipeline(createReadStream(join(this.folder, sha256), { start, end, highWaterMark: MiB }), response);
+    const headers: OutgoingHttpHeaders = { 'Content-Type': 'application/octet-stream' };
+    if (style !== 'chunked') headers['Content-Length'] = end - start + 1;
+    if (style === 'ranges') headers['Accept-Ranges'] = 'bytes';
+    if (etag) headers.ETag = etag;
+    if (part) headers['Content-Range'] = `bytes ${start}-${end}/${layer.size}`;
+    response.writeHead(part ? 206 : 200, headers);
+
+    if (request.method === 'HEAD' || layer.size === 0) {
+      response.end();
+      return;
+    }
+    await pipeline(createReadStream(join(this.folder, layer.sha256), { start, end, highWaterMark: MiB }), response);
   }
 
   remove(): void {
     rmSync(this.folder, { recursive: true, force: true });
   }
+}
+
+function etagOf({ sha256 }: Layer, style: Style): string | undefined {
+  switch (style) {
+    case 'ranges':
+    case 'ignores ranges':
+      return `"${sha256}"`;
+    case 'weak validator':
+      return `W/"${sha256}"`;
+    case 'changing validator':
+      return `"${randomUUID()}"`;
+    case 'no validator':
+    case 'chunked':
+      return undefined;
+  }
+}
+
+/** Both ends are included. A header in any other form is ignored, as HTTP allows. */
+function parseRange(header: string, size: number): { start: number; end: number } | undefined {
+  const match = /^bytes=(\d*)-(\d*)$/.exec(header);
+  if (!match) return undefined;
+  const [, first, last] = match;
+  const range = { start: 0, end: size - 1 };
+  if (first) range.start = Number(first);
+  if (first && last) range.end = Math.min(Number(last), range.end);
+  // `bytes=-5` asks for the last five bytes.
+  if (!first && last) range.start = Math.max(0, size - Number(last));
+  if (range.start > range.end) throw new Refusal(416, 'range not satisfiable');
+  return range;
 }

@@ -25,12 +25,16 @@ export class SandboxRegistry extends SandboxServer {
     {
       pattern: /^DELETE \/registry\/vm$/,
       needs: 'delete_vm',
-      handle: ({ query }) => void this.templates.delete(this.#template(query.get('id')).id),
+      handle: ({ query }) => {
+        this.templates.delete(this.#template(query.get('id')).id);
+      },
     },
     {
       pattern: /^DELETE \/registry\/revert$/,
       needs: 'revert',
-      handle: ({ query }) => void this.#template(query.get('id')).versions.pop(),
+      handle: ({ query }) => {
+        this.#template(query.get('id')).versions.pop();
+      },
     },
     {
       pattern: /^PUT \/registry\/vm\/arch$/,

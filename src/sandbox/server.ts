@@ -2,9 +2,8 @@ import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
-import { messageOf } from '../failure.ts';
 import { Authority } from './authority.ts';
-import { Refusal, type Route, sendJson } from './http.ts';
+import { Refusal, type Route, sendError, sendJson } from './http.ts';
 
 const REMEMBERED_REQUESTS = 10_000;
 
@@ -36,9 +35,10 @@ export abstract class SandboxServer {
   async start(): Promise<this> {
     const server = this.#tls ? https.createServer(this.#tls) : http.createServer();
     server.requestTimeout = 0;
-    server.on('connection', (socket: Socket) =>
-      this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket))),
-    );
+    server.on('connection', (socket: Socket) => {
+      this.#sockets.add(socket);
+      socket.once('close', () => this.#sockets.delete(socket));
+    });
     server.on('request', (request, response) => void this.#serve(request, response));
     server.on('checkContinue', (request, response) => void this.#serve(request, response));
     await once(server.listen({ host: '127.0.0.1', port: this.#port, backlog: 4096 }), 'listening');
@@ -51,10 +51,11 @@ export abstract class SandboxServer {
   async stop(): Promise<void> {
     const server = this.#server;
     this.#server = undefined;
-    const closed = server && once(server.close(), 'close');
-    for (const socket of this.#sockets) socket.destroy();
     this.auth.forgetSessions();
-    await closed;
+    if (!server) return;
+    server.close();
+    for (const socket of this.#sockets) socket.destroy();
+    await once(server, 'close');
   }
 
   async restart(): Promise<void> {
@@ -71,21 +72,19 @@ export abstract class SandboxServer {
 
   async #serve(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
     const { method, url = '', headers, rawHeaders, socket } = request;
-    if (this.requests.push({ method, url, headers, rawHeaders, socket }) > REMEMBERED_REQUESTS) this.requests.shift();
+    this.requests.push({ method, url, headers, rawHeaders, socket });
+    if (this.requests.length > REMEMBERED_REQUESTS) this.requests.shift();
     try {
       for (const entry of this.#faults) {
         if (!entry.pattern.test(`${method} ${url}`)) continue;
-        if (--entry.times <= 0) this.#faults.delete(entry);
-        if ((await entry.fault(request, response)) !== 'continue') return;
+        entry.times--;
+        if (entry.times <= 0) this.#faults.delete(entry);
+        const verdict = await entry.fault(request, response);
+        if (verdict !== 'continue') return;
       }
       await this.#route(request, response);
     } catch (error) {
-      if (response.headersSent) response.destroy();
-      else
-        sendJson(response, error instanceof Refusal ? error.status : 500, {
-          status: 'FAIL',
-          message: messageOf(error),
-        });
+      sendError(response, error);
     }
   }
 

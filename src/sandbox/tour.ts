@@ -88,7 +88,8 @@ export function tour(
   }
 
   async function pullWithoutRanges(): Promise<string> {
-    const [name, cutAt] = [pushed.at(-1), 40 * MiB];
+    const name = pushed.at(-1);
+    const cutAt = 40 * MiB;
     registry.layers.style = 'chunked';
     registry.inject(/^GET .*\/layers\//, cutAfter(cutAt), 1);
     registry.requests.length = 0;

@@ -12,7 +12,9 @@ test('passes, and with --keep leaves a proxy to try until it is interrupted', as
   expect(demo.stdout).toMatch(/401.*256 MiB.*resumed.*equal.*checksum.*reserved once.*403.*Every step passed/s);
   expect(demo.stdout.split('\n').filter(({ length }) => length > 80)).toEqual([]);
   const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
-  expect(await Promise.all(urls.map((url) => statusOf(url)))).toEqual([401, 200]);
+  expect(await statusOf(urls[0])).toBe(401);
+  expect(await statusOf(urls[1])).toBe(200);
+  expect(demo.stdout).toContain('| shasum -a 256\n');
   demo.child.kill('SIGINT');
   expect((await demo.ended).code).toBe(0);
   expect(readdirSync(TMPDIR)).toEqual([]);

@@ -27,7 +27,8 @@ test.each([
       text: expect.stringMatching(reason),
     });
   }
-  expect([...forwardedTo(registry), ...forwardedTo(controller)]).toEqual([]);
+  expect(forwardedTo(registry)).toEqual([]);
+  expect(forwardedTo(controller)).toEqual([]);
   expect(proxy.logged(reason)).toMatchObject([{ level: 'warn', listener: 'registry', client: '127.0.0.1' }]);
 });
 

@@ -91,7 +91,7 @@ test.each([
     admitted++;
     return resolutions(target).every(isSafe);
   });
-  fc.assert(property, { seed: 3, numRuns: 20_000 });
+  fc.assert(property, { seed: Number(process.env.SEED ?? 3), numRuns: 20_000 });
   expect(admitted).toBeGreaterThan(1000);
 });
 

@@ -10,8 +10,8 @@ import { promisify } from 'node:util';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { freePort } from '../../scripts/lib/ports.ts';
-import { accepts } from '../../scripts/lib/programs.ts';
 import { MiB } from '../../src/limits.ts';
+import { accepts } from '../../src/net/addresses.ts';
 import { addAccount } from '../support/accounts.js';
 import { cli, serve } from '../support/command.js';
 import { gate, listenRaw, open, push, seedLayer, sha256, statusOf } from '../support/http.js';
@@ -50,7 +50,7 @@ async function tinyproxy(settings = '') {
   writeFileSync(`${folder}/conf`, `Listen 127.0.0.1\nPort ${port}\nLogLevel Critical\n${settings}\n`);
   const child = spawn('tinyproxy', ['-d', '-c', `${folder}/conf`], { ...egress, stdio: 'ignore' });
   onTestFinished(() => child.kill('SIGKILL'));
-  await until(() => accepts(port));
+  await until(() => accepts({ host: '127.0.0.1', port }));
   return `127.0.0.1:${port}`;
 }
 
