@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { createLinter } from 'actionlint';
 import { expect, test } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
+import { importRules, ORDER, RULES_FILE } from '../../scripts/import-rules.ts';
 import { FOLDER, launchdFiles } from '../../scripts/launchd-files.ts';
 import { definitionOf, NAMES } from '../../src/config/definitions.ts';
 import { startPair } from '../support/world.js';
@@ -21,6 +22,15 @@ test('launchd/ is what `npm run launchd-files` writes', () => {
     readdirSync(FOLDER).map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]),
   );
   expect(committed).toEqual(launchdFiles());
+});
+
+test('the import rules are what `npm run import-rules` writes', () => {
+  expect(readFileSync(RULES_FILE, 'utf8')).toBe(importRules());
+});
+
+test('every folder of the source has its place in the order of imports', () => {
+  const folders = readdirSync('src').filter((name) => !name.endsWith('.ts'));
+  expect(folders.filter((name) => !ORDER.flat().includes(name))).toEqual([]);
 });
 
 test('the workflow passes actionlint, which does find mistakes', async () => {
