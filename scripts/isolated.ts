@@ -1,6 +1,7 @@
 // Runs tests on a throw-away copy of this machine: its own network, and a root folder that forgets all writes.
 // Usage: isolated.ts [VITEST ARGUMENTS]   runs test/isolated/, which makes accounts, edits /etc and drops packets
 //        isolated.ts --bare               runs `npm test` as an ordinary account, with none of the programs that tests use
+//        isolated.ts --node ARGUMENTS     runs Node there with these arguments
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -25,7 +26,7 @@ const ENTER = `
   shift 3
   exec unshare --root="$new" --wd="$project" sh -ec "$@"`;
 
-const TOOLS = 'curl docker-registry ip lsof nft nginx openssl promtool ps python3 skopeo tinyproxy';
+const TOOLS = 'ansible-playbook curl docker-registry ip lsof nft nginx openssl promtool ps python3 skopeo tinyproxy';
 
 const BARE = `
   for tool in ${TOOLS}; do rm -f /usr/bin/$tool /usr/sbin/$tool /bin/$tool /sbin/$tool; done
@@ -37,15 +38,24 @@ const BARE = `
 
 const ISOLATED = 'ANKA_TEST_SUITE=isolated TMPDIR=/tmp exec /isolated/node node_modules/vitest/vitest.mjs run "$@"';
 
+const NODE = 'TMPDIR=/tmp /isolated/node "$@"';
+
 const folder = mkdtempSync(join(tmpdir(), 'anka-isolated-'));
 const NAMESPACES = ['--net', '--mount', '--pid', '--fork', '--kill-child'];
 const enter = [...NAMESPACES, 'sh', '-ec', ENTER, 'sh', folder, root, process.execPath];
-const args = process.argv.slice(2);
+
+/** A shell script, its name and its arguments. */
+function commandFor(args: string[]): string[] {
+  const [mode, ...rest] = args;
+  if (mode === '--bare') return [BARE, 'sh', ...rest];
+  if (mode === '--node') return [NODE, 'sh', ...rest];
+  return [ISOLATED, 'sh', ...args];
+}
 
 const trial = spawnSync('unshare', [...enter, 'true']);
 if (trial.status === 0) {
-  const command = args[0] === '--bare' ? [BARE, 'sh', ...args.slice(1)] : [ISOLATED, 'sh', ...args];
-  process.exitCode = spawnSync('unshare', [...enter, ...command], { stdio: 'inherit' }).status ?? 1;
+  const { status } = spawnSync('unshare', [...enter, ...commandFor(process.argv.slice(2))], { stdio: 'inherit' });
+  process.exitCode = status ?? 1;
 } else {
   const why = String(trial.error?.message ?? trial.stderr).trim();
   console.error(`a throw-away machine needs Linux, root, unshare and ip (${why})`);

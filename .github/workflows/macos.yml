@@ -15,16 +15,24 @@ jobs:
     timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
+      - name: Read the version of Node that the bundle ships
+        id: bundled
+        run: echo "version=$(jq -r '.platforms["darwin-arm64"].version' scripts/bundled-node.json)" >> "$GITHUB_OUTPUT"
       - uses: actions/setup-node@v4
         with:
-          node-version: 24
+          node-version: ${{ steps.bundled.outputs.version }}
           cache: npm
       - run: npm ci
       - run: npm test
+      # Both lives run under umask 077. They check the link to the program, the signal that doctor names, and kickstart.
       - name: The life of an agent, under launchd
         run: npm run lifecycle
+      # It also moves to the account `nobody` while its ports are in TIME_WAIT, so that account has to reach Node.
       - name: The life of a daemon, under launchd
-        run: sudo "$(command -v node)" --import tsx scripts/lifecycle.ts --daemon
+        run: |
+          sudo install -d -m 755 /opt/node
+          sudo install -m 755 "$(command -v node)" /opt/node/node
+          sudo /opt/node/node --import tsx scripts/lifecycle/main.ts --daemon
       - name: The package installs, and its demo passes
         run: |
           npm run bundle -- darwin-arm64
