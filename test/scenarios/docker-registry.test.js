@@ -9,9 +9,10 @@ import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { Workshop, which } from '../../scripts/lib/programs.ts';
 import { MiB } from '../../src/limits.ts';
-import { noise } from '../support/http.js';
+import { serve } from '../support/command.js';
+import { noise, send } from '../support/http.js';
 import { needs } from '../support/needs.js';
-import { startProxy, startRegistry, until } from '../support/world.js';
+import { startRegistry, until } from '../support/world.js';
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 
@@ -33,7 +34,10 @@ function writeImage(folder) {
 
 test("skopeo pushes to Docker's registry, and pulls through a kill -9 of it", async () => {
   needs('docker-registry', 'skopeo', 'nginx');
-  const [tap, workshop, port, front] = [await startRegistry(), new Workshop(), await freePort(), await freePort()];
+  const tap = await startRegistry();
+  const workshop = new Workshop();
+  const port = await freePort();
+  const front = await freePort();
   onTestFinished(() => workshop.close());
   const inWorkshop = (name) => join(workshop.folder, name);
   const storage = { filesystem: { rootdirectory: inWorkshop('storage') } };
@@ -50,7 +54,7 @@ test("skopeo pushes to Docker's registry, and pulls through a kill -9 of it", as
       location = /session { internal; proxy_pass ${tap.url}/registry/status; proxy_method GET;
         proxy_pass_request_body off; proxy_set_header Content-Length ""; } }`,
   );
-  const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: url });
+  const proxy = await serve({ ANKA_PROXY_REGISTRY_URL: url });
   const copy = (from, to) => {
     const flags = ['--insecure-policy', 'copy', '--src-tls-verify=false', '--dest-tls-verify=false'];
     return promisify(execFile)(which('skopeo'), [...flags, from, to], { env: { HOME: workshop.folder } });
@@ -62,11 +66,12 @@ test("skopeo pushes to Docker's registry, and pulls through a kill -9 of it", as
   await copy(`dir:${inWorkshop('pushed')}`, imageAt(proxy.registry));
 
   const pulled = copy(imageAt(proxy.registry), `dir:${inWorkshop('pulled')}`);
-  await until(() => proxy.sidecar.health().transfers.some(({ method, bytes }) => method === 'GET' && bytes > MiB));
+  const hasTransfer = async (isWanted) => (await send(`${proxy.ops}/health`)).json.transfers.some(isWanted);
+  await until(() => hasTransfer(({ method, bytes }) => method === 'GET' && bytes > MiB));
   await workshop.stop(docker.child);
-  await until(() => proxy.sidecar.health().transfers.some(({ waitingFor }) => waitingFor));
+  await until(() => hasTransfer(({ waitingFor }) => waitingFor));
   await startDocker();
   await pulled;
   expect(sha256(readFileSync(inWorkshop(`pulled/${layer}`)))).toEqual(layer);
-  expect(proxy.logged(/resumed/).length).toBe(1);
+  await expect.poll(() => proxy.stdout.match(/"msg":"[^"]*resumed/g)).toHaveLength(1);
 });

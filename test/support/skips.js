@@ -1,6 +1,6 @@
 // A reporter that ends the run with what was skipped, and how to get it. With ANKA_TEST_NO_SKIPS, a skip is a failure.
-const DEBIAN = { nginx: 'nginx-light', ps: 'procps', promtool: 'prometheus' };
-const HOMEBREW = { python3: 'python', promtool: 'prometheus', 'docker-registry': '' };
+const DEBIAN = { 'ansible-playbook': 'ansible-core', nginx: 'nginx-light', ps: 'procps', promtool: 'prometheus' };
+const HOMEBREW = { 'ansible-playbook': 'ansible', python3: 'python', promtool: 'prometheus', 'docker-registry': '' };
 const NOT_A_PROGRAM = /^(IPv6|\/dev\/full)$/;
 
 function remedy(need) {
