@@ -14,7 +14,6 @@ const KEY = /-----BEGIN[\s\S]*?(-----END[A-Z ]*-----|$)|(MII[\w+/]{40}|LS0tLS1CR
 const AUTHORIZATION = /\b(Bearer|Basic) +[\w+/=.%-]{16,}/g;
 /** Up to the last `@`, as a password may hold any character. Our own advice shows the form in capitals. */
 const LOGIN_IN_URL = /:\/\/(?!USER:PASSWORD@)[^\s:@]{0,200}:\S{0,500}@/g;
-const WORD = /[^\s"<>]+/g;
 const BASE64_RUN = /[\w+/-]{6,}={0,2}/g;
 
 interface Known {
@@ -56,21 +55,34 @@ export function hideSecrets(text: string, { also = [], evenWords = false }: Hidi
     .filter((secret) => secret.length >= SHORTEST_SECRET && (evenWords || !couldBeWord(secret)))
     // One secret may be a part of another.
     .sort((a, b) => b.length - a.length);
-  const holdsSecret = (part: string) => secrets.some((secret) => part.includes(secret));
-  const holdsBase64Secret = (run: string) => base64Readings(run).some(holdsSecret);
-  const holdsEncodedSecret = (word: string) =>
-    decodedReadings(word).some(
-      (reading) => holdsKey(reading) || holdsSecret(reading) || reading.match(BASE64_RUN)?.some(holdsBase64Secret),
-    );
 
-  let rest = text.replace(WORD, (word) => (holdsEncodedSecret(word) ? HIDDEN : word));
-  rest = withoutKeys(rest);
-  rest = rest.replace(LOGIN_IN_URL, `://${HIDDEN}@`).replace(AUTHORIZATION, `$1 ${HIDDEN}`);
-  for (const secret of secrets) {
-    const asInJson = JSON.stringify(secret).slice(1, -1);
-    rest = rest.replaceAll(secret, HIDDEN).replaceAll(asInJson, HIDDEN);
-  }
-  return rest.replace(BASE64_RUN, (run) => (holdsBase64Secret(run) ? HIDDEN : run));
+  let rest = withoutExactly(secrets, text);
+  // In an encoded text, `hideIn` would find only the start of a key, so it is decoded first.
+  rest = hideInReading(rest, percentDecode(rest), secrets);
+  rest = hideInReading(rest, undoEscapes(rest), secrets);
+  rest = hideIn(rest, secrets);
+  // This reading breaks base64 at each plus, so it comes last.
+  return hideInReading(rest, formDecode(rest), secrets);
+}
+
+/** A text stays as it was written, unless its decoded `reading` holds a secret. */
+function hideInReading(text: string, reading: string, secrets: string[]): string {
+  if (reading === text) return text;
+  const hidden = hideIn(reading, secrets);
+  return hidden === reading ? text : hidden;
+}
+
+function hideIn(text: string, secrets: string[]): string {
+  return withoutKeys(withoutExactly(secrets, text))
+    .replace(LOGIN_IN_URL, `://${HIDDEN}@`)
+    .replace(AUTHORIZATION, `$1 ${HIDDEN}`)
+    .replace(BASE64_RUN, (run) => (encodesAny(run, secrets) ? HIDDEN : run));
+}
+
+function withoutExactly(secrets: string[], text: string): string {
+  let rest = text;
+  for (const secret of secrets) if (rest.includes(secret)) rest = rest.replaceAll(secret, HIDDEN);
+  return rest;
 }
 
 export const holdsKey = (text: string): boolean => withoutKeys(text) !== text;
@@ -79,24 +91,27 @@ const withoutKeys = (text: string) => text.replace(KEY, '(a key, hidden)');
 
 const couldBeWord = (secret: string) => secret.length < 6 || /^[a-z]{1,9}$/i.test(secret);
 
-/** What a word says once its escapes for URLs, JSON or HTML are undone. A word without any has no other reading. */
-function decodedReadings(word: string): string[] {
-  if (!/[%+\\&]/.test(word)) return [];
-  const unescaped = word
-    .replace(/\\u([\da-f]{4})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)))
-    .replace(/&#(\d{1,4});/g, (_, code: string) => String.fromCharCode(Number(code)))
+/** In a form, a plus stands for a space. */
+const formDecode = (text: string) => percentDecode(text.replaceAll('+', ' '));
+
+/** Those of JSON and of HTML. */
+function undoEscapes(text: string): string {
+  return text
+    .replace(/\\(?:u([\da-f]{4})|(["\\/]))/gi, (_, hex: string, mark?: string) => mark ?? characterOf(hex, 16))
+    .replace(/&#x([\da-f]{1,4});/gi, (_, hex: string) => characterOf(hex, 16))
+    .replace(/&#(\d{1,4});/g, (_, decimal: string) => characterOf(decimal, 10))
     .replaceAll('&lt;', '<')
     .replaceAll('&gt;', '>')
     .replaceAll('&quot;', '"')
-    .replaceAll('&amp;', '&')
-    .replaceAll('\\/', '/');
-  const readings = [unescaped, percentDecode(word)].filter((reading) => reading !== word);
-  // In a form, a plus stands for a space.
-  const asInForm = percentDecode(word.replaceAll('+', ' '));
-  return holdsKey(word) ? readings : [...readings, asInForm];
+    .replaceAll('&amp;', '&');
 }
 
-/** Base64 comes in groups of four characters, and other text may stand right before the first. */
-function base64Readings(run: string): string[] {
-  return [0, 1, 2, 3].map((skipped) => Buffer.from(run.slice(skipped), 'base64').toString());
+const characterOf = (code: string, radix: number) => String.fromCharCode(Number.parseInt(code, radix));
+
+/** Base64 comes in groups of four characters, and other text may stand right before the first group. */
+function encodesAny(base64: string, secrets: string[]): boolean {
+  const fitting = secrets.filter(({ length }) => length <= 0.75 * base64.length);
+  if (fitting.length === 0) return false;
+  const readings = [0, 1, 2, 3].map((skipped) => Buffer.from(base64.slice(skipped), 'base64').toString());
+  return fitting.some((secret) => readings.some((reading) => reading.includes(secret)));
 }
