@@ -16,9 +16,9 @@ export function encodingOf(bytes: Buffer): Encoding {
 
 export function decode(bytes: Buffer, encoding: Encoding | 'utf8'): string {
   if (encoding !== 'utf16be') return bytes.toString(encoding);
-  return Buffer.from(bytes.subarray(0, bytes.length & ~1))
-    .swap16()
-    .toString('utf16le');
+  const evenLength = bytes.length - (bytes.length % 2);
+  const copy = Buffer.from(bytes.subarray(0, evenLength));
+  return copy.swap16().toString('utf16le');
 }
 
 export function encode(text: string, encoding: Encoding): Buffer {

@@ -17,13 +17,16 @@ export function parseDuration(text: string): number {
   if (text === '0') return 0;
   if (text === '' || text.replace(PART, '') !== '')
     throw new Error('should be a duration with a unit, such as 90s, 1h30m or 90d');
-  return [...text.matchAll(PART)].reduce((ms, [, amount, unit = '']) => ms + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
+  let ms = 0;
+  for (const [, amount, unit = ''] of text.matchAll(PART)) ms += Number(amount) * (UNIT_MS[unit] ?? 0);
+  return ms;
 }
 
 export const toSeconds = (ms: number): number => Math.round(ms) / 1000;
 
 export function formatDuration(ms: number): string {
   if (ms < 1000) return `${Math.round(ms)}ms`;
+  // Anything longer would be rounded to 60s.
   if (ms < 59_950) return `${Number((ms / 1000).toFixed(1))}s`;
   const seconds = Math.round(ms / 1000);
   if (seconds < 3600) return `${Math.floor(seconds / 60)}m${seconds % 60}s`;

@@ -1,5 +1,5 @@
 import type { KeyObject } from 'node:crypto';
-import { Failure } from '../failure.ts';
+import { Failure, type FailureCode } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
 import { isEnvelope } from '../net/envelope.ts';
@@ -34,6 +34,9 @@ export function rootAuthorization(token: string): string {
 /** What a reply says about a pass. `unknown` means that Anka answered, but neither took nor refused it. */
 type Verdict = 'accepted' | 'rejected' | 'unknown';
 
+/** After these, another route may still work. */
+const FAULTS_OF_ONE_ROUTE: FailureCode[] = ['unavailable', 'broken'];
+
 const REFUSALS = {
   key: {
     what: 'the session that it had just issued',
@@ -49,8 +52,8 @@ export class Login {
   expiresAt?: number;
   #isStatusOpen?: boolean;
   #hasAnswered = false;
-  /** When the status route last timed out. Health checks then start with the other route for a while. */
-  #statusHungAt?: number;
+  /** For a while after the status route has timed out, health checks start with the other route. */
+  #statusHangsUntil = 0;
 
   constructor(
     readonly service: Service,
@@ -71,8 +74,7 @@ export class Login {
 
   /** The health check: whether the server takes `pass`. Throws unless it is Anka itself that answers. */
   async accepts(pass: Pass): Promise<boolean> {
-    const statusHangs =
-      this.#statusHungAt !== undefined && performance.now() - this.#statusHungAt < LIMITS.slownessMemoryMs;
+    const statusHangs = performance.now() < this.#statusHangsUntil;
     const firstPath = (statusHangs ? LISTING_PATH : STATUS_PATH)[this.service];
     const secondPath = (statusHangs ? STATUS_PATH : LISTING_PATH)[this.service];
 
@@ -81,9 +83,8 @@ export class Login {
     if (first === 'rejected') return false;
     if (first instanceof Failure) {
       // Nobody should sit through two timeouts, so the other route is left to the next check.
-      if (first.code === 'silent') this.#statusHungAt = statusHangs ? undefined : performance.now();
-      const mayBeThisRouteAlone = first.code === 'unavailable' || first.code === 'broken';
-      if (!mayBeThisRouteAlone) throw first;
+      if (first.code === 'silent') this.#startWithOtherRoute(statusHangs);
+      if (!FAULTS_OF_ONE_ROUTE.includes(first.code)) throw first;
     }
 
     const second = await this.#ask(pass, secondPath).catch(Failure.from);
@@ -120,6 +121,10 @@ export class Login {
   refusal(): Failure {
     const { what, remedy } = REFUSALS[this.credential.kind];
     return new Failure('credential-refused', `${this.endpoint.name} does not accept ${what}`, remedy);
+  }
+
+  #startWithOtherRoute(statusHangs: boolean): void {
+    this.#statusHangsUntil = statusHangs ? 0 : performance.now() + LIMITS.slownessMemoryMs;
   }
 
   /** Throws if something other than a working Anka answers. */

@@ -6,6 +6,7 @@ import { LIMITS } from '../limits.ts';
 import { parseObject } from '../net/envelope.ts';
 import { prettifier } from '../ops/pretty.ts';
 import { rotatedLines, Tail } from '../ops/tail.ts';
+import { Problem } from '../problem.ts';
 import { forSettings } from '../system/rights.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
@@ -22,16 +23,15 @@ interface Filter {
 
 export async function run(options: SettingsFlags & Filter & { follow?: boolean; json?: boolean }): Promise<number> {
   const { logFile } = locate(options);
-  if (!logFile) throw new Error('there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
+  if (!logFile)
+    throw new Problem('no-log', 'there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
   if (!options.follow && !forSettings(logFile, () => existsSync(logFile)))
-    throw new Error(`${logFile} does not exist; the proxy has not run yet`);
+    throw new Problem('no-log', `${logFile} does not exist; the proxy has not run yet`);
 
-  const pretty = prettifier(wantsColor(process.stdout));
-  // In a pipe or a file an entry stays on one line, for `grep`.
-  const readable = (line: string) =>
-    process.stdout.isTTY ? wrapLines(pretty(line)) : pretty(line).replaceAll('\n    ', '; ');
-  const format = options.json ? (line: string) => `${printable(line)}\n` : readable;
-  const show = (lines: string[]) => lines.length > 0 && process.stdout.write(lines.map(format).join(''));
+  const format = formatter(options.json);
+  const show = (lines: string[]) => {
+    if (lines.length > 0) process.stdout.write(lines.map(format).join(''));
+  };
   const { past, readOn } = readLog(logFile, options);
   show(past);
 
@@ -46,20 +46,29 @@ export async function run(options: SettingsFlags & Filter & { follow?: boolean; 
   return EXIT.ok;
 }
 
+function formatter(asJson = false): (line: string) => string {
+  if (asJson) return (line) => `${printable(line)}\n`;
+  const pretty = prettifier(wantsColor(process.stdout));
+  if (process.stdout.isTTY) return (line) => wrapLines(pretty(line));
+  // In a pipe or a file an entry stays on one line, for `grep`.
+  return (line) => pretty(line).replaceAll('\n    ', '; ');
+}
+
+const rankOf = (level: unknown) => (LEVELS as readonly unknown[]).indexOf(level);
+
+function passes({ level, since }: Filter, line: string): boolean {
+  if (!level && since === undefined) return true;
+  const entry = parseObject(line);
+  if (level && rankOf(entry?.level) < rankOf(level)) return false;
+  return since === undefined || Date.parse(String(entry?.time)) >= since;
+}
+
 /** The wanted lines that are there, across rotations, and a function that gives the newer ones. */
-export function readLog(
-  logFile: string,
-  { level, since, lines: most }: Filter,
-): { past: string[]; readOn(): string[] } {
-  const count = most ?? (since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
-  const rank = (name: unknown) => (LEVELS as readonly unknown[]).indexOf(name);
-  const isWanted = (line: string) => {
-    const entry = level || since !== undefined ? parseObject(line) : undefined;
-    return (
-      (!level || rank(entry?.level) >= rank(level)) && (since === undefined || Date.parse(String(entry?.time)) >= since)
-    );
-  };
-  const [tail, older] = [new Tail(logFile), rotatedLines(logFile)];
+export function readLog(logFile: string, filter: Filter): { past: string[]; readOn(): string[] } {
+  const count = filter.lines ?? (filter.since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
+  const isWanted = (line: string) => passes(filter, line);
+  const tail = new Tail(logFile);
+  const older = rotatedLines(logFile);
   const readOn = () => forSettings(logFile, () => tail.read()).filter(isWanted);
   let past = readOn();
   while (past.length < count) {

@@ -27,7 +27,8 @@ export interface SettingsFlags {
 /** The installation that a command is about, if there is one. */
 export function installation({ user }: { user?: boolean } = {}): Layout | undefined {
   if (!user) return findInstallation(homedir());
-  return existsSync(layoutFor(true).home) ? layoutFor(true) : undefined;
+  const agent = layoutFor(true);
+  return existsSync(agent.home) ? agent : undefined;
 }
 
 export const layoutFor = (user?: boolean): Layout => (user ? layoutOf('agent', homedir()) : layoutOf('daemon', '/'));
@@ -35,16 +36,11 @@ export const layoutFor = (user?: boolean): Layout => (user ? layoutOf('agent', h
 /** The installed settings are the default, for an account that may read them. */
 export function sourcesOf(flags: SettingsFlags, installed = installation(flags)): Sources {
   const { flags: assigned, without } = readAssignments(flags.set ?? []);
-  // For root, a file that the service's account cannot read is a fault to report.
-  const isReadable = installed && (canRead(installed.settings) || (isConfined() && existsSync(installed.settings)));
+  const isUnset = (variable: string) => without.some((name) => name === variable.toUpperCase());
   return {
-    env: Object.fromEntries(
-      Object.entries(environment).filter(([name]) => !without.some((each) => each === name.toUpperCase())),
-    ),
+    ...(flags.config ? { file: absolute(flags.config) } : installedFile(installed)),
+    env: Object.fromEntries(Object.entries(environment).filter(([variable]) => !isUnset(variable))),
     without,
-    file: flags.config ? absolute(flags.config) : isReadable ? installed.settings : undefined,
-    isFileHidden:
-      !flags.config && installed && !isReadable && existsSync(installed.secrets) && !canRead(installed.secrets),
     flags: {
       ANKA_PROXY_REGISTRY_URL: flags.registry,
       ANKA_PROXY_CONTROLLER_URL: flags.controller,
@@ -53,6 +49,14 @@ export function sourcesOf(flags: SettingsFlags, installed = installation(flags))
       ...assigned,
     },
   };
+}
+
+function installedFile(installed: Layout | undefined): Pick<Sources, 'file' | 'isFileHidden'> {
+  if (!installed) return {};
+  const { settings, secrets } = installed;
+  // For root, a file that the service's account cannot read is a fault to report, so it is named all the same.
+  if (canRead(settings) || (isConfined() && existsSync(settings))) return { file: settings };
+  return { isFileHidden: existsSync(secrets) && !canRead(secrets) };
 }
 
 export function settingOf(name: string): Name {

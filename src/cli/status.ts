@@ -1,16 +1,16 @@
-import { certificateWarnings, describeExpiry, expiryWarning } from '../auth/key-expiry.ts';
+import { describeExpiry, expiringCertificates, expiringKey } from '../auth/key-expiry.ts';
 import type { Address } from '../config/values.ts';
 import { messageOf } from '../failure.ts';
 import { whyNotTheService } from '../launchd/service.ts';
 import { LIMITS } from '../limits.ts';
 import { accepts, hostAndPort } from '../net/addresses.ts';
-import { type Health, isServing, type UpstreamHealth } from '../ops/health.ts';
+import { type Health, isServing, type UpstreamHealth, whyNotReady } from '../ops/health.ts';
 import { awaitReady, readHealth } from '../ops/health-client.ts';
 import { describeFailure } from '../ops/recent-failures.ts';
 import type { TransferHealth } from '../ops/transfer-health.ts';
 import { printable, printableJson } from '../text.ts';
 import { formatBytes, formatDuration } from '../units.ts';
-import { locate } from './locate.ts';
+import { type Location, locate } from './locate.ts';
 import { paint, print, wrap } from './output.ts';
 import { EXIT, type SettingsFlags } from './shared.ts';
 
@@ -21,23 +21,23 @@ const PARTY_NAMES = { upstream: 'the server', client: 'the client', outage: 'an 
 
 const seconds = (value: number) => formatDuration(value * 1000);
 
-/** Nothing, if there is no text. */
-const note = (lead: string, label: string, text?: string | null): string[] =>
-  text ? [wrap(`${label && `${paint('yellow', label)}: `}${printable(text)}`, lead, lead.length + 2)] : [];
+const timeOf = (date?: string | null) => (date ? Date.parse(date) : undefined);
+
+/** The lines of a remark, or none if there is no text. */
+function note(text: string | null | undefined, { label = '', indent = 0 } = {}): string[] {
+  if (!text) return [];
+  const heading = label ? `${paint('yellow', label)}: ` : '';
+  return [wrap(heading + printable(text), ' '.repeat(indent), indent + 2)];
+}
 
 export async function run(options: SettingsFlags & { json?: boolean; wait?: number }): Promise<number> {
-  const { ops, service, listeners } = locate(options);
-  const read = async () => {
-    const health = await readHealth(...ops);
-    const stranger = service && (await whyNotTheService(service, health));
-    return stranger ? { ...health, ready: false, reason: stranger } : health;
-  };
+  const location = locate(options);
   let health: Health;
   try {
-    health = await awaitReady(read, options.wait ?? 0);
+    health = await awaitReady(() => readHealthOfService(location), options.wait ?? 0);
   } catch (error) {
-    const reason = messageOf(error) + (await takenPorts(service ? listeners : []));
-    if (options.json) print(JSON.stringify({ ready: false, reason }, null, 2));
+    const reason = await whyNotRunning(error, location);
+    if (options.json) print(printableJson({ ready: false, reason }));
     else print(wrap(`${paint('red', 'not running')}: ${reason}; see \`anka-auth-proxy doctor\``, '', 2));
     return EXIT.failed;
   }
@@ -45,98 +45,116 @@ export async function run(options: SettingsFlags & { json?: boolean; wait?: numb
   return health.ready ? EXIT.ok : EXIT.failed;
 }
 
-/** By connecting: a trial bind could get in the way of a service that is just starting. */
-async function takenPorts(listeners: Address[]): Promise<string> {
-  const taken = await Promise.all(
-    listeners.map(async (address) => ((await accepts(address)) ? [hostAndPort(address)] : [])),
-  );
-  return taken.flat().length > 0
-    ? `, and another program, or a process that hangs, holds ${taken.flat().join(' and ')}`
-    : '';
+/** A stranger on the service's ports does not count as ready, whatever it says of itself. */
+async function readHealthOfService({ ops, service }: Location): Promise<Health> {
+  const health = await readHealth(...ops);
+  const stranger = service && (await whyNotTheService(service, health));
+  return stranger ? { ...health, ready: false, reason: stranger } : health;
+}
+
+async function whyNotRunning(error: unknown, { service, listeners }: Location): Promise<string> {
+  const taken = service ? await takenAmong(listeners) : [];
+  if (taken.length === 0) return messageOf(error);
+  const ports = taken.map(hostAndPort).join(' and ');
+  return `${messageOf(error)}, and another program, or a process that hangs, holds ${ports}`;
+}
+
+/** This connects, because a trial bind could get in the way of a service that is just starting. */
+async function takenAmong(addresses: Address[]): Promise<Address[]> {
+  const isTaken = await Promise.all(addresses.map((address) => accepts(address)));
+  return addresses.filter((_, index) => isTaken[index]);
 }
 
 function describe(health: Health): string[] {
-  const {
-    ready,
-    reason,
-    reloadError,
-    pendingRestart = [],
-    version,
-    pid,
-    uptimeSeconds,
-    activeTransfers,
-    upstreams,
-  } = health;
-  const hidden = activeTransfers - SHOWN_TRANSFERS;
+  const { ready, reason, reloadError, pendingRestart = [], version, pid, uptimeSeconds, upstreams } = health;
+  const verdict = ready ? paint('green', 'ready') : paint('red', 'not ready');
+  // What is wrong with a server stands beside that server. Any other reason, such as a drain, goes at the top.
+  const isShownBelow = reason === whyNotReady(upstreams);
   return [
-    `${ready ? paint('green', 'ready') : paint('red', 'not ready')}  anka-auth-proxy ${version}, pid ${pid}, up ${seconds(uptimeSeconds)}`,
-    // Any other reason stands beside its server below.
-    ...(/^(draining|another proxy)/.test(reason ?? '') ? note('', '', reason) : []),
-    ...note('', 'reload failed', reloadError),
-    ...note('', 'waiting for a restart', pendingRestart.join(', ')),
+    `${verdict}  anka-auth-proxy ${version}, pid ${pid}, up ${seconds(uptimeSeconds)}`,
+    ...(isShownBelow ? [] : note(reason)),
+    ...note(reloadError, { label: 'reload failed' }),
+    ...note(pendingRestart.join(', '), { label: 'waiting for a restart' }),
     '',
     ...upstreams.flatMap((upstream) => describeUpstream(upstream, health)),
     '',
-    ...(health.recentFailures ?? []).flatMap((failure) => [...note('', 'warning', describeFailure(failure)), '']),
-    `${activeTransfers} running transfer${activeTransfers === 1 ? '' : 's'}`,
-    ...health.transfers.slice(0, SHOWN_TRANSFERS).flatMap(describeTransfer),
-    ...(hidden > 0 ? [`  and ${hidden} more`] : []),
+    ...(health.recentFailures ?? []).flatMap((failure) => [
+      ...note(describeFailure(failure), { label: 'warning' }),
+      '',
+    ]),
+    ...describeTransfers(health),
   ];
 }
 
 function describeUpstream(upstream: UpstreamHealth, { listeners }: Health): string[] {
-  const { service, url, state, credential, keyId, keyExpiresAt, egress, lastError } = upstream;
-  const session =
-    credential === 'key'
-      ? `session of ${keyId}, ${seconds(upstream.sessionAgeSeconds ?? 0)} old`
-      : `credential: ${credential}`;
-  const next = `${lastError ? 'next try' : 'renewal'} in ${seconds(upstream.nextTrySeconds ?? upstream.nextRenewalSeconds)}`;
-  const timeOf = (date?: string | null) => (date ? Date.parse(date) : undefined);
-  const expiresAt = timeOf(keyExpiresAt);
-  const certificates = {
+  const { service, url, state, egress, lastError, pendingCredentials } = upstream;
+  const listener = service === 'registry' ? listeners.registry : listeners.queue;
+  const paintedState = paint(isServing(upstream) ? 'green' : 'red', state);
+  return [
+    wrap(`${listener} -> ${printable(url)}`, `${paint('bold', service.padEnd(10))} `),
+    wrap(`${paintedState}, ${printable(describeSession(upstream))}`, '  ', 4),
+    ...note(egress && `through the proxy in ${egress}`, { indent: 2 }),
+    ...describeExpiries(upstream),
+    ...note(lastError, { indent: 2 }),
+    ...note(pendingCredentials, { label: 'new credentials not in use', indent: 2 }),
+  ];
+}
+
+function describeSession(upstream: UpstreamHealth): string {
+  const { credential, keyId, sessionAgeSeconds, lastError, nextTrySeconds, nextRenewalSeconds } = upstream;
+  const next = `${lastError ? 'next try' : 'renewal'} in ${seconds(nextTrySeconds ?? nextRenewalSeconds)}`;
+  if (!credential) return next;
+  if (credential !== 'key') return `credential: ${credential}, ${next}`;
+  return `session of ${keyId}, ${seconds(sessionAgeSeconds ?? 0)} old, ${next}`;
+}
+
+function describeExpiries(upstream: UpstreamHealth): string[] {
+  const keyExpiresAt = timeOf(upstream.keyExpiresAt);
+  const keyWarning = expiringKey(upstream.keyId ?? '', keyExpiresAt);
+  const certificateWarnings = expiringCertificates({
     client: timeOf(upstream.clientCertificateExpiresAt),
     server: timeOf(upstream.serverCertificateExpiresAt),
-  };
-  const warning = expiryWarning(keyId ?? '', expiresAt);
+  });
+  const lines = keyExpiresAt && !keyWarning ? note(`the key ${describeExpiry(keyExpiresAt)}`, { indent: 2 }) : [];
+  for (const warning of [keyWarning, ...certificateWarnings])
+    lines.push(...note(warning?.message, { label: 'warning', indent: 2 }));
+  return lines;
+}
+
+function describeTransfers({ activeTransfers, transfers }: Health): string[] {
+  const notShown = activeTransfers - SHOWN_TRANSFERS;
   return [
-    wrap(
-      `${listeners[service === 'registry' ? 'registry' : 'queue']} -> ${printable(url)}`,
-      `${paint('bold', service.padEnd(10))} `,
-    ),
-    wrap(
-      `${paint(isServing(upstream) ? 'green' : 'red', state)}, ${printable(credential ? `${session}, ${next}` : next)}`,
-      '  ',
-      4,
-    ),
-    ...note('  ', '', egress && `through the proxy in ${egress}`),
-    ...(warning
-      ? note('  ', 'warning', warning)
-      : note('  ', '', expiresAt ? `the key ${describeExpiry(expiresAt)}` : '')),
-    ...certificateWarnings(certificates).flatMap((text) => note('  ', 'warning', text)),
-    ...note('  ', '', lastError),
-    ...note('  ', 'new credentials not in use', upstream.pendingCredentials),
+    activeTransfers === 1 ? '1 running transfer' : `${activeTransfers} running transfers`,
+    ...transfers.slice(0, SHOWN_TRANSFERS).flatMap(describeTransfer),
+    ...(notShown > 0 ? [`  and ${notShown} more`] : []),
   ];
 }
 
 function describeTransfer(transfer: TransferHealth): string[] {
-  const { method, path, bytes, totalBytes, bytesPerSecond, account, waitingFor, catchingUp } = transfer;
-  const safe = printable(path);
-  const shown = safe.length > PATH_WIDTH ? `...${safe.slice(3 - PATH_WIDTH)}` : safe;
-  const share = (part: number, whole: number) => `${Math.floor((100 * part) / whole)}% of ${formatBytes(whole)}`;
+  const { method, path, bytes, totalBytes, bytesPerSecond } = transfer;
   const amount = totalBytes ? share(bytes, totalBytes) : formatBytes(bytes);
-  const details = [
-    ...Object.entries(transfer.query ?? {}).map((pair) => pair.join(' ')),
-    account && `account ${account}`,
-    transfer.connections > 1 && `${transfer.connections} connections`,
-    bytes > 0 &&
-      transfer.seconds * 1000 >= LIMITS.slowRequestMs &&
-      transfer.limitedBy &&
-      `has waited most for ${PARTY_NAMES[transfer.limitedBy]}`,
-    waitingFor && `waiting: ${waitingFor}`,
-    catchingUp && `catching up: ${share(catchingUp.bytes, catchingUp.totalBytes)} checked`,
+  const columns = [
+    method.padEnd(6),
+    endOf(printable(path), PATH_WIDTH).padEnd(PATH_WIDTH),
+    amount.padStart(17),
+    `${formatBytes(bytesPerSecond)}/s`.padStart(12),
+    seconds(transfer.seconds).padStart(6),
   ];
-  return [
-    `  ${method.padEnd(6)} ${shown.padEnd(PATH_WIDTH)} ${amount.padStart(17)} ${`${formatBytes(bytesPerSecond)}/s`.padStart(12)} ${seconds(transfer.seconds).padStart(6)}`,
-    ...note('         ', '', details.filter(Boolean).join(', ')),
-  ];
+  return [`  ${columns.join(' ')}`, ...note(detailsOf(transfer).join(', '), { indent: 9 })];
 }
+
+function detailsOf(transfer: TransferHealth): string[] {
+  const { query, account, connections, limitedBy, waitingFor, catchingUp } = transfer;
+  const details = Object.entries(query ?? {}).map(([name, value]) => `${name} ${value}`);
+  const isSlow = transfer.bytes > 0 && transfer.seconds * 1000 >= LIMITS.slowRequestMs;
+  if (account) details.push(`account ${account}`);
+  if (connections > 1) details.push(`${connections} connections`);
+  if (isSlow && limitedBy) details.push(`has waited most for ${PARTY_NAMES[limitedBy]}`);
+  if (waitingFor) details.push(`waiting: ${waitingFor}`);
+  if (catchingUp) details.push(`catching up: ${share(catchingUp.bytes, catchingUp.totalBytes)} checked`);
+  return details;
+}
+
+const share = (part: number, whole: number) => `${Math.floor((100 * part) / whole)}% of ${formatBytes(whole)}`;
+
+const endOf = (text: string, width: number) => (text.length > width ? `...${text.slice(3 - width)}` : text);

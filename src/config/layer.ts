@@ -31,12 +31,16 @@ export function readLayer(written: Environment, origin: Origin, folder = '.'): L
       layer.cautions.push(new Problem('invalid', problem, 'write the value out'));
     }
   }
-  for (const name of Object.keys(written)) {
-    // The environment holds the variables of Anka's own tools as well.
-    const isMeantForUs = origin === 'file' || name.startsWith('ANKA_PROXY_');
-    if (isMeantForUs && !settingNamed(name)) layer.cautions.push(notASetting(name, 'it is ignored, so remove it'));
-  }
+  layer.cautions.push(...unknownNamesIn(written, origin));
   return layer;
+}
+
+function unknownNamesIn(written: Environment, origin: Origin): Problem[] {
+  // The environment holds the variables of Anka's own tools as well.
+  const isMeantForUs = (name: string) => origin === 'file' || name.startsWith('ANKA_PROXY_');
+  return Object.keys(written)
+    .filter((name) => isMeantForUs(name) && !settingNamed(name))
+    .map((name) => notASetting(name, 'it is ignored, so remove it'));
 }
 
 /** `remedy` is for a name that resembles no setting. */

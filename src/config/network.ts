@@ -1,6 +1,6 @@
 // How servers are reached: through which proxy, trusting whom, and with which certificate.
 
-import type { SecureContext } from 'node:tls';
+import type { SecureContext, SecureContextOptions } from 'node:tls';
 import type { NetworkSettings, TlsSettings } from '../net/connector.ts';
 import type { Egress, EgressSettings } from '../net/egress.ts';
 import { systemCertificates } from '../system/trust-store.ts';
@@ -12,13 +12,24 @@ const EXTRA_CA_SETTINGS = ['NODE_EXTRA_CA_CERTS', 'SSL_CERT_FILE', 'CURL_CA_BUND
 
 type Tls = typeof import('node:tls') & { getCACertificates?(type: 'default'): string[] };
 
+type Peer = 'server' | 'proxy';
+
+interface Certificates {
+  /** The CAs of ANKA_PROXY_CA_FILE. */
+  own?: string[];
+  /** The CAs of curl's and Node's variables. */
+  extra: string[];
+  identity?: SecureContextOptions;
+}
+
 export async function readNetwork(reader: SettingsReader): Promise<NetworkSettings> {
   return { tls: await readTls(reader), egress: readEgress(reader) };
 }
 
 function readEgress(reader: SettingsReader): EgressSettings {
   const forced = reader.get('ANKA_PROXY_EGRESS_PROXY');
-  if (forced) return forced === 'none' ? {} : { forced: { setting: 'ANKA_PROXY_EGRESS_PROXY', value: forced } };
+  if (forced === 'none') return {};
+  if (forced) return { forced: { setting: 'ANKA_PROXY_EGRESS_PROXY', value: forced } };
   const firstOf = (...names: Name[]): Egress | undefined =>
     names.map((setting) => ({ setting, value: reader.values[setting] ?? '' })).find(({ value }) => value);
   const http = firstOf('HTTP_PROXY', 'ALL_PROXY');
@@ -37,7 +48,10 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
     );
   }
   const extra: string[] = [];
-  for (const name of EXTRA_CA_SETTINGS) extra.push(...((await readCertificates(reader, name)) ?? []).map(String));
+  for (const name of EXTRA_CA_SETTINGS) {
+    const certificates = (await readCertificates(reader, name)) ?? [];
+    extra.push(...certificates.map(String));
+  }
   const identity = await readIdentity(reader);
   if (identity) {
     const { createSecureContext } = await import('node:tls');
@@ -46,25 +60,27 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
     );
   }
 
-  const contexts: Partial<Record<'server' | 'proxy', SecureContext>> = {};
+  const contexts: Partial<Record<Peer, SecureContext>> = {};
   const settings: TlsSettings = {
     rejectUnauthorized,
     hasCaFile: own !== undefined,
+    // TLS is loaded only when it is needed, which keeps a proxy for plain HTTP small.
     async contextFor(peer) {
       const tls: Tls = await import('node:tls');
       settings.lacksSystemStore = !own && process.platform === 'darwin' && !tls.getCACertificates;
-      if (contexts[peer]) return contexts[peer];
-      const ca = peer === 'server' && own ? own : await widelyTrusted(tls, [...extra, ...(own ?? [])]);
-      contexts[peer] ??= tls.createSecureContext({
-        ...(peer === 'server' && identity),
-        ca,
-        // As in curl, an issuing CA is enough, without the root above it.
-        allowPartialTrustChain: true,
-      });
+      contexts[peer] ??= await createContext(tls, peer, { own, extra, identity });
       return contexts[peer];
     },
   };
   return settings;
+}
+
+/** A server is checked against ANKA_PROXY_CA_FILE alone, and only a server is shown the client certificate. */
+async function createContext(tls: Tls, peer: Peer, { own, extra, identity }: Certificates): Promise<SecureContext> {
+  const isServer = peer === 'server';
+  const ca = isServer && own ? own : await widelyTrusted(tls, [...extra, ...(own ?? [])]);
+  // As in curl, an issuing CA is enough, without the root above it.
+  return tls.createSecureContext({ ...(isServer ? identity : {}), ca, allowPartialTrustChain: true });
 }
 
 /** Node's CAs and the system's. Undefined leaves the choice to Node, where nothing could be added to it. */

@@ -1,19 +1,29 @@
 import { lstatSync, statSync } from 'node:fs';
 import { type Account, findAccount } from '../system/accounts.ts';
+import type { Owner } from '../system/files.ts';
 import { asRoot, confineTo } from '../system/rights.ts';
 import { type Layout, readNotice } from './layout.ts';
 
 /** The account other than root that can write an installation's settings, if there is one. */
 export async function serviceAccountOf(layout: Layout): Promise<Account | undefined> {
-  const owners = asRoot(() => [
-    layout.kind === 'agent' ? statSync(layout.base, { throwIfNoEntry: false }) : undefined,
-    lstatSync(layout.secrets, { throwIfNoEntry: false }),
-  ]);
-  const { uid, gid = 0 } = owners.find((owner) => owner?.uid) ?? {};
-  if (uid) return (await findAccount(String(uid))) ?? { name: String(uid), uid, gid, groups: [], gids: [gid] };
-  const { runAs } = layout.kind === 'daemon' ? readNotice(layout) : {};
+  const owner = ownerOf(layout);
+  if (owner) {
+    const { uid, gid } = owner;
+    // An account that has been deleted still owns its files.
+    return (await findAccount(String(uid))) ?? { name: String(uid), uid, gid, groups: [], gids: [gid] };
+  }
+  const runAs = layout.kind === 'daemon' ? readNotice(layout).runAs : undefined;
   const named = runAs ? await findAccount(runAs) : undefined;
-  return named?.uid ? named : undefined;
+  return named?.uid === 0 ? undefined : named;
+}
+
+/** Whoever owns an agent's home folder, or else the private folder, unless that is root. */
+function ownerOf({ kind, base, secrets }: Layout): Owner | undefined {
+  const entries = asRoot(() => [
+    kind === 'agent' ? statSync(base, { throwIfNoEntry: false }) : undefined,
+    lstatSync(secrets, { throwIfNoEntry: false }),
+  ]);
+  return entries.find((entry) => entry !== undefined && entry.uid !== 0);
 }
 
 export async function confineToServiceOf(layout: Layout): Promise<void> {

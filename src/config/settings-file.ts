@@ -77,36 +77,62 @@ function formatAssignment(name: string, value: string): string {
   throw new Problem('invalid', `${name} cannot be stored, because of the quotes in it`, 'put it in a script or a file');
 }
 
+/** The parts of one assignment, which may have several lines. */
+interface Entry {
+  /** The indentation, and any `export`. */
+  start: string;
+  name: string;
+  /** With the space before it. */
+  comment: string;
+  lineEnd: string;
+}
+
 /** Sets and removes settings in place. Every other byte stays, whatever the encoding and the line ends. */
 export function editSettingsFile(bytes: Buffer, changes: Map<Name, string | undefined>): Buffer {
   const encoding = encodingOf(bytes);
+  // Unless it is UTF-16, the file is edited with one character for each byte, so our own text is spelled like that too.
   const asInFile = (text: string) => (encoding === 'latin1' ? Buffer.from(text).toString('latin1') : text);
-  const [, mark = '', text = ''] =
-    new RegExp(`^((?:${asInFile('\uFEFF')})*)(.*)`, 's').exec(decode(bytes, encoding)) ?? [];
-  const lineEnd = /\r*\n|\r/.exec(text)?.[0] ?? '\n';
-  const assignment = (name: Name, value: string) => asInFile(formatSettingsFile({ [name]: value }).trimEnd());
+  const whole = decode(bytes, encoding);
+  const mark = new RegExp(`^(?:${asInFile('\uFEFF')})*`).exec(whole)?.[0] ?? '';
+  const text = whole.slice(mark.length);
 
-  const left = new Map([...changes].flatMap(([name, value]) => (value ? [[name, value] as const] : [])));
-  const edited = text.replace(entryPattern(asInFile), (whole, start, written, _quote, comment: string, end: string) => {
-    const name = settingNamed(written);
-    if (!name || !changes.has(name)) return whole;
-    const value = left.get(name);
-    left.delete(name);
-    if (!value) return comment.includes('#') ? comment.slice(comment.indexOf('#')) + end : '';
-    return start + assignment(name, value) + (comment[0] === '#' ? ' ' : '') + comment + end;
+  const unwritten = new Map<Name, string>();
+  for (const [name, value] of changes) if (value) unwritten.set(name, asInFile(formatAssignment(name, value)));
+
+  const edited = text.replace(entryPattern(asInFile), (original, ...parts) => {
+    const entry: Entry = parts.at(-1);
+    const name = settingNamed(entry.name);
+    if (!name || !changes.has(name)) return original;
+    // The first assignment of a name gets the new value, and any later one is removed.
+    const assignment = unwritten.get(name);
+    unwritten.delete(name);
+    return assignment ? rewritten(entry, assignment) : commentAlone(entry);
   });
-  const added = [...left].map(([name, value]) => assignment(name, value) + lineEnd).join('');
-  return encode(mark + edited + (added && /[^\r\n]$/.test(edited) ? lineEnd : '') + added, encoding);
+
+  const lineEnd = /\r*\n|\r/.exec(text)?.[0] ?? '\n';
+  const added = [...unwritten.values()].map((assignment) => assignment + lineEnd).join('');
+  const needsLineEnd = added !== '' && /[^\r\n]$/.test(edited);
+  return encode(mark + edited + (needsLineEnd ? lineEnd : '') + added, encoding);
 }
 
-/** A whole assignment, which may have several lines: its start, its name, its quote, its comment and its line end. */
+function rewritten({ start, comment, lineEnd }: Entry, assignment: string): string {
+  const gap = comment.startsWith('#') ? ' ' : '';
+  return start + assignment + gap + comment + lineEnd;
+}
+
+function commentAlone({ comment, lineEnd }: Entry): string {
+  return comment.includes('#') ? comment.slice(comment.indexOf('#')) + lineEnd : '';
+}
+
+/** Its named groups are an Entry. */
 function entryPattern(asInFile: (text: string) => string): RegExp {
+  const start = String.raw`(?<start>[ \t]*(?:export[ \t]+)?)`;
+  const name = String.raw`(?<name>[\w.-]+)[ \t]*=[ \t]*`;
+  const quoted = String.raw`(?<quote>["'\x60])(?:\\\k<quote>|(?!\k<quote>)[\s\S])*\k<quote>`;
   const curly = asInFile('(?:“|”|„).*(?:“|”)|(?:‘|’).*(?:‘|’)');
-  const value = String.raw`(["'\x60])(?:\\\3|(?!\3)[\s\S])*\3|${curly}|[^#\r\n]*?`;
-  return new RegExp(
-    String.raw`^([ \t]*(?:export[ \t]+)?)([\w.-]+)[ \t]*=[ \t]*(?:${value})([ \t]*#.*|[ \t]*)$(\r*\n|\r|)`,
-    'gm',
-  );
+  const bare = String.raw`[^#\r\n]*?`;
+  const end = String.raw`(?<comment>[ \t]*#.*|[ \t]*)$(?<lineEnd>\r*\n|\r|)`;
+  return new RegExp(`^${start}${name}(?:${quoted}|${curly}|${bare})${end}`, 'gm');
 }
 
 function readsBack(line: string, name: string, value: string): boolean {

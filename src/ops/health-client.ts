@@ -6,6 +6,7 @@ import { codeOf } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { localUrl } from '../net/addresses.ts';
 import { parseObject } from '../net/envelope.ts';
+import { Problem } from '../problem.ts';
 import type { Health } from './health.ts';
 
 export function askOps(ops: Address, path: string): Promise<string> {
@@ -13,19 +14,31 @@ export function askOps(ops: Address, path: string): Promise<string> {
   return new Promise<string>((resolve, reject) => {
     get(localUrl(ops) + path, options, (reply) => resolve(text(reply))).on('error', reject);
   }).catch((error: unknown) => {
-    throw new Error(`no proxy answers at ${localUrl(ops)} (${codeOf(error)})`);
+    throw new Problem('no-answer', `no proxy answers at ${localUrl(ops)} (${codeOf(error)})`);
   });
 }
 
-/** Asks the running proxy, at the first of these addresses where it answers. */
-export async function readHealth(ops: Address, ...others: Address[]): Promise<Health> {
-  const [next, ...rest] = others;
-  if (next)
-    return readHealth(ops).catch((error: unknown) => readHealth(next, ...rest).catch(() => Promise.reject(error)));
-  const [url, body] = [localUrl(ops), await askOps(ops, '/health')];
+/** Asks the running proxy, at the first of these addresses where it answers. Otherwise throws the first one's error. */
+export async function readHealth(...addresses: [Address, ...Address[]]): Promise<Health> {
+  const errors: unknown[] = [];
+  for (const ops of addresses) {
+    try {
+      return await readHealthAt(ops);
+    } catch (error) {
+      errors.push(error);
+    }
+  }
+  throw errors[0];
+}
+
+async function readHealthAt(ops: Address): Promise<Health> {
+  const body = await askOps(ops, '/health');
   const health = parseObject(body);
   if (!Array.isArray(health?.upstreams))
-    throw new Error(`what answers at ${url} is not anka-auth-proxy, or does not admit this client`);
+    throw new Problem(
+      'not-the-proxy',
+      `what answers at ${localUrl(ops)} is not anka-auth-proxy, or does not admit this client`,
+    );
   return health as unknown as Health;
 }
 

@@ -1,7 +1,8 @@
 import { closeSync, constants, lstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { createStream } from 'rotating-file-stream';
-import { codeOf } from '../failure.ts';
+import { codeOf, isDiskFull } from '../failure.ts';
+import { Problem } from '../problem.ts';
 import type { Destination } from './log-sink.ts';
 
 export const ROTATION = { megabytes: 10, oldFiles: 4 };
@@ -15,39 +16,42 @@ export function logFile(path: string, { megabytes, oldFiles } = ROTATION): Desti
     prepare(path);
   } catch (error) {
     // A full disk may have room again later.
-    if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'EDQUOT')
-      throw new Error(
-        `${path} cannot be written (${codeOf(error)}); choose another file, or unset it for standard output`,
-      );
+    if (!isDiskFull(error)) {
+      const remedy = 'choose another file, or unset it for standard output';
+      throw new Problem('unwritable', `${path} cannot be written (${codeOf(error)})`, remedy);
+    }
   }
-  // Unset while the library is opening or rotating.
-  let inode: number | undefined;
+  const name = (index: number | Date) => basename(path) + (index ? `.${index}` : '');
+  // While the library is opening or rotating, the name leads to no file or to another, and that is no reason to reopen.
+  let isSwitching = true;
+  let openInode: number | undefined;
   return {
     open() {
       prepare(path);
-      const opened = inodeOf(path);
-      let isFirst = true;
-      const name = (index: number | Date) => basename(path) + (index ? `.${index}` : '');
-      inode = undefined;
+      // Taken now, because another tool may rename the file before the library reports that it is open.
+      openInode = inodeOf(path);
+      isSwitching = true;
+      let hasRotated = false;
       return createStream(name, { path: dirname(path), size: `${megabytes}M`, rotate: oldFiles, mode: 0o644 })
         .on('rotation', () => {
-          inode = undefined;
-          isFirst = false;
+          isSwitching = true;
+          hasRotated = true;
         })
         .on('open', () => {
-          inode = isFirst ? opened : inodeOf(path);
+          if (hasRotated) openInode = inodeOf(path);
+          isSwitching = false;
         });
     },
     close: (stream) => stream.end(),
-    isStale: () => inode !== undefined && inode !== inodeOf(path),
+    isStale: () => !isSwitching && openInode !== inodeOf(path),
   };
 }
 
-function inodeOf(path: string): number {
+function inodeOf(path: string): number | undefined {
   try {
     return statSync(path).ino;
   } catch {
-    return -1;
+    return undefined;
   }
 }
 
@@ -63,5 +67,5 @@ function prepare(path: string): void {
     renameSync(path, statSync(path).size > 0 ? `${path}.1` : `${path}.unwritable`);
     touch();
   }
-  if (!statSync(path).isFile()) throw Object.assign(new Error(), { code: 'not a regular file' });
+  if (!statSync(path).isFile()) throw new Problem('not a regular file', `${path} is not a regular file`);
 }

@@ -8,7 +8,7 @@ export interface Destination {
   /** May throw. */
   open(): Writable;
   close(stream: Writable): void;
-  /** What was opened is no longer what people will look at. */
+  /** True once the open file has been renamed or removed, so that it has to be opened again. */
   isStale(): boolean;
 }
 
@@ -28,7 +28,9 @@ export class LogSink {
   }
 
   write(line: string): void {
-    if (this.#lines.push(line) === 1) setTimeout(() => this.#send(), LIMITS.logBatchMs);
+    const beginsBatch = this.#lines.length === 0;
+    this.#lines.push(line);
+    if (beginsBatch) setTimeout(() => this.#send(), LIMITS.logBatchMs);
   }
 
   moveTo(destination: Destination): void {
@@ -79,8 +81,12 @@ export class LogSink {
     };
     try {
       const stream = this.#destination.open();
-      // Standard output is the same stream each time.
-      this.#stream = stream.removeAllListeners('error').on('error', () => stream === this.#stream && fail());
+      // Standard output is the same stream each time, so its listeners would pile up.
+      stream.removeAllListeners('error');
+      stream.on('error', () => {
+        if (stream === this.#stream) fail();
+      });
+      this.#stream = stream;
     } catch {
       fail();
     }

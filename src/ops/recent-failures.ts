@@ -17,7 +17,10 @@ export interface RecentFailure {
 
 const MOST_KINDS = 5;
 
-/** What `status` and `doctor` show of the last minutes. A 404 is an ordinary answer, and a client that leaves no failure. */
+/** The statuses under 500 that count as failures. A 404 is an ordinary answer. */
+const REFUSALS = [401, 403, 408, 413, 429];
+
+/** What `status` and `doctor` show of the last minutes. A client that hangs up does not count as a failure. */
 export class RecentFailures {
   readonly #clock: Clock;
   /** The latest is last. */
@@ -28,9 +31,11 @@ export class RecentFailures {
   }
 
   add({ listener, method, path, status = 0, reason, serverMessage }: RequestLine): void {
-    if (!reason && status < 500 && ![401, 403, 408, 413, 429].includes(status)) return;
-    const [by, message] = reason ? (['proxy', reason] as const) : (['server', serverMessage ?? ''] as const);
-    const [kind, at] = [`${listener} ${by} ${status} ${message}`, this.#clock.now()];
+    if (!reason && status < 500 && !REFUSALS.includes(status)) return;
+    const by = reason ? 'proxy' : 'server';
+    const message = reason ?? serverMessage ?? '';
+    const kind = `${listener} ${by} ${status} ${message}`;
+    const at = this.#clock.now();
     const earlier = this.#kinds.get(kind);
     const count = earlier && at - earlier.at < LIMITS.recentFailuresMs ? earlier.failure.count + 1 : 1;
     this.#kinds.delete(kind);
@@ -51,16 +56,15 @@ export class RecentFailures {
   }
 }
 
-export function describeFailure({
-  listener,
-  by,
-  status,
-  message,
-  count,
-  lastSecondsAgo,
-  lastRequest,
-}: RecentFailure): string {
-  const server = listener === 'queue' ? 'controller' : 'registry';
-  const what = by === 'server' ? `the ${server} answered ${status}${message && `: ${message}`}` : message;
-  return `${count} ${count === 1 ? 'request' : 'requests'} failed, the last ${formatDuration(lastSecondsAgo * 1000 || 1000)} ago (${lastRequest}): ${what}`;
+export function describeFailure(failure: RecentFailure): string {
+  const { count, lastSecondsAgo, lastRequest } = failure;
+  const requests = count === 1 ? '1 request' : `${count} requests`;
+  const ago = formatDuration(Math.max(lastSecondsAgo, 1) * 1000);
+  return `${requests} failed, the last ${ago} ago (${lastRequest}): ${causeOf(failure)}`;
+}
+
+function causeOf({ listener, by, status, message }: RecentFailure): string {
+  if (by === 'proxy') return message;
+  const answer = `the ${listener === 'queue' ? 'controller' : 'registry'} answered ${status}`;
+  return message ? `${answer}: ${message}` : answer;
 }

@@ -23,38 +23,44 @@ export class RepeatLog {
     this.#clock = clock;
   }
 
-  /** Warnings with the same text count as the same, whatever their fields, but for the first few that differ in `which`. */
+  /**
+   * Warnings with the same text count as repeats, whatever their fields. But the first few that differ in `which`, such
+   * as the route that was refused, each get a line of their own.
+   */
   warn(fields: object, text: string, which = ''): void {
-    const message = this.#runs.has(text) || this.#runs.size < MAX_KINDS ? text : 'too many different warnings to list';
+    const hasRoom = this.#runs.has(text) || this.#runs.size < MAX_KINDS;
+    const message = hasRoom ? text : 'too many different warnings to list';
     const run = this.#runs.get(message);
-    if (run && (run.cases.has(which) || run.cases.size >= MAX_CASES || message !== text)) {
+    if (!run) {
+      this.#log.warn(fields, message);
+      this.#begin(message, fields, new Set([which]));
+    } else if (hasRoom && !run.cases.has(which) && run.cases.size < MAX_CASES) {
+      this.#log.warn(fields, message);
+      run.cases.add(which);
+    } else {
       run.repeats++;
       run.fields = fields;
-      return;
     }
-    this.#log.warn(fields, message);
-    if (run) run.cases.add(which);
-    else this.#begin(message, fields, new Set([which]));
   }
 
   /** Logs the counts that are still owed. */
   flush(): void {
-    for (const message of [...this.#runs.keys()]) this.#end(message);
+    for (const [message, run] of this.#runs) this.#end(message, run);
   }
 
   #begin(message: string, fields: object, cases: Set<string>): void {
     const cancel = this.#clock.after(LIMITS.repeatWindowMs, () => {
-      if (this.#end(message)) this.#begin(message, fields, cases);
+      this.#end(message, run);
+      // A warning that is still coming goes on being counted.
+      if (run.repeats > 0) this.#begin(message, fields, cases);
     });
-    this.#runs.set(message, { repeats: 0, fields, cases, cancel });
+    const run: Run = { repeats: 0, fields, cases, cancel };
+    this.#runs.set(message, run);
   }
 
-  #end(message: string): boolean {
-    const run = this.#runs.get(message);
+  #end(message: string, { repeats, fields, cancel }: Run): void {
     this.#runs.delete(message);
-    run?.cancel();
-    if (run?.repeats)
-      this.#log.warn({ ...run.fields, repeats: run.repeats }, `repeated ${run.repeats} times: ${message}`);
-    return Boolean(run?.repeats);
+    cancel();
+    if (repeats > 0) this.#log.warn({ ...fields, repeats }, `repeated ${repeats} times: ${message}`);
   }
 }

@@ -8,6 +8,8 @@ export interface OpsSource {
   metrics(): Promise<{ type: string; text: string }>;
 }
 
+const OK = { status: 'OK', message: '' };
+
 /** The ops listener. Nothing here touches an upstream, so it answers whatever state they are in. */
 export function serveOps(source: OpsSource, { client, request, response }: Incoming): Failure | undefined {
   const send = (status: number, type: string, text: string) =>
@@ -24,14 +26,12 @@ export function serveOps(source: OpsSource, { client, request, response }: Incom
     return new Failure('refused', 'this listener answers only GET and HEAD');
   switch (pathOf(request.url)) {
     case '/livez':
-      json(200, { status: 'OK', message: '' });
+      json(200, OK);
       break;
     case '/readyz': {
       const { reason } = source.health();
-      json(
-        reason ? 503 : 200,
-        reason ? { status: 'FAIL', message: `anka-auth-proxy: ${reason}` } : { status: 'OK', message: '' },
-      );
+      if (reason) json(503, { status: 'FAIL', message: `anka-auth-proxy: ${reason}` });
+      else json(200, OK);
       break;
     }
     case '/health':

@@ -16,7 +16,7 @@ export class Tail {
 
   /** The first call gives all of the current file. */
   read(): string[] {
-    // Looked at first: once the name has moved on, nothing more is written to the old file.
+    // The name is looked up before the old file is read. Once the name has moved on, nothing more is written to the old file.
     const named = statSync(this.#path, { throwIfNoEntry: false });
     let text = this.#unfinished + this.#readOn();
     if (named && (this.#fd === undefined || named.ino !== fstatSync(this.#fd).ino)) {

@@ -29,5 +29,7 @@ export async function findAccount(nameOrUid: string): Promise<Account | undefine
 
 /** `find` is the one program that looks a group up in the same way on macOS and Linux. */
 export async function groupExists(name: string): Promise<boolean> {
-  return !(await runTool('find', ['/dev/null', '-group', name]).catch(() => undefined))?.status;
+  const ran = await runTool('find', ['/dev/null', '-group', name]).catch(() => undefined);
+  // If it cannot be asked, no group is reported as missing.
+  return ran === undefined || ran.status === 0;
 }

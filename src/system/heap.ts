@@ -2,7 +2,7 @@ import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 import { MiB } from '../limits.ts';
 
-/** Both halves together. With less, requests spend their time on collections; with more, they get no faster. */
+/** The most for the young generation, both halves together. With less, requests spend their time on collections; with more, they get no faster. */
 const YOUNG_BYTES = 16 * MiB;
 
 /** It grows to that only past this many collections a second, which takes thousands of requests. */
@@ -22,13 +22,15 @@ export function keepHeapSmall(): void {
   for (const flag of FLAGS) setFlagsFromString(flag);
   // The young generation's size can be set only on the command line, but its growth can be stopped at any time.
   const allowGrowth = (isAllowed: boolean) => setFlagsFromString(`--semi-space-growth-factor=${isAllowed ? 2 : 1}`);
-  const times: number[] = [];
   let mayGrow = false;
   allowGrowth(mayGrow);
+  // The start times of the latest collections, the oldest first.
+  let collections: number[] = [];
   new PerformanceObserver((list) => {
-    times.push(...list.getEntries().map(({ startTime }) => startTime));
-    const oldest = times.splice(0, times.length - BUSY_COLLECTIONS).at(-1) ?? Number.NEGATIVE_INFINITY;
-    const shouldGrow = performance.now() - oldest < 1000 && youngBytes() < 0.75 * YOUNG_BYTES;
+    collections = [...collections, ...list.getEntries().map(({ startTime }) => startTime)].slice(-BUSY_COLLECTIONS - 1);
+    const [oldest = 0] = collections;
+    const isBusy = collections.length > BUSY_COLLECTIONS && performance.now() - oldest < 1000;
+    const shouldGrow = isBusy && youngBytes() < 0.75 * YOUNG_BYTES;
     if (shouldGrow !== mayGrow) allowGrowth(shouldGrow);
     mayGrow = shouldGrow;
   }).observe({ type: 'gc' });

@@ -2,7 +2,7 @@
 // each other, and a claim whose process has ended is simply ignored.
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf } from '../failure.ts';
+import { isDiskFull } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { Problem } from '../problem.ts';
 import { makeLink, pathsIn, readLink, remove } from './files.ts';
@@ -47,7 +47,7 @@ export async function claim(
     makeLink(path, signature);
   } catch (error) {
     // A restart writes nothing, so it has to work on a full disk.
-    if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'EDQUOT') throw error;
+    if (!isDiskFull(error)) throw error;
   }
   return () => discard(path);
 }

@@ -26,7 +26,8 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       void seen.failed(new Failure('unreachable', 'down'));
       return 'unreachable';
     }
-    const [sentAt, isKnown] = [clock.now(), server.knows(session)];
+    const sentAt = clock.now();
+    const isKnown = server.knows(session);
     await clock.wait(5);
     if (isKnown) {
       keeper.accepted(session, sentAt);
@@ -114,7 +115,8 @@ test('a session is not used after a sleep past its TTL, though no timer has fire
 });
 
 test('the clock counts sleep, and ignores being set back', () => {
-  let [monotonic, wall] = [0, 1e12];
+  let monotonic = 0;
+  let wall = 1e12;
   const clock = createClock(
     () => monotonic,
     () => wall,

@@ -110,8 +110,10 @@ test.each([
     { ready: false, limits: { callMs: 1000, slowCallMs: 1000 } },
   );
   const replies = await Promise.all(Array.from({ length: 50 }, () => send(`${proxy.registry}/registry/vm`)));
-  for (const { status, json } of replies)
-    expect({ status, json }).toEqual({ status: 502, json: { status: 'FAIL', message: expect.stringMatching(cause) } });
+  for (const { status, json } of replies) {
+    expect(status).toBe(502);
+    expect(json).toEqual({ status: 'FAIL', message: expect.stringMatching(cause) });
+  }
   expect(registry.requests.filter(({ url }) => /hand/.test(url)).length).toBeLessThan(10);
   expect(await send(`${proxy.ops}/readyz`)).toMatchObject({ status: 503, text: expect.stringMatching(cause) });
   expect(await statusOf(`${proxy.ops}/livez`)).toBe(200);

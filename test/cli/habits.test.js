@@ -12,20 +12,17 @@ test('--user and --set work for the commands that read settings, and `config get
     run([name, '--user', '--set', 'ANKA_PROXY_LOG_LEVEL=warn']),
   );
   expect((await Promise.all(commands)).map(({ code }) => code)).toEqual([0, 0, 0, 0]);
-  const get = (...args) => run(['config', 'get', ...args]).then(({ code, stdout }) => [code, stdout]);
-  expect(
-    await Promise.all([
-      get('ANKA_API_KEY_ID'),
-      get('ANKA_PROXY_PULL_STREAMS'),
-      get('NO_PROXY'),
-      get('ANKA_ROOT_TOKEN', '--set', `ANKA_ROOT_TOKEN=${ROOT_TOKEN}`),
-    ]),
-  ).toEqual([
-    [0, `${ID}\n`],
-    [0, '1\n'],
-    [1, ''],
-    [0, '(hidden)\n'],
+  const get = (...args) => run(['config', 'get', ...args]);
+  const [stated, byDefault, unset, secret] = await Promise.all([
+    get('ANKA_API_KEY_ID'),
+    get('ANKA_PROXY_PULL_STREAMS'),
+    get('NO_PROXY'),
+    get('ANKA_ROOT_TOKEN', '--set', `ANKA_ROOT_TOKEN=${ROOT_TOKEN}`),
   ]);
+  expect(stated).toMatchObject({ code: 0, stdout: `${ID}\n` });
+  expect(byDefault).toMatchObject({ code: 0, stdout: '1\n' });
+  expect(unset).toMatchObject({ code: 1, stdout: '' });
+  expect(secret).toMatchObject({ code: 0, stdout: '(hidden)\n' });
 });
 
 test('`serve` takes --set', async () => {
@@ -89,7 +86,9 @@ test.each([
   ],
   ['prints something else', () => 'echo "[$ANKA_API_KEY_STRING]" > "$0.saw"; exit 3', 'skipped', /not known/],
 ])('doctor is content with an anka CLI that %s', async (_, scriptFor, result, text) => {
-  const [registry, ports, folder] = [await startRegistry(), await fixedPorts(), tempFolder()];
+  const registry = await startRegistry();
+  const ports = await fixedPorts();
+  const folder = tempFolder();
   writeFileSync(join(folder, 'anka'), `#!/bin/sh\n${scriptFor(ports.registry)}\n`, { mode: 0o755 });
   const { code, stdout } = await cli(['doctor', '--json', '--registry', registry.url], {
     ...KEY_ENV,
@@ -104,7 +103,8 @@ test.each([
 });
 
 test('doctor suggests several connections for a distant registry, unless they are set', async () => {
-  const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+  const registry = await startRegistry();
+  const { env } = await fixedPorts();
   registry.inject(/status/, () => new Promise((resolve) => setTimeout(resolve, 40, 'continue')));
   const advice = async (...flags) =>
     (await cli(['doctor', '--registry', registry.url, ...flags], { ...KEY_ENV, ...env })).stdout.includes(

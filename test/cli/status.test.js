@@ -21,7 +21,8 @@ test('shows sessions and the progress of transfers on one screen', async () => {
 });
 
 test('fails when nothing runs or it is not ready, and can wait', async () => {
-  const [registry, { env }] = [await startRegistry(), await fixedPorts()];
+  const registry = await startRegistry();
+  const { env } = await fixedPorts();
   expect(await cli(['status'], env)).toMatchObject({ code: 1, stdout: expect.stringMatching(/^not running/) });
   const waiting = cli(['status', '--json', '--wait', '20s'], env);
   const mend = registry.inject(/hand/, answer(200));
@@ -55,8 +56,23 @@ test('status, doctor and every help fit 80 columns', async () => {
   );
   for (const command of ['status', 'doctor', ...helps]) {
     const { stdout } = await cli(command.split(' '), proxy.env);
-    expect(command).toEqual(command);
-    expect(stdout.length).toBeGreaterThan(100);
-    expect(stdout.split('\n').filter(({ length }) => length > 80)).toEqual([]);
+    expect(stdout.length, command).toBeGreaterThan(100);
+    expect(
+      stdout.split('\n').filter(({ length }) => length > 80),
+      command,
+    ).toEqual([]);
   }
+});
+
+test('says at the top that the proxy is draining, but repeats no error of a server there', async () => {
+  const { registry, proxy, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0' });
+  const top = async () => {
+    const { stdout } = await cli(['status'], { ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port });
+    return stdout.split('\n\n')[0];
+  };
+  await registry.stop();
+  await send(`${url}/registry/vm`);
+  expect(await top()).toMatch(/^not ready[^\n]*$/);
+  await proxy.sidecar.drain();
+  expect(await top()).toMatch(/\ndraining/);
 });

@@ -213,3 +213,18 @@ test('a million empty lines are no trouble', () => {
   const bytes = Buffer.from(`NO_PROXY=a${'\n'.repeat(1e6)}# the end`);
   expect(parseSettingsFile(bytes)).toEqual({ values: { NO_PROXY: 'a' }, problems: [] });
 });
+
+test('each problem has a code and a remedy of its own', async () => {
+  const error = await load({ ANKA_API_KEY_ID: '', ANKA_PROXY_CA_FILE: '/no; such' }).catch((error) => error);
+  expect(error.errors).toMatchObject([
+    { code: 'not-set', problem: 'ANKA_API_KEY_ID is not set' },
+    { code: 'unreadable', problem: 'ANKA_PROXY_CA_FILE: /no; such does not exist', remedy: 'check the path' },
+  ]);
+  expect(error.has('not-set')).toBe(true);
+  expect(error.has('port-in-use')).toBe(false);
+});
+
+test('what is not set is not reported while the installed settings are hidden', async () => {
+  const problems = await problemsOf({ ANKA_API_KEY_ID: '', ANKA_PROXY_PULL_STREAMS: '0' }, { isFileHidden: true });
+  expect(problems).toEqual([expect.stringMatching(/use sudo$/), expect.stringMatching(/^ANKA_PROXY_PULL_STREAMS/)]);
+});

@@ -25,7 +25,8 @@ import {
 
 const root = issueCertificate(['root']);
 const issuing = issueCertificate(['issuing'], root, 1, true);
-const [leaf, client] = [issueCertificate(['127.0.0.1'], issuing), issueCertificate(['node'], root)];
+const leaf = issueCertificate(['127.0.0.1'], issuing);
+const client = issueCertificate(['node'], root);
 
 function openssl(...args) {
   needs('openssl');

@@ -86,10 +86,8 @@ test('every rule has a trouble that raises it', () => {
 
 test.each(Object.entries(TROUBLES))('the alerts that fire for the trouble %s', async (name, [cause, ...others]) => {
   needs('promtool');
-  const [first, second] = [
-    await startRegistry({ tls: identity, keysAreOpen: true }),
-    await startRegistry({ tls: identity }),
-  ];
+  const first = await startRegistry({ tls: identity, keysAreOpen: true });
+  const second = await startRegistry({ tls: identity });
   first.auth.addKey(ID, KEY, [], 90 * DAY_MS);
   const log = { dropped: 0 };
   const settings = {

@@ -94,7 +94,8 @@ test('/metrics counts what happened, and clients cannot add series', async () =>
 });
 
 test('a repeating warning is logged once, then counted, then forgotten', async () => {
-  const [lines, clock] = [[], new FakeClock()];
+  const lines = [];
+  const clock = new FakeClock();
   const repeats = new RepeatLog(
     createLogger('info', (line) => lines.push(JSON.parse(line).msg)),
     clock,

@@ -97,7 +97,8 @@ test("a server's message is bounded, and holds no secret that it repeats", async
 });
 
 test('certificates that expire soon get a warning and a metric', async () => {
-  const [server, client] = [issueCertificate(['127.0.0.1'], undefined, 2), issueCertificate(['node'], undefined, 3)];
+  const server = issueCertificate(['127.0.0.1'], undefined, 2);
+  const client = issueCertificate(['node'], undefined, 3);
   const files = { ANKA_PROXY_CA_FILE: tempFile(server.cert), ANKA_PROXY_CERT_FILE: tempFile(client.cert + client.key) };
   const { registry, proxy } = await startPair(files, { auth: { tls: server } });
   await expect.poll(() => proxy.logged(/certificate expires in/)).toHaveLength(2);

@@ -50,7 +50,8 @@ test('with a break at any phase, over connections that are kept alive', async ()
   });
   const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
   onTestFinished(() => agent.destroy());
-  let [current, uploads] = [undefined, []];
+  let current = undefined;
+  let uploads = [];
   for (const server of [registry, controller]) {
     server.inject(/odd/, (request) => {
       uploads.push(
@@ -116,7 +117,8 @@ test.each([true, false])(
     if (!stays) client.socket.destroy();
     await registry.start();
     await until(() => proxy.sidecar.health().activeTransfers === 0);
-    expect([forwardedTo(registry).length, registry.layers.byName.size]).toEqual(stays ? [1, 1] : [0, 0]);
+    expect(forwardedTo(registry)).toHaveLength(stays ? 1 : 0);
+    expect(registry.layers.byName.size).toBe(stays ? 1 : 0);
     if (stays) await expect.poll(() => client.text).toMatch(/^HTTP\/1.1 100 Continue\r\n\r\nHTTP\/1.1 200/);
   },
 );
