@@ -1,6 +1,8 @@
 // Builds dist/: the whole program with its libraries, split so that each command loads only what it runs.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { basename, join } from 'node:path';
+import { compileFunction } from 'node:vm';
 import { build } from 'esbuild';
 
 const root = join(import.meta.dirname, '..');
@@ -22,6 +24,15 @@ const oneFilePerImport = (parts) => ({
     });
   },
 });
+
+/** The oldest Node that builds the project cannot import TypeScript, so the table of settings is compiled first. */
+async function settingNames() {
+  const entryPoints = [join(root, 'src/config/definitions.ts')];
+  const { outputFiles } = await build({ entryPoints, bundle: true, format: 'cjs', platform: 'node', write: false });
+  const module = { exports: {} };
+  compileFunction(outputFiles[0].text, ['module', 'require'])(module, createRequire(import.meta.url));
+  return module.exports.NAMES;
+}
 
 rmSync(dist, { recursive: true, force: true });
 const parts = new Map([
@@ -49,6 +60,10 @@ for (const [name, entry] of parts) {
 
 // `install` copies dist/ alone, so it has to say by itself what format it is in.
 writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n');
+
+// A command of another version reads this to learn what the installed program is, and which settings it knows.
+const { version } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
+writeFileSync(join(dist, 'manifest.json'), `${JSON.stringify({ version, settings: await settingNames() }, null, 2)}\n`);
 
 const libraries = new Set([...inputs].flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []));
 const listed = [];

@@ -1,11 +1,14 @@
 import { type Clock, createClock } from './clock.ts';
 import { NAMES } from './config/definitions.ts';
+import type { InForce } from './config/in-force.ts';
+import { inForceReporter } from './config/own-installation.ts';
 import type { ListenerName, Settings } from './config/settings.ts';
 import { Failure, messageOf } from './failure.ts';
-import { Accounts, checkGrants } from './gate/accounts.ts';
+import { Accounts } from './gate/accounts.ts';
 import { type Admission, createAdmission } from './gate/admission.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { createGate } from './gate/gate.ts';
+import { findGrantProblems } from './gate/grants.ts';
 import type { Incoming, ListenerOptions } from './gate/listener.ts';
 import { withOneSlash } from './gate/policy.ts';
 import { Ports } from './gate/ports.ts';
@@ -15,7 +18,9 @@ import { Recorder } from './ops/recorder.ts';
 import { serveOps } from './ops/routes.ts';
 import { transferHealth } from './ops/transfer-health.ts';
 import { Router } from './routing/router.ts';
+import type { Upstream } from './routing/upstream.ts';
 import { Upstreams } from './routing/upstreams.ts';
+import { hideSecrets } from './secrets.ts';
 import type { ForwardingListener } from './transfer/exchange.ts';
 import { toSeconds } from './units.ts';
 import { VERSION } from './version.ts';
@@ -32,16 +37,19 @@ export interface Dependencies {
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
   readonly router: Router;
-  readonly #with: Required<Dependencies>;
+  readonly #dependencies: Required<Dependencies>;
   readonly #recorder: Recorder;
   readonly #ports: Ports;
   readonly #upstreams: Upstreams;
   readonly #accounts: Accounts;
   readonly #startedAt = performance.now();
+  readonly #describeInForce = inForceReporter();
+  readonly #loggedIn = new WeakSet<Upstream>();
   #settings: Settings;
+  #inForce: InForce | null = null;
   #admit: Admission;
   #gates: Partial<Record<ForwardingListener, ListenerOptions['handle']>> = {};
-  /** Requests can arrive at the first port while the last is being opened. */
+  /** Set while settings are being applied. Requests can arrive at the first port before the last is open. */
   #opening?: Promise<unknown>;
   #drain?: Drain;
   #loadedAt = performance.now();
@@ -50,14 +58,14 @@ export class Sidecar {
 
   constructor(settings: Settings, dependencies: Dependencies) {
     const defaults = { clock: createClock(), random: Math.random };
-    this.#with = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
-    const { log, clock } = this.#with;
+    this.#dependencies = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
+    const { log, clock } = this.#dependencies;
     this.#settings = settings;
     this.#admit = createAdmission(settings);
     this.#recorder = new Recorder(log, clock);
     this.router = new Router(clock, this.#recorder);
     this.#accounts = new Accounts();
-    this.#upstreams = new Upstreams({ ...this.#with, onNew: (upstream) => this.#recorder.watch(upstream) });
+    this.#upstreams = new Upstreams({ ...this.#dependencies, onNew: (upstream) => this.#watch(upstream) });
     this.#ports = new Ports((name) => ({
       handle: (incoming) => this.#admit(incoming.request, incoming.client.socket) ?? this.#handle(name, incoming),
       onRefusal: (failure, socket, incoming) => this.#recorder.refused(name, failure, socket, incoming),
@@ -74,13 +82,13 @@ export class Sidecar {
       await this.stop();
       throw error;
     });
-    this.#with.log.info({ version: VERSION, pid: process.pid, ...this.urls }, 'listening');
+    this.#dependencies.log.info({ version: VERSION, pid: process.pid, ...this.urls }, 'listening');
     await this.#warn();
   }
 
   /** Never throws: with bad settings everything stays as it is, and health says why. */
   async reload(load: () => Promise<Settings>): Promise<void> {
-    const { log, moveLog } = this.#with;
+    const { log, moveLog } = this.#dependencies;
     try {
       const next = await load();
       const changed = NAMES.filter((name) => next.values[name] !== this.#settings.values[name]);
@@ -90,15 +98,14 @@ export class Sidecar {
         throw error;
       });
       this.#reloadError = null;
-      // Before and after, so that the line is written if either level shows it.
-      const say = () => log.info({ changed }, 'settings reloaded');
-      const isSaid = log.isLevelEnabled('info');
-      if (isSaid) say();
+      // The line is written under whichever of the two levels shows it.
+      const isShownByOldLevel = log.isLevelEnabled('info');
+      if (isShownByOldLevel) log.info({ changed }, 'settings reloaded');
       log.level = next.logLevel;
-      if (!isSaid) say();
+      if (!isShownByOldLevel) log.info({ changed }, 'settings reloaded');
       await this.#warn();
     } catch (error) {
-      this.#reloadError = messageOf(error).replaceAll('\n', ' | ');
+      this.#reloadError = hideSecrets(messageOf(error)).replaceAll('\n', ' | ');
       log.error(`reload failed, so nothing has changed: ${this.#reloadError}`);
     }
     this.#reloads++;
@@ -107,8 +114,8 @@ export class Sidecar {
   /** Resolves at the moment at which `stop` costs the least. */
   drain(): Promise<void> {
     const { running } = this.#recorder;
-    this.#with.log.info({ activeTransfers: running.length }, 'draining');
-    this.#drain = new Drain(running, this.router.activity, this.#settings.drainMs, this.#with.clock);
+    this.#dependencies.log.info({ activeTransfers: running.length }, 'draining');
+    this.#drain = new Drain(running, this.router.activity, this.#settings.drainMs, this.#dependencies.clock);
     return this.#drain.finished();
   }
 
@@ -128,7 +135,7 @@ export class Sidecar {
 
   health(): Health {
     const { running } = this.#recorder;
-    const upstreams = this.#upstreams.all.map(upstreamHealth);
+    const upstreams = this.#upstreams.all.map((upstream) => upstreamHealth(upstream, this.#loggedIn.has(upstream)));
     const reason = this.#drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
@@ -137,6 +144,7 @@ export class Sidecar {
       ready: !reason,
       reason,
       settingsAgeSeconds: toSeconds(performance.now() - this.#loadedAt),
+      inForce: this.#inForce,
       reloads: this.#reloads,
       reloadError: this.#reloadError,
       pendingRestart: this.#ports.pendingRestart,
@@ -151,26 +159,37 @@ export class Sidecar {
 
   async metrics(): Promise<{ type: string; text: string }> {
     const { metrics, running } = this.#recorder;
-    const text = await metrics.render(this.health(), running, this.#with.droppedLogLines());
+    const text = await metrics.render(this.health(), running, this.#dependencies.droppedLogLines());
     return { type: metrics.contentType, text };
   }
 
+  #watch(upstream: Upstream): void {
+    this.#recorder.watch(upstream);
+    upstream.keeper.once('opened', () => this.#loggedIn.add(upstream));
+  }
+
   async #apply(settings: Settings): Promise<void> {
-    const applied = this.#ports.apply(settings).then(() => {
-      this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
-      this.#settings = settings;
-      this.#loadedAt = performance.now();
-      this.#admit = createAdmission(settings);
-      this.#gates = {
-        registry: settings.listen.registry && this.#gateOf('registry'),
-        queue: settings.listen.queue && this.#gateOf('queue'),
-      };
-    });
+    const applied = this.#openAndSwitch(settings);
     const opened = () => {
       this.#opening = undefined;
     };
     this.#opening = applied.then(opened, opened);
     await applied;
+  }
+
+  /** Changes nothing if a port cannot be opened. */
+  async #openAndSwitch(settings: Settings): Promise<void> {
+    const inForce = await this.#describeInForce(settings);
+    await this.#ports.apply(settings);
+    this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
+    this.#settings = settings;
+    this.#inForce = inForce;
+    this.#loadedAt = performance.now();
+    this.#admit = createAdmission(settings);
+    this.#gates = {
+      registry: settings.listen.registry && this.#gateOf('registry'),
+      queue: settings.listen.queue && this.#gateOf('queue'),
+    };
   }
 
   #gateOf(listener: ForwardingListener): ListenerOptions['handle'] {
@@ -182,16 +201,23 @@ export class Sidecar {
   #handle(listener: ListenerName, incoming: Incoming): ReturnType<ListenerOptions['handle']> {
     if (this.#opening) return this.#opening.then(() => this.#handle(listener, incoming));
     if (listener === 'ops') return serveOps(this, incoming);
-    const pass = () => (this.#gates[listener] ?? (() => SHUTTING_DOWN))(incoming);
+    if (!this.#drain) return this.#passToGate(listener, incoming);
     const { method = '', url = '' } = incoming.request;
-    if (!this.#drain) return pass();
-    return this.#drain.admit({ listener, method, path: withOneSlash(url) }).then((refusal) => refusal ?? pass());
+    const admitted = this.#drain.admit({ listener, method, path: withOneSlash(url) });
+    return admitted.then((refusal) => refusal ?? this.#passToGate(listener, incoming));
+  }
+
+  /** A listener that a reload has turned off has no gate, but may still have connections. */
+  #passToGate(listener: ForwardingListener, incoming: Incoming): ReturnType<ListenerOptions['handle']> {
+    const gate = this.#gates[listener];
+    return gate ? gate(incoming) : SHUTTING_DOWN;
   }
 
   async #warn(): Promise<void> {
-    const { log } = this.#with;
+    const { log } = this.#dependencies;
     const { pendingRestart } = this.#ports;
-    for (const warning of [...this.#settings.warnings, ...(await checkGrants(this.#settings))]) log.warn(warning);
+    const problems = [...this.#settings.cautions, ...(await findGrantProblems(this.#settings))];
+    for (const { message } of problems) log.warn(message);
     if (pendingRestart.length > 0) log.warn(`these changes need a restart: ${pendingRestart.join(', ')}`);
   }
 }

@@ -6,14 +6,17 @@ import type { Layout } from '../config/layout.ts';
 /** The copy of the private folder, during a change of account. */
 export const bridgeFolder = ({ secrets }: Layout): string => `${secrets}.bridge`;
 
-export function toBridge(plist: string, program: string | undefined, isHandover: boolean): string {
-  return plist
-    .replaceAll('/anka-auth-proxy/program/', (usual) =>
-      program ? `/anka-auth-proxy/programs/${basename(program)}/` : usual,
-    )
-    .replaceAll('/anka-auth-proxy/private/', (usual) => (isHandover ? '/anka-auth-proxy/private.bridge/' : usual));
+const PROGRAM = '/anka-auth-proxy/program/';
+const PRIVATE = '/anka-auth-proxy/private/';
+const BRIDGED_PRIVATE = '/anka-auth-proxy/private.bridge/';
+
+export function toBridge(plist: string, programFolder: string | undefined, isHandover: boolean): string {
+  let bridge = plist;
+  if (programFolder) bridge = bridge.replaceAll(PROGRAM, `/anka-auth-proxy/programs/${basename(programFolder)}/`);
+  if (isHandover) bridge = bridge.replaceAll(PRIVATE, BRIDGED_PRIVATE);
+  return bridge;
 }
 
 export function fromBridge(plist: string): string {
-  return plist.replace(/\/anka-auth-proxy\/(?:(program)s\/[^/]+|(private)\.bridge)\//g, '/anka-auth-proxy/$1$2/');
+  return plist.replace(/\/anka-auth-proxy\/programs\/[^/]+\//g, PROGRAM).replaceAll(BRIDGED_PRIVATE, PRIVATE);
 }

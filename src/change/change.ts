@@ -1,25 +1,34 @@
-// The one way to change an installed service: plan, prove, wait, write, rename, confirm, and otherwise rename back.
+// The one way to change an installed service. It follows three rules:
+//
+// 1. Try first. What would not work is refused before anything is written (trial.ts).
+// 2. Confirm, or go back. The way back is kept until health shows the change, also across a kill (switchover.ts).
+// 3. Success means that it works: the service runs the wanted settings, with a login that has worked (verdict.ts).
+//
 // The service can start at every moment, so a command that is killed only has to be run again.
 import type { Layout } from '../config/layout.ts';
 import { confineToServiceOf } from '../config/service-account.ts';
 import { messageOf } from '../failure.ts';
-import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
 import { stopTimeoutMs } from '../launchd/plist.ts';
-import { findService, type RunningService } from '../launchd/service.ts';
 import { LIMITS } from '../limits.ts';
 import type { Health } from '../ops/health.ts';
-import { entryAt, makeFolders, readText, rename } from '../system/files.ts';
+import { Problem } from '../problem.ts';
+import { entryAt, makeFolders, readText } from '../system/files.ts';
 import { lock } from '../system/lock.ts';
-import { removeRetired, removeStaged, settleFolders, siblingsOf, wasLeftUnloaded } from './leftovers.ts';
-import { type Plan, planChange, type RequestedChange } from './plan.ts';
-import { prove, whyPortsAreTaken } from './proof.ts';
-import { untilQuiet } from './quiet.ts';
-import { awaitHealth, hasReloaded, isSettled, needsRestart, serves } from './readiness.ts';
+import { type Activation, activate } from './activate.ts';
+import { type Course, chooseCourse } from './course.ts';
+import type { Action } from './intent.ts';
+import { recover, removeRetired, restorePreviousHome } from './leftovers.ts';
+import type { Plan } from './plan.ts';
+import { type OnBusy, untilQuiet } from './quiet.ts';
 import { stage } from './stage.ts';
+import { isConfirmedByHealth, type Mode, type Survey, survey } from './survey.ts';
+import { Switchover } from './switchover.ts';
+import { judge, remember, type Verdict } from './verdict.ts';
+import type { RequestedChange } from './wanted.ts';
+import { goBack } from './way-back.ts';
 
 export interface ChangeOptions {
-  /** `never` only writes files. `if needed` leaves a stopped service stopped, while `or start` starts it. */
-  restart: 'never' | 'if needed' | 'or start' | 'always';
+  mode: Mode;
   /** Do not wait for a quiet moment. */
   now?: boolean;
   /** For the quiet moment and the drain together. */
@@ -27,171 +36,135 @@ export interface ChangeOptions {
   /** How long the service may take to show the change. */
   waitMs: number;
   say(line: string): void;
-  warn(line: string): void;
-  onBusy(health: Health, waitedMs: number, limitMs: number): void;
+  warn(what: Problem | string): void;
+  onDifferences(differences: string[]): void;
+  onBusy: OnBusy;
 }
 
-export interface Outcome {
+export interface Outcome extends Verdict {
   plan: Plan;
-  action?: 'reload' | 'restart';
-  /** In launchd, after a restart. */
+  action: Action;
+  /** Something was written, or the service was reloaded or restarted. */
+  changed: boolean;
+  /** The job's name in launchd, after a restart. */
   target?: string;
   health?: Health;
 }
 
-/** What a change finds, and means to do about it. */
-interface Course extends Outcome {
-  options: ChangeOptions;
-  wasLoaded: boolean;
-  running?: RunningService;
-  /** The upstreams at which the new settings have worked. */
-  proven: string[];
-  /** How long a drain may still take. */
-  drainLeftMs(): number;
-}
+export type Request = () => Promise<RequestedChange> | RequestedChange;
 
-/** `request` is asked once no other change can run. */
-export async function change(
-  layout: Layout,
-  options: ChangeOptions,
-  request: () => Promise<RequestedChange> | RequestedChange,
-): Promise<Outcome> {
-  const [previous] = siblingsOf(layout);
-  if (entryAt(previous) && !entryAt(layout.home)) rename(previous, layout.home);
-  else if (entryAt(previous))
-    options.warn(
-      `an interrupted upgrade has left the earlier key and settings in ${previous}; remove that once the service works`,
-    );
-
-  let unlock = entryAt(layout.home) && (await lock(layout.home));
+/** Throws if the change was refused or taken back. `request` is asked once no other change can run. */
+export async function change(layout: Layout, options: ChangeOptions, request: Request): Promise<Outcome> {
+  restorePreviousHome(layout, options.warn);
+  let unlock = entryAt(layout.home) ? await lock(layout.home) : undefined;
   try {
-    settleFolders(layout);
-    await confineToServiceOf(layout);
-    removeStaged(layout);
-    const course = await prepare(await request(), options);
-    // A first installation writes nothing until its settings have been checked.
+    const switchover = await recover(layout);
+    const requested = await request();
+    const found = await survey(layout, options.mode);
+    if (switchover.isUnconfirmed && isConfirmedByHealth(layout, found)) switchover.finish();
+
+    const course = await chooseCourse(requested, found, { ...options, isResumed: switchover.isUnconfirmed });
+    if (course.refusal) throw await refuse(course.refusal, switchover, found, options);
+    options.onDifferences(course.plan.differences);
+    const drainLeftMs = await awaitGoodMoment(course, options);
+
+    // A first installation writes nothing until its settings have been tried.
     makeFolders(layout.home);
     unlock ??= await lock(layout.home);
-    return await apply(course);
+    return await apply(course, switchover, options, drainLeftMs);
   } finally {
     unlock?.();
   }
 }
 
-async function prepare(requested: RequestedChange, options: ChangeOptions): Promise<Course> {
-  const { layout } = requested;
-  const { restart, now, maxWaitMs = Number.POSITIVE_INFINITY, say, warn, onBusy } = options;
-  const mustRun =
-    restart === 'always' || restart === 'or start' || (restart === 'if needed' && wasLeftUnloaded(layout));
-  const job = restart === 'never' ? undefined : await inspect(layout, mustRun);
-  const running = job && (await findService(layout));
-  const plan = await planChange(requested, running);
-  plan.warnings.forEach(warn);
-
-  const isRestart = restart === 'always' || !running || needsRestart(plan, running.health);
-  const action = job || mustRun ? (isRestart ? 'restart' : 'reload') : undefined;
-  // A process that does not answer may still hold the ports itself.
-  const taken =
-    action &&
-    entryAt(layout.plist) &&
-    (running || !job?.pid) &&
-    (await whyPortsAreTaken(plan.settings, running?.health));
-  if (taken) throw new Error(`nothing was changed, as ${taken}`);
-  const proven = await prove(plan, running?.health, action === 'restart', warn);
-
-  for (const difference of plan.differences) say(`  ${difference}`);
-  const [endAt, drainMs] = [performance.now() + maxWaitMs, stopTimeoutMs(readText(layout.plist))];
-  const quietMs = Math.min(LIMITS.quietWaitMs, maxWaitMs - Math.min(drainMs, maxWaitMs / 2));
-  if (running && action === 'restart' && !now && !(await untilQuiet(running.ops, quietMs, onBusy)))
-    warn('transfers are still running; restarting all the same');
-  if (running) say(action === 'restart' ? 'Restarting the service.' : 'Applying that without a restart.');
-  const drainLeftMs = () => Math.max(0, Math.min(drainMs, endAt - performance.now()));
-  return { plan, action, options, wasLoaded: job !== undefined, running, proven, drainLeftMs };
+/** Plans and tries a change as `change` does, but writes nothing, and needs no launchd. */
+export async function rehearse(layout: Layout, options: ChangeOptions, request: Request): Promise<Outcome> {
+  const found = await survey(layout, options.mode, { mayLackLaunchd: true });
+  const isResumed = Switchover.open(layout).isUnconfirmed && !isConfirmedByHealth(layout, found);
+  const course = await chooseCourse(await request(), found, { ...options, isResumed });
+  if (course.refusal) throw course.refusal;
+  options.onDifferences(course.plan.differences);
+  return outcomeOf(course, { health: found.running?.health }, judge(course));
 }
 
-function inspect(layout: Layout, needsLaunchd: boolean): ReturnType<LaunchdJob['inspect']> {
-  return new LaunchdJob(layout).inspect().catch((error: unknown) => {
-    if (needsLaunchd || !(error instanceof NoLaunchd)) throw error;
-    return undefined;
-  });
+/** If an interrupted change has left the node down, a refusal must not leave it so. */
+async function refuse(refusal: Problem, switchover: Switchover, found: Survey, options: ChangeOptions): Promise<Error> {
+  if (!switchover.isUnconfirmed || found.running?.health.ready || options.mode === 'write only') return refusal;
+  const drainLeftMs = () => stopTimeoutMs(readText(switchover.layout.plist));
+  const ending = await goBack(switchover, { action: 'restart', drainLeftMs, warn: options.warn });
+  return new Error(`an interrupted change has failed, ${ending}: ${messageOf(refusal.cause)}`);
 }
 
-async function apply(course: Course): Promise<Outcome> {
-  const { plan, action, options } = course;
-  const { layout } = plan;
-  const isFirst = !entryAt(layout.plist);
-  const tidy = (...steps: (typeof removeStaged)[]) => {
-    try {
-      for (const step of steps) step(layout);
-    } catch (error) {
-      options.warn(`some temporary files stay until the next change: ${messageOf(error)}`);
-    }
-  };
-
-  let switchover: ReturnType<typeof stage>;
-  try {
-    switchover = stage(plan);
-  } catch (error) {
-    tidy(removeStaged);
-    throw Object.assign(error as Error, { message: `nothing was changed: ${messageOf(error)}` });
+/** Returns a function that says how long a drain may still take. */
+async function awaitGoodMoment({ plan, action, running }: Course, options: ChangeOptions): Promise<() => number> {
+  const { now, maxWaitMs = Number.POSITIVE_INFINITY, say, warn, onBusy } = options;
+  const endAt = performance.now() + maxWaitMs;
+  const drainMs = stopTimeoutMs(readText(plan.layout.plist));
+  if (running && action === 'restart') {
+    const quietMs = Math.min(LIMITS.quietWaitMs, maxWaitMs - Math.min(drainMs, maxWaitMs / 2));
+    const mayRestart = now || (await untilQuiet(running.ops, quietMs, onBusy));
+    if (!mayRestart) warn('transfers are still running; restarting all the same');
+    say('Restarting the service.');
   }
+  if (action === 'reload') say('Applying that without a restart.');
+  return () => Math.max(0, Math.min(drainMs, endAt - performance.now()));
+}
 
-  const { signal, stopListening } = interruption();
+async function apply(
+  course: Course,
+  switchover: Switchover,
+  options: ChangeOptions,
+  drainLeftMs: () => number,
+): Promise<Outcome> {
+  const { plan, action, job, isResumed } = course;
+  stage(course, switchover);
+
+  const { signal, stopListening } = listenForInterruption();
   let isCommitted = false;
+  let activation: Activation;
   try {
     switchover.commit();
     isCommitted = true;
-    await confineToServiceOf(layout);
-    const outcome = action && (await activate(course, isFirst, signal));
-    tidy(removeStaged, removeRetired);
-    return { plan, action, ...outcome };
+    await confineToServiceOf(plan.layout);
+    const portsMs = switchover.portsHeldMs();
+    activation = await activate(course, { waitMs: options.waitMs, portsMs, drainLeftMs, signal });
   } catch (error) {
     const why = `${messageOf(error)} (see \`anka-auth-proxy logs\` and \`doctor\`)`;
-    // A first installation stays: launchd keeps it running, and it gets ready when the cause is gone.
-    if (isFirst && isCommitted) throw new Error(`installed, but ${why}`);
-    switchover.undo();
-    await confineToServiceOf(layout);
-    if (isCommitted) await restore(course).catch((error: unknown) => options.warn(messageOf(error)));
-    tidy(removeStaged);
-    throw new Error(`the change failed, and the previous installation is back: ${why}`);
+    // There is nothing to go back to. launchd keeps the service running, and it gets ready when the cause is gone.
+    if (plan.isFirst && isCommitted) {
+      tidy(switchover, options);
+      return outcomeOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
+    }
+    // An interrupted change may have restarted the service, so a reload would not take that back.
+    const actionBack = isResumed && action === 'reload' ? 'restart' : action;
+    const ending = await goBack(switchover, { action: isCommitted ? actionBack : 'none', drainLeftMs, ...options });
+    throw new Error(`the change failed, ${ending}: ${why}`);
   } finally {
     stopListening();
   }
+
+  remember(course, activation.health);
+  // After `--no-start`, a running service has yet to confirm the change, and still needs its own program.
+  if (action !== 'write only' || !job) tidy(switchover, options);
+  return outcomeOf(course, activation, judge(course, activation.health));
 }
 
-/** Moves the service onto the files that are in place, and waits until its health shows that. */
-async function activate(course: Course, mustBeReady: boolean, signal: AbortSignal): Promise<Omit<Outcome, 'plan'>> {
-  const { plan, action, options, proven } = course;
-  const { layout, settings } = plan;
-  const [job, works] = [new LaunchdJob(layout), serves(proven, mustBeReady)];
-  const wait = { layout, ops: settings.listen.ops, waitMs: options.waitMs, signal };
-  const before = action === 'reload' && (await findService(layout));
-  if (before) {
-    await job.hangUp();
-    return { health: await awaitHealth(wait, hasReloaded(before.health), works) };
+function tidy(switchover: Switchover, { warn }: ChangeOptions): void {
+  try {
+    switchover.finish();
+    removeRetired(switchover.layout);
+  } catch (error) {
+    warn(`some temporary files stay until the next change: ${messageOf(error)}`);
   }
-  const target = await job.restart(course.drainLeftMs());
-  const health = await awaitHealth(wait, works).catch(async (error: unknown) => {
-    const taken = !(await findService(layout)) && (await whyPortsAreTaken(settings));
-    throw taken ? new Error(`${taken}, and ${messageOf(error)}`) : error;
-  });
-  // An upstream that is down may take a while to say so, which is no reason to go back.
-  return { target, health: await awaitHealth(wait, isSettled).catch(() => health) };
 }
 
-/** Moves the service back onto the previous files. */
-async function restore({ plan: { layout, installed }, action, wasLoaded, drainLeftMs }: Course): Promise<void> {
-  if (!action) return;
-  const job = new LaunchdJob(layout);
-  if (!wasLoaded) return job.stop(drainLeftMs());
-  const before = action === 'reload' && (await findService(layout));
-  await (before ? job.hangUp() : job.restart(drainLeftMs()));
-  const wait = { layout, ops: installed.get('ANKA_PROXY_OPS_LISTEN'), waitMs: LIMITS.rollbackMs };
-  await awaitHealth(wait, ...(before ? [hasReloaded(before.health)] : []), isSettled);
+function outcomeOf({ plan, action }: Course, activation: Activation, verdict: Verdict): Outcome {
+  const changed = plan.writes.length > 0 || action === 'reload' || action === 'restart';
+  return { plan, action, changed, ...activation, ...verdict };
 }
 
 /** After a Ctrl-C, or when the terminal is lost, a change that does not work yet goes back. A second one ends the process. */
-function interruption(): { signal: AbortSignal; stopListening(): void } {
+function listenForInterruption(): { signal: AbortSignal; stopListening(): void } {
   const controller = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'];
   const stopListening = () => {

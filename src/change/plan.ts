@@ -1,209 +1,110 @@
+// Works out everything that a change would write. Making a plan changes nothing.
 import { join } from 'node:path';
-import { definitionOf, INPUT_FILES, masked, NAMES, type Name, type Values } from '../config/definitions.ts';
-import type { Layout, Notice } from '../config/layout.ts';
-import { serviceAccountOf } from '../config/service-account.ts';
-import { LISTEN_SETTING, listenersOf, loadSettings, type Settings } from '../config/settings.ts';
-import { SettingsError, SettingsReader, type Sources } from '../config/sources.ts';
-import { checkGrants, whyGrantsCannotHold } from '../gate/accounts.ts';
-import { buildPlist, type SessionType, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
-import { installedProgram, type Program, planProgram, writableByOthers } from '../launchd/program.ts';
+import { LOGIN_SETTINGS } from '../config/definitions.ts';
+import { digestLogins, digestSettingsFile, type SettingsDigests } from '../config/in-force.ts';
+import { URL_SETTING } from '../config/settings.ts';
+import { isInstalled, planProgram } from '../launchd/program.ts';
 import type { RunningService } from '../launchd/service.ts';
-import { hostAndPort } from '../net/addresses.ts';
-import type { Health } from '../ops/health.ts';
-import { type Account, findAccount } from '../system/accounts.ts';
-import { entryAt, holds, readText, readTree, type Tree } from '../system/files.ts';
-import { isWithinReach } from '../system/rights.ts';
-import { SYSTEM_PATH } from '../system/tools.ts';
-import { VERSION } from '../version.ts';
+import type { Problem } from '../problem.ts';
+import { entryAt, holds, type Tree } from '../system/files.ts';
+import { listDifferences, unusedFiles } from './differences.ts';
+import { planNotice, planPlist } from './job-files.ts';
+import { isChosenByServiceAccount } from './ownership.ts';
+import { NodeRecord } from './record.ts';
+import { type Server, serversOf } from './servers.ts';
 import { type Stored, storeSettings } from './stored-settings.ts';
+import { collectWarnings, refuseUnfitSettings } from './validation.ts';
+import { type RequestedChange, readWanted, type Wanted } from './wanted.ts';
 
-export interface RequestedChange {
-  layout: Layout;
-  sources: Sources;
-  /** To be installed. Without one, the installed program stays. */
-  program?: Program;
-  /** Without one, the installed account stays. */
-  runAs?: string;
-  sessionType?: SessionType;
-}
-
-/** Everything that a change would write. Making a plan changes nothing. */
-export interface Plan extends Stored {
-  layout: Layout;
-  settings: Settings;
-  installed: SettingsReader;
-  isInstall: boolean;
-  /** Unless the same is installed already. */
+export interface Plan extends Wanted {
+  /** There is no job yet, so there is nothing to go back to. */
+  isFirst: boolean;
+  stored: Stored;
+  /** The files of the program, unless the same is installed already. */
   program?: Tree;
   plist?: string;
   notice: string;
   logFile: string;
   /** The service's account has not chosen the log, so root may make its folder. */
   isLogStated: boolean;
-  /** The daemon's, unless that is root. */
-  account?: Account;
-  /** Set if the private folder is new, or goes to another account. */
-  handedOver?: Tree;
+  /** The paths that are not yet as planned. */
+  writes: string[];
+
+  record: NodeRecord;
+  /** What the service will have in force. */
+  digests: SettingsDigests;
+  servers: Server[];
+  /** The command itself changes a server or a login, as opposed to finding that in the settings file. */
+  changesLogin: boolean;
+
   /** One line for each difference from what is installed. */
   differences: string[];
   /** Files in the private folder that no setting will name any more. */
   unused: string[];
-  warnings: string[];
+  warnings: Problem[];
 }
 
+/** Throws a SettingsError if the settings are not fit for a service. */
 export async function planChange(requested: RequestedChange, running?: RunningService): Promise<Plan> {
-  const { layout, sources, program, runAs, sessionType } = requested;
-  const hasSettings = entryAt(layout.settings) !== undefined;
-  const installed = new SettingsReader({ env: {}, file: hasSettings ? layout.settings : undefined });
-  // A key command is tried with no more than launchd will give it.
-  const commandEnv = { PATH: SYSTEM_PATH, HOME: layout.kind === 'agent' ? sources.env.HOME : undefined };
-  const settings = await loadSettings({ ...sources, commandEnv });
-  const isInstalled = (name: Name) => sources.file === layout.settings && settings.origins[name] === 'file';
-  const isFileTheServices = sources.file !== undefined && isWithinReach(sources.file);
-  const isTheServices = (name: Name) => isFileTheServices && settings.origins[name] === 'file';
+  const wanted = await readWanted(requested);
+  const { layout, settings, installed, ownership } = wanted;
+  await refuseUnfitSettings(wanted);
 
-  const present = layout.kind === 'daemon' ? await serviceAccountOf(layout) : undefined;
-  const account = runAs === undefined ? present : await lookUpAccount(runAs);
-  const owner = entryAt(layout.secrets)?.uid;
-  const isHandedOver = owner === undefined || (layout.kind === 'daemon' && owner !== (account?.uid ?? 0));
-  const { tree, leftOut } = isHandedOver ? readTree(layout.secrets) : { tree: undefined, leftOut: [] };
-  const uid = layout.kind === 'daemon' ? (account?.uid ?? 0) : process.geteuid?.();
-  const oldProgram = installedProgram(layout);
-  const newNames = NAMES.filter((name) => settings.values[name] && settings.values[name] !== installed.values[name]);
-  const isNewGuard = isHandedOver || newNames.some((name) => name.endsWith('_ACCOUNTS'));
-  const problems = [
-    ...(isNewGuard ? await whyGrantsCannotHold(settings, uid) : []),
-    ...(program ? [] : newNames.filter((name) => oldProgram?.knows(name) === false)).map(
-      (name) =>
-        `${name} would be ignored by version ${oldProgram?.version}, which is installed; upgrade it with \`install\` first`,
-    ),
-    ...unreadable(sources, settings),
-    ...listenersOf(settings).flatMap(([name, { port }]) =>
-      port ? [] : `${LISTEN_SETTING[name]} needs a fixed port in a service`,
-    ),
-    ...leftOut.map((path) => `${path} cannot be handed to another account; move it out of that folder`),
-    ...(present && present.uid !== account?.uid ? choicesOf(present, settings, layout, isTheServices) : []),
-  ];
-  if (problems.length > 0) throw new SettingsError(problems, settings.warnings);
-
-  const stored = await storeSettings(settings, {
-    layout,
-    installed,
-    isInstalled,
-    handedOver: tree,
-    isInstall: program !== undefined,
-  });
+  const stored = await storeSettings(wanted);
+  const copy = requested.program && planProgram(requested.program, layout);
   const logFile = settings.logFile ?? layout.logFile;
-  const [opsListen, former] = [settings.listen.ops, running?.ops ?? settings.listen.ops].map(hostAndPort);
-  const notice: Notice = {
-    opsListen,
-    formerOpsListen: former === opsListen ? undefined : former,
-    logFile,
-    runAs: account?.name,
+  const files = {
+    stored,
+    program: copy && !isInstalled(copy.tree, layout) ? copy.tree : undefined,
+    plist: planPlist(wanted, copy?.node, requested.sessionType),
+    notice: planNotice(wanted, logFile, running),
   };
-  const code = program && planProgram(program, layout);
-  const isSameProgram = [...(code?.tree ?? [])].every(([name, { read }]) =>
-    holds(join(layout.program, name), read?.() ?? ''),
-  );
-  const oldPlist = readText(layout.plist) || undefined;
-  const weakSpot =
-    code && layout.kind === 'daemon' && !account && [code.node, layout.program].map(writableByOthers).find(Boolean);
-  const asked = (name: Name) => sources.without?.includes(name) || sources.file === layout.settings;
+
+  const record = new NodeRecord(layout);
+  // What one account has written must not become the settings of the next.
+  if (ownership.handedOver) record.confirmedSettings = undefined;
+  const digests = {
+    settings: digestSettingsFile(record.digestKey, stored.text),
+    logins: await digestLogins(record.digestKey, settings),
+  };
+  const loginSettings = [...LOGIN_SETTINGS, ...Object.values(URL_SETTING)];
+
   return {
-    ...stored,
-    layout,
-    settings,
-    installed,
-    isInstall: program !== undefined,
-    program: isSameProgram ? undefined : code?.tree,
-    plist: code
-      ? buildPlist({
-          layout,
-          node: code.node,
-          drainMs: settings.drainMs,
-          runAs: account?.name,
-          sessionType: sessionType ?? sessionTypesIn(oldPlist ?? '')[0],
-        })
-      : oldPlist &&
-        (installed.get('ANKA_PROXY_DRAIN_TIMEOUT') === settings.drainMs
-          ? oldPlist
-          : withExitTimeout(oldPlist, settings.drainMs)),
-    notice: `${JSON.stringify(notice, null, 2)}\n`,
+    ...wanted,
+    ...files,
+    isFirst: !entryAt(layout.plist),
     logFile,
-    isLogStated: !isTheServices('ANKA_PROXY_LOG_FILE'),
-    account,
-    handedOver: tree,
-    differences: [
-      ...(oldProgram && !isSameProgram ? [`version: ${oldProgram.version} -> ${VERSION}`] : []),
-      ...(hasSettings && present?.uid !== account?.uid
-        ? [`account: ${present?.name ?? 'root'} -> ${account?.name ?? 'root'}`]
-        : []),
-      ...differences(installed, stored.values, settings, running?.health),
-    ],
-    unused: unusedFiles(layout, installed.values, stored.values),
-    warnings: [
-      ...settings.warnings,
-      ...NAMES.filter((name) => installed.values[name] && !stored.values[name] && !asked(name)).map(
-        (name) => `${name} is dropped, as ${sources.file} lacks it; it was ${installed.displayed(name)}`,
-      ),
-      ...(await checkGrants(settings, uid)),
-      ...(code?.warnings ?? []),
-      ...(weakSpot
-        ? [`root would run code that another account can replace (${weakSpot}); install from a bundle, or use --run-as`]
-        : []),
-    ],
+    isLogStated: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', wanted),
+    writes: pathsToWrite(wanted, files),
+    record,
+    digests,
+    servers: serversOf(settings, digests.logins),
+    changesLogin: loginSettings.some((name) => stored.values[name] !== installed.values[name]),
+    differences: listDifferences(wanted, stored, files.program !== undefined, running?.health),
+    unused: unusedFiles(wanted, stored),
+    warnings: await collectWarnings(wanted, stored, copy),
   };
 }
 
-/** Also a file that is named but not used has to be one that may be read. */
-function unreadable(sources: Sources, { values, files }: Settings): string[] {
-  const unread = INPUT_FILES.filter((name) => values[name] && !files[name]);
-  const reader = unread.length > 0 ? new SettingsReader(sources) : undefined;
-  for (const name of unread) reader?.file(name, () => {});
-  return [...(reader?.problems ?? [])];
+type PlannedFiles = Pick<Plan, 'stored' | 'program' | 'plist' | 'notice'>;
+
+function pathsToWrite({ layout, ownership }: Wanted, { stored, program, plist, notice }: PlannedFiles): string[] {
+  const paths: string[] = [];
+  if (program) paths.push(layout.program);
+  if (ownership.handedOver || !hasMode(layout.secrets, 0o700)) paths.push(layout.secrets);
+  for (const name of stored.copies.keys()) paths.push(join(layout.secrets, name));
+  if (!isAsPlanned(layout.settings, 0o600, stored.text)) paths.push(layout.settings);
+  if (!isAsPlanned(layout.notice, 0o644, notice)) paths.push(layout.notice);
+  if (plist && !isAsPlanned(layout.plist, 0o644, plist)) paths.push(layout.plist);
+  return paths;
 }
 
-/** Undefined for root. */
-async function lookUpAccount(name: string): Promise<Account | undefined> {
-  const account = await findAccount(name);
-  if (!account) throw new SettingsError([`--run-as: there is no account named ${name}; create it first`]);
-  return account.uid === 0 ? undefined : account;
+function isAsPlanned(path: string, mode: number, bytes: Buffer | string): boolean {
+  return holds(path, bytes) && hasMode(path, mode);
 }
 
-/** What one account has written must not be run or written to by the next, unless the operator says so. */
-function choicesOf(
-  { name: account }: Account,
-  { values }: Settings,
-  layout: Layout,
-  isTheServices: (name: Name) => boolean,
-): string[] {
-  const isChoice = (name: Name) =>
-    name.endsWith('_COMMAND') || (name === 'ANKA_PROXY_LOG_FILE' && values[name] !== layout.logFile);
-  return NAMES.filter((name) => isTheServices(name) && isChoice(name)).map(
-    (name) =>
-      `${name} may have been written by ${account}, so another account does not inherit it; check it, and state it with --set`,
-  );
-}
-
-/** A first installation names only what it takes from the shell without having been asked to. */
-function differences(before: SettingsReader, after: Values, { origins, values }: Settings, health?: Health): string[] {
-  const secrets = NAMES.flatMap((name) => (definitionOf(name).isSecret && values[name]) || []);
-  // What is being replaced may be a secret that was pasted in the wrong place.
-  const isDoubtful = (name: Name, old: string) =>
-    secrets.some((secret) => old.includes(secret)) ||
-    (name.endsWith('_KEY_ID') && !health?.upstreams.some(({ keyId, credential }) => credential && keyId === old));
-  return NAMES.filter((name) => before.values[name] !== after[name]).flatMap((name) => {
-    const { isBorrowed, default: fallback } = definitionOf(name);
-    const [old, unset] = [before.values[name], fallback ? `${fallback} (default)` : '(unset)'];
-    const to = after[name] ? masked(name, after[name]) : unset;
-    if (isBorrowed && origins[name] === 'environment') return `${name}: ${to}, carried over from this shell`;
-    const from = old && isDoubtful(name, old) ? '(hidden)' : (before.displayed(name) ?? unset);
-    return before.settingsFile ? `${name}: ${from} -> ${to}` : [];
-  });
-}
-
-function unusedFiles({ secrets }: Layout, before: Values, after: Values): string[] {
-  const named = (values: Values) => INPUT_FILES.flatMap((name) => values[name] ?? []);
-  const isGone = (path: string) => path.startsWith(`${secrets}/`) && !named(after).includes(path);
-  return [...new Set(named(before))].filter((path) => isGone(path) && entryAt(path));
+/** A link is the operator's own arrangement, and is left alone. */
+function hasMode(path: string, mode: number): boolean {
+  const entry = entryAt(path);
+  return entry !== undefined && (entry.isSymbolicLink() || (entry.mode & 0o777) === mode);
 }

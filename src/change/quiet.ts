@@ -3,29 +3,30 @@ import type { Address } from '../config/values.ts';
 import { LIMITS } from '../limits.ts';
 import type { Health } from '../ops/health.ts';
 import { askOps, readHealth } from '../ops/health-client.ts';
-import { isOldRelease } from './readiness.ts';
+import { isFirstRelease } from './readiness.ts';
+
+export type OnBusy = (health: Health, waitedMs: number, limitMs: number) => void;
 
 /** Waits until no pull or push is under way. Resolves with false if the time ran out. */
-export async function untilQuiet(
-  ops: Address,
-  limitMs: number,
-  onBusy: (health: Health, waitedMs: number, limitMs: number) => void,
-): Promise<boolean> {
+export async function untilQuiet(ops: Address, limitMs: number, onBusy: OnBusy): Promise<boolean> {
   const startedAt = performance.now();
-  const wasUnderWay = watchOldRelease(ops);
+  const hasMovedData = watchByteCount(ops);
   for (let waitedMs = 0; waitedMs < limitMs; waitedMs = performance.now() - startedAt) {
-    // One answer that is missed must not end the wait.
-    const health = await readHealth(ops).catch(() => readHealth(ops).catch(() => undefined));
-    if (!health || !(isOldRelease(health) ? await wasUnderWay(health) : health.underWay)) return true;
+    // The address is asked twice, because one answer that is missed must not end the wait.
+    const health = await readHealth(ops, ops).catch(() => undefined);
+    if (!health) return true;
+    const isUnderWay = isFirstRelease(health) ? await hasMovedData(health) : health.underWay;
+    if (!isUnderWay) return true;
     onBusy(health, waitedMs, limitMs);
     await sleep(LIMITS.quietPollMs);
   }
   return false;
 }
 
-/** Goes by the count of bytes. What was counted before the first look may have moved just then. */
-function watchOldRelease(ops: Address): (health: Health) => Promise<boolean> {
-  let [bytes, movedAt] = [0, Number.NEGATIVE_INFINITY];
+/** For version 0.1, which does not say what is under way. Bytes counted before the first look may have just moved. */
+function watchByteCount(ops: Address): (health: Health) => Promise<boolean> {
+  let bytes = 0;
+  let movedAt: number | undefined;
   return async ({ transfers }) => {
     const metrics = await askOps(ops, '/metrics').catch(() => '');
     const counts = [...metrics.matchAll(/^anka_proxy_bytes_total\{.*listener="registry".*\} (\S+)$/gm)];
@@ -33,7 +34,10 @@ function watchOldRelease(ops: Address): (health: Health) => Promise<boolean> {
     const isLarge = transfers.some(
       (each) => each.listener === 'registry' && Math.max(each.bytes, each.totalBytes ?? 0) >= LIMITS.largeBodyBytes,
     );
-    if (isLarge || total - bytes >= LIMITS.largeBodyBytes) [bytes, movedAt] = [total, performance.now()];
-    return performance.now() - movedAt < LIMITS.underWayMs;
+    if (isLarge || total - bytes >= LIMITS.largeBodyBytes) {
+      bytes = total;
+      movedAt = performance.now();
+    }
+    return movedAt !== undefined && performance.now() - movedAt < LIMITS.underWayMs;
   };
 }

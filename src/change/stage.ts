@@ -1,6 +1,11 @@
+// Writes all that a plan needs, but changes nothing that the service uses.
 import { chmodSync } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { basename, dirname, join, relative } from 'node:path';
+import { INPUT_FILES } from '../config/definitions.ts';
+import { digestSettingsFile } from '../config/in-force.ts';
 import { formatSettingsFile } from '../config/settings-file.ts';
+import { messageOf } from '../failure.ts';
+import { nodeIn } from '../launchd/program.ts';
 import { logFile } from '../ops/log-file.ts';
 import {
   contents,
@@ -18,81 +23,120 @@ import {
 import { asService, forOperator } from '../system/rights.ts';
 import { VERSION } from '../version.ts';
 import { bridgeFolder, toBridge } from './bridge.ts';
+import type { Course } from './course.ts';
+import { unlessDiskIsFull } from './full-disk.ts';
 import type { Plan } from './plan.ts';
-import { Switchover } from './switchover.ts';
+import type { Switchover } from './switchover.ts';
 
-/** Writes all that the plan needs, but changes nothing that the service uses. */
-export function stage(plan: Plan): Switchover {
-  const { layout, installed, plist, handedOver, account } = plan;
-  // The plan may be half an hour old.
-  if (entryAt(layout.settings) && !holds(layout.settings, installed.settingsFile?.bytes ?? ''))
-    throw new Error(`${layout.settings} was edited meanwhile; run the command again`);
-
-  const switchover = new Switchover();
-  const replaceFile = (path: string, mode: number, bytes: Buffer | string) => {
-    const entry = entryAt(path);
-    const isRight = holds(path, bytes) && (entry?.isSymbolicLink() || ((entry?.mode ?? 0) & 0o777) === mode);
-    if (!isRight) switchover.replace(path, (staged) => writeExactly(staged, contents(mode, bytes)));
-  };
-  const copies = [...plan.copies].map(([name, bytes]) => [name, contents(0o600, bytes)] as const);
-  const secrets: Tree | undefined =
-    handedOver && new Map([...handedOver, ...copies, ['settings.env', contents(0o600, plan.text)]]);
-
-  const program = plan.program && writeProgram(plan, plan.program);
-  const bridge = plist && writeBridge(plan, plist, program, secrets);
-  if (bridge) replaceFile(layout.plist, 0o644, bridge);
-  if (program) switchover.replace(layout.program, (staged) => makeLink(staged, relative(layout.home, program)));
-  stageLog(plan, switchover);
-  replaceFile(layout.notice, 0o644, plan.notice);
-  if (secrets) {
-    switchover.replace(layout.secrets, (staged) => writeTree(staged, 0o700, secrets, account));
-  } else {
-    forOperator(layout.secrets, () => chmodSync(layout.secrets, 0o700));
-    for (const [name, file] of copies)
-      if (!entryAt(join(layout.secrets, name))) writeExactly(join(layout.secrets, name), file);
-    replaceFile(layout.settings, 0o600, plan.text);
+/** If this throws, it has taken back what it wrote. */
+export function stage(course: Course, switchover: Switchover): void {
+  const { plan, action, job } = course;
+  const programFolder = plan.program && freeProgramFolder(plan);
+  try {
+    refuseIfEdited(plan);
+    if (programFolder && plan.program) writeTree(programFolder, 0o755, plan.program);
+    stageSteps(plan, switchover, programFolder);
+    const before = { wasLoaded: job !== undefined, ranConfirmedSettings: runsConfirmedSettings(course) };
+    const isIdle = action === 'none' || (action === 'write only' && plan.writes.length === 0);
+    if (!isIdle) switchover.writeJournal(before);
+  } catch (error) {
+    switchover.discardStaged();
+    if (programFolder) remove(programFolder);
+    throw Object.assign(error as Error, { message: `nothing was changed: ${messageOf(error)}` });
   }
-  if (bridge) switchover.replaceAgain(layout.plist, 0o644, bridge, plist);
-  else if (plist) replaceFile(layout.plist, 0o644, plist);
-  return switchover;
 }
 
-/** Returns its folder, which never changes again. */
-function writeProgram({ layout }: Plan, tree: Tree): string {
+/** The plan and its trial may be half an hour old. */
+function refuseIfEdited({ layout, installed, settings, stored }: Plan): void {
+  const refuse = (path: string) => new Error(`${path} was edited meanwhile; run the command again`);
+  if (entryAt(layout.settings) && !holds(layout.settings, installed.settingsFile?.bytes ?? ''))
+    throw refuse(layout.settings);
+  for (const name of INPUT_FILES) {
+    const path = settings.values[name];
+    const file = settings.files[name];
+    const isUsedInPlace = path && file && path === stored.values[name];
+    if (isUsedInPlace && !holds(path, file.bytes)) throw refuse(path);
+  }
+}
+
+function runsConfirmedSettings({ plan: { record }, running }: Course): boolean {
+  if (!running || !record.confirmedSettings) return false;
+  return running.health.inForce?.settings === digestSettingsFile(record.digestKey, record.confirmedSettings);
+}
+
+/** A program's folder never changes, so each copy gets a name of its own. */
+function freeProgramFolder({ layout }: Plan): string {
   let folder = join(layout.programs, VERSION);
   for (let number = 2; entryAt(folder); number++) folder = join(layout.programs, `${VERSION}-${number}`);
-  writeTree(folder, 0o755, tree);
   return folder;
 }
 
+/** In the order of the renames. The plist comes last, unless it has to be a bridge meanwhile. */
+function stageSteps(plan: Plan, switchover: Switchover, programFolder: string | undefined): void {
+  const { layout, plist, writes, ownership } = plan;
+  const secrets = ownership.handedOver && privateTree(plan, ownership.handedOver);
+  const bridge = writeBridge(plan, programFolder, secrets);
+
+  if (bridge) stageFile(switchover, layout.plist, 0o644, bridge);
+  if (programFolder)
+    switchover.replace(layout.program, (staged) => makeLink(staged, relative(layout.home, programFolder)));
+  stageLog(plan, switchover);
+  if (writes.includes(layout.notice)) stageFile(switchover, layout.notice, 0o644, plan.notice);
+  if (secrets) switchover.replace(layout.secrets, (staged) => writeTree(staged, 0o700, secrets, ownership.account));
+  else stagePrivateFiles(plan, switchover);
+  if (plist && bridge) switchover.replaceAgain(layout.plist, 0o644, bridge, plist);
+  else if (plist && writes.includes(layout.plist)) stageFile(switchover, layout.plist, 0o644, plist);
+}
+
+function stageFile(switchover: Switchover, path: string, mode: number, bytes: Buffer | string): void {
+  switchover.replace(path, (staged) => writeExactly(staged, contents(mode, bytes)));
+}
+
+/** The whole private folder, for one that is new or goes to another account. */
+function privateTree({ layout, stored, record }: Plan, handedOver: Tree): Tree {
+  const tree: Tree = new Map(handedOver);
+  for (const [name, bytes] of stored.copies) tree.set(name, contents(0o600, bytes));
+  tree.set(basename(layout.record), contents(0o600, record.text));
+  tree.set(basename(layout.settings), contents(0o600, stored.text));
+  return tree;
+}
+
+function stagePrivateFiles({ layout, stored, record, writes }: Plan, switchover: Switchover): void {
+  if (writes.includes(layout.secrets)) forOperator(layout.secrets, () => chmodSync(layout.secrets, 0o700));
+  for (const [name, bytes] of stored.copies) stageFile(switchover, join(layout.secrets, name), 0o600, bytes);
+  if (record.isNew) unlessDiskIsFull(() => stageFile(switchover, layout.record, 0o600, record.text));
+  if (writes.includes(layout.settings)) stageFile(switchover, layout.settings, 0o600, stored.text);
+}
+
 /** Returns the bridge's plist, if one is needed. */
-function writeBridge(
-  { layout, values, account }: Plan,
-  plist: string,
-  program?: string,
-  secrets?: Tree,
-): string | undefined {
-  const oldPlist = readText(layout.plist);
-  const nodeIn = (text: string) => /<array>\s*<string>([^<]*)/.exec(text)?.[1];
-  const isInOneStep = entryAt(layout.program)?.isSymbolicLink() && nodeIn(oldPlist) === nodeIn(plist);
-  if (!oldPlist || !(secrets || (program && !isInOneStep))) return undefined;
+function writeBridge(plan: Plan, programFolder: string | undefined, secrets: Tree | undefined): string | undefined {
+  const { layout, plist, stored, ownership, isFirst } = plan;
+  if (isFirst || !plist) return undefined;
+  const isInOneStep = entryAt(layout.program)?.isSymbolicLink() && nodeIn(readText(layout.plist)) === nodeIn(plist);
+  if (!secrets && (!programFolder || isInOneStep)) return undefined;
   if (secrets) {
     const folder = bridgeFolder(layout);
-    const moved = Object.entries(values).map(([name, value]) => [name, value.replaceAll(layout.secrets, folder)]);
+    const moved = Object.entries(stored.values).map(([name, value]) => [
+      name,
+      value.replaceAll(layout.secrets, folder),
+    ]);
     const text = formatSettingsFile({ ...Object.fromEntries(moved), ANKA_PROXY_LOG_FILE: join(folder, 'bridge.log') });
     remove(folder);
-    writeTree(folder, 0o700, new Map([...secrets, ['settings.env', contents(0o600, text)]]), account);
+    const tree: Tree = new Map([...secrets, [basename(layout.settings), contents(0o600, text)]]);
+    writeTree(folder, 0o700, tree, ownership.account);
   }
-  return toBridge(plist, program, secrets !== undefined);
+  return toBridge(plist, programFolder, secrets !== undefined);
 }
 
 /** Rotation renames files, so the service needs the folder too. One that the operator has made is left alone. */
-function stageLog({ layout, logFile: path, isLogStated, account, handedOver }: Plan, switchover: Switchover): void {
+function stageLog({ layout, logFile: path, isLogStated, ownership }: Plan, switchover: Switchover): void {
+  const { account, handedOver } = ownership;
   const usual = dirname(layout.logFile);
   const owner = entryAt(usual)?.uid;
-  const isAnothers = layout.kind === 'daemon' && owner !== undefined && owner !== (account?.uid ?? 0);
-  if (isAnothers) switchover.replace(usual, (staged) => writeTree(staged, 0o755, readTree(usual).tree, account));
-  for (const folder of isLogStated ? [usual, dirname(path)] : [usual]) makeFolders(folder, 0o755, account);
-  // Throws if the service could not write there.
-  if (!handedOver && !isAnothers) asService(() => logFile(path));
+  const hasOtherOwner = layout.kind === 'daemon' && owner !== undefined && owner !== (account?.uid ?? 0);
+  if (hasOtherOwner) switchover.replace(usual, (staged) => writeTree(staged, 0o755, readTree(usual).tree, account));
+  makeFolders(usual, 0o755, account);
+  if (isLogStated) makeFolders(dirname(path), 0o755, account);
+  // This throws if the service could not write there.
+  if (!handedOver && !hasOtherOwner) asService(() => logFile(path));
 }

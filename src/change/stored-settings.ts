@@ -1,14 +1,22 @@
 // The settings as the service will have them. Nothing that is in its folder already is overwritten or removed.
-import { extname, join, relative } from 'node:path';
+import { basename, extname, join, relative } from 'node:path';
 import { expiryNote } from '../auth/key-expiry.ts';
 import { keySettingOf } from '../config/credentials.ts';
-import { INPUT_FILES, KEY_PREFIXES, keySources, NAMES, type Name, type Values } from '../config/definitions.ts';
-import type { Layout } from '../config/layout.ts';
+import {
+  INPUT_FILES,
+  isCommand,
+  KEY_PREFIXES,
+  keySources,
+  NAMES,
+  type Name,
+  type Values,
+} from '../config/definitions.ts';
 import type { Settings } from '../config/settings.ts';
 import { editSettingsFile } from '../config/settings-file.ts';
-import { SettingsError, type SettingsReader } from '../config/sources.ts';
-import { messageOf } from '../failure.ts';
-import { entryAt, holds, type Tree } from '../system/files.ts';
+import { SettingsError } from '../config/sources.ts';
+import { Problem } from '../problem.ts';
+import { entryAt, holds, pathsIn } from '../system/files.ts';
+import type { Wanted } from './wanted.ts';
 
 export const SETTINGS_HEADER = '# Settings of anka-auth-proxy, one NAME=value on each line. See docs/settings.md.\n';
 
@@ -29,79 +37,99 @@ export interface Stored {
   copies: Map<string, Buffer>;
 }
 
-export interface Storing {
-  layout: Layout;
-  /** The installed settings alone. */
-  installed: SettingsReader;
-  /** Whether a setting's value comes from there. */
-  isInstalled(name: Name): boolean;
-  /** What is left of the private folder, if that goes to another account. */
-  handedOver?: Tree;
-  isInstall: boolean;
-}
+/** The key settings that count. Each has its key as plain PEM, unless it is a command. */
+type Keys = Map<Name, Buffer | undefined>;
 
-export async function storeSettings(settings: Settings, storing: Storing): Promise<Stored> {
-  const { layout, installed, isInstalled, handedOver, isInstall } = storing;
+export async function storeSettings(wanted: Wanted): Promise<Stored> {
+  const { layout, settings, isInstall } = wanted;
   const values: Values = { ...settings.values };
   if (isInstall) values.ANKA_PROXY_LOG_FILE ??= layout.logFile;
   const keys = await keysInUse(settings);
-  const usesRootToken = settings.services.some(({ credential }) => credential.kind === 'root-token');
-  for (const name of KEY_PREFIXES.flatMap(keySources)) if (!keys.has(name) && !isInstalled(name)) delete values[name];
-  if (!usesRootToken && !isInstalled('ANKA_ROOT_TOKEN')) delete values.ANKA_ROOT_TOKEN;
+  for (const name of unusedCredentials(wanted, keys)) delete values[name];
 
   const copies = new Map<string, Buffer>();
-  const copy = (name: Name, bytes: Buffer) => {
-    const file = freeName(layout, COPIES[name] ?? `${name.toLowerCase().replaceAll('_', '-')}.pem`, bytes);
-    copies.set(file, bytes);
-    values[name] = join(layout.secrets, file);
+  const storeAsFile = (name: Name, bytes: Buffer) => {
+    const path = placeFor(name, bytes, wanted);
+    if (!entryAt(path)) copies.set(basename(path), bytes);
+    values[name] = path;
   };
-  for (const name of INPUT_FILES) {
-    const within = relative(layout.secrets, values[name] ?? '/');
-    const canStay = handedOver ? handedOver.has(within) : isInstalled(name) || !within.startsWith('../');
+  for (const name of INPUT_FILES.filter((name) => needsCopy(name, values[name], wanted))) {
     const bytes = keys.get(name) ?? settings.files[name]?.bytes;
-    if (!values[name] || canStay) continue;
-    if (bytes) copy(name, bytes);
+    if (bytes) storeAsFile(name, bytes);
     else delete values[name];
   }
-  for (const [name, bytes] of keys) {
-    if (!bytes || !name.endsWith('_STRING') || isInstalled(name)) continue;
-    delete values[name];
-    copy(name.replace('_STRING', '_FILE') as Name, bytes);
+  for (const [fileSetting, stringSetting] of KEY_PREFIXES.map(keySources)) {
+    const bytes = keys.get(stringSetting);
+    if (!bytes || isFromInstalledFile(stringSetting, wanted)) continue;
+    delete values[stringSetting];
+    storeAsFile(fileSetting, bytes);
   }
-
-  // Comments stay: those of the installed file, or else those of the one that the operator gave.
-  const old = installed.problems.size === 0 ? installed.settingsFile?.bytes : undefined;
-  const base = old ?? settings.settingsFile?.bytes ?? Buffer.from(SETTINGS_HEADER);
-  const edits = NAMES.filter((name) => !old || values[name] !== installed.values[name]);
-  return { values, copies, text: edit(base, new Map(edits.map((name) => [name, values[name]]))) };
+  return { values, copies, text: settingsText(values, wanted) };
 }
 
-/** The key settings that count, each with its key as plain PEM unless it is a command. */
-async function keysInUse({ services, values }: Settings): Promise<Map<Name, Buffer | undefined>> {
-  const keys = new Map<Name, Buffer | undefined>();
+function isFromInstalledFile(name: Name, { layout, sources, settings }: Wanted): boolean {
+  return sources.file === layout.settings && settings.origins[name] === 'file';
+}
+
+async function keysInUse({ services, values }: Settings): Promise<Keys> {
+  const keys: Keys = new Map();
   for (const { service, credential } of services) {
     const setting = keySettingOf(service, values);
     if (credential.kind !== 'key' || !setting) continue;
-    const pem = !setting.endsWith('_COMMAND') && (await credential.key()).export({ type: 'pkcs1', format: 'pem' });
+    if (isCommand(setting)) {
+      keys.set(setting, undefined);
+      continue;
+    }
+    const pem = (await credential.key()).export({ type: 'pkcs1', format: 'pem' });
     const note = credential.expiresAt ? expiryNote(credential.expiresAt) : '';
-    keys.set(setting, pem ? Buffer.from(pem + note) : undefined);
+    keys.set(setting, Buffer.from(pem + note));
   }
   return keys;
 }
 
-/** `key.pem`, `key-2.pem` and so on: the first that is free, or holds these very bytes. */
-function freeName({ secrets }: Layout, wanted: string, bytes: Buffer): string {
+/** A credential that is only in the shell, and that the service would not use, is not stored. */
+function unusedCredentials(wanted: Wanted, keys: Keys): Name[] {
+  const names: Name[] = KEY_PREFIXES.flatMap(keySources).filter((name) => !keys.has(name));
+  const usesRootToken = wanted.settings.services.some(({ credential }) => credential.kind === 'root-token');
+  if (!usesRootToken) names.push('ANKA_ROOT_TOKEN');
+  return names.filter((name) => !isFromInstalledFile(name, wanted));
+}
+
+function needsCopy(name: Name, path: string | undefined, wanted: Wanted): boolean {
+  if (!path) return false;
+  const { handedOver } = wanted.ownership;
+  const withinPrivate = relative(wanted.layout.secrets, path);
+  if (handedOver) return !handedOver.has(withinPrivate);
+  return withinPrivate.startsWith('../') && !isFromInstalledFile(name, wanted);
+}
+
+/**
+ * The copy that is in use, if it has these bytes, so that the same command twice changes nothing. Otherwise the first
+ * of `key.pem`, `key-2.pem` and so on that is free or has them.
+ */
+function placeFor(name: Name, bytes: Buffer, { layout, installed }: Wanted): string {
+  const hasBytes = (path: string) => {
+    const entry = entryAt(path);
+    return entry?.isFile() && entry.size === bytes.length && holds(path, bytes);
+  };
+  const inUse = installed.values[name];
+  if (inUse && pathsIn(layout.secrets).includes(inUse) && hasBytes(inUse)) return inUse;
+
+  const first = COPIES[name] ?? `${name.toLowerCase().replaceAll('_', '-')}.pem`;
   for (let number = 1; ; number++) {
-    const name = number === 1 ? wanted : wanted.replace(extname(wanted), `-${number}$&`);
-    const entry = entryAt(join(secrets, name));
-    if (!entry || (entry.isFile() && entry.size === bytes.length && holds(join(secrets, name), bytes))) return name;
+    const path = join(layout.secrets, number === 1 ? first : first.replace(extname(first), `-${number}$&`));
+    if (!entryAt(path) || hasBytes(path)) return path;
   }
 }
 
-function edit(bytes: Buffer, changes: Map<Name, string | undefined>): Buffer {
+/** Comments stay: those of the installed file, or else those of the one that the operator gave. */
+function settingsText(values: Values, { settings, installed }: Wanted): Buffer {
+  const present = installed.errors.length === 0 ? installed.settingsFile?.bytes : undefined;
+  const base = present ?? settings.settingsFile?.bytes ?? Buffer.from(SETTINGS_HEADER);
+  const edits = NAMES.filter((name) => !present || values[name] !== installed.values[name]);
   try {
-    return editSettingsFile(bytes, changes);
+    return editSettingsFile(base, new Map(edits.map((name) => [name, values[name]])));
   } catch (error) {
-    throw new SettingsError([messageOf(error)]);
+    throw new SettingsError([Problem.from(error)]);
   }
 }

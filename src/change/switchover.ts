@@ -1,49 +1,186 @@
-import { contents, entryAt, makeLink, readFile, readLink, rename, writeExactly } from '../system/files.ts';
-
-type Rename = [from: string, to: string];
-
-export const stagedAt = (path: string, turn = ''): string => `${path}.change-new${turn}`;
-export const keptAt = (path: string, turn = ''): string => `${path}.change-old${turn}`;
+import { dirname, resolve } from 'node:path';
+import type { Layout } from '../config/layout.ts';
+import { isObject, parseObject } from '../net/envelope.ts';
+import {
+  contents,
+  entryAt,
+  makeLink,
+  partialBeside,
+  pathsIn,
+  readFile,
+  readLink,
+  readText,
+  remove,
+  rename,
+  writeExactly,
+} from '../system/files.ts';
+import { unlessDiskIsFull } from './full-disk.ts';
 
 /**
- * A list of renames, for which everything has been written beforehand. So neither going through with it nor going back
- * needs any free space.
+ * macOS keeps a port from an account other than root while another account's closed connections linger there, which
+ * they do for 30 s. launchd then takes up to 10 s to start the service again.
+ */
+const PORTS_HELD_MS = 40_000;
+
+interface Step {
+  path: string;
+  /** A file is replaced by one rename. A folder has to be swapped, and is missing between the two renames. */
+  kind: 'add' | 'replace' | 'swap';
+}
+
+/** What going back has to know about the service as it was before the first step. */
+export interface Before {
+  wasLoaded: boolean;
+  /** It ran the settings of which the record has a copy, whatever the file held. */
+  ranConfirmedSettings: boolean;
+}
+
+const stagedAt = ({ path }: Step, index: number) => `${path}.change-new-${index}`;
+const keptAt = ({ path }: Step, index: number) => `${path}.change-old-${index}`;
+
+/** With this name, version 0.3 removes the journal together with the files that it lists. */
+const journalOf = ({ notice }: Layout) => `${notice}.change-journal`;
+
+/** A file that a change, of any version, has written beside the one that it is to replace. */
+export const isTemporary = (path: string): boolean => /\.change-(new|old|journal|placed)(-\d+)?$/.test(path);
+
+/** All that a change replaces, apart from the files in the private folder. */
+function partsOf({ program, logFile, secrets, notice, plist }: Layout): string[] {
+  return [program, dirname(logFile), secrets, notice, plist];
+}
+
+/**
+ * A list of renames, for which everything is written beforehand, so that going back needs no free space. The list
+ * stays on disk, as the journal, until the change is confirmed. After a kill, the next change adds its own steps to it.
  */
 export class Switchover {
-  readonly #steps: { forward: Rename; back: Rename }[] = [];
-  #done = 0;
+  readonly layout: Layout;
+  before: Before = { wasLoaded: false, ranConfirmedSettings: false };
+  #steps: Step[] = [];
+  #committedSteps = 0;
+  #isUnconfirmed = false;
 
-  /** `write` makes the new file, link or folder. Only a folder takes two renames, and is missing between them. */
-  replace(path: string, write: (staged: string) => void): void {
-    const [staged, kept, old] = [stagedAt(path), keptAt(path), entryAt(path)];
-    write(staged);
-    if (!old || old.isDirectory() || entryAt(staged)?.isDirectory()) {
-      if (old) this.#steps.push({ forward: [path, kept], back: [kept, path] });
-      this.#steps.push({ forward: [staged, path], back: [path, staged] });
-      return;
-    }
-    if (old.isSymbolicLink()) makeLink(kept, readLink(path));
-    else writeExactly(kept, contents(old.mode & 0o777, readFile(path)));
-    this.#steps.push({ forward: [staged, path], back: [kept, path] });
+  private constructor(layout: Layout) {
+    this.layout = layout;
   }
 
-  /** For a file that an earlier step has made `before`. */
+  /** Continues the journal of an interrupted change, if there is one. */
+  static open(layout: Layout): Switchover {
+    const switchover = new Switchover(layout);
+    const { before, steps } = parseObject(readText(journalOf(layout))) ?? {};
+    // An agent's journal can be written by its account, and root must not rename whatever that lists.
+    const isOurs = (path: string) =>
+      partsOf(layout).includes(path) || (resolve(path) === path && dirname(path) === layout.secrets);
+    if (isObject(before) && Array.isArray(steps) && steps.every((step) => isOurs(String(step?.path)))) {
+      switchover.before = before as unknown as Before;
+      switchover.#steps = steps;
+      switchover.#committedSteps = steps.length;
+      switchover.#isUnconfirmed = true;
+    }
+    return switchover;
+  }
+
+  /** Steps have been taken, and can still be taken back. */
+  get isUnconfirmed(): boolean {
+    return this.#isUnconfirmed;
+  }
+
+  /** False if a kill came in the middle of the renames, in either direction. */
+  get isWhole(): boolean {
+    return this.#steps.every(
+      (step, index) => !entryAt(stagedAt(step, index)) && (step.kind === 'add' || entryAt(keptAt(step, index))),
+    );
+  }
+
+  /** The plist is new, so there is no service to go back to. */
+  get isFirstInstallation(): boolean {
+    return this.#steps.some(({ path, kind }) => path === this.layout.plist && kind === 'add');
+  }
+
+  /** How long the account that now owns the installation may have to wait for the ports of the other one. */
+  portsHeldMs(): number {
+    const { kind, secrets } = this.layout;
+    const changesAccount = kind === 'daemon' && this.#steps.some(({ path }) => path === secrets);
+    return changesAccount && entryAt(secrets)?.uid !== 0 ? PORTS_HELD_MS : 0;
+  }
+
+  /** `write` makes the new file, link or folder. */
+  replace(path: string, write: (staged: string) => void): void {
+    const step: Step = { path, kind: 'add' };
+    const staged = stagedAt(step, this.#steps.length);
+    const kept = keptAt(step, this.#steps.length);
+    write(staged);
+    const old = entryAt(path);
+    if (old) step.kind = old.isDirectory() || entryAt(staged)?.isDirectory() ? 'swap' : 'replace';
+    if (old && step.kind === 'replace') {
+      if (old.isSymbolicLink()) makeLink(kept, readLink(path));
+      else writeExactly(kept, contents(old.mode & 0o777, readFile(path)));
+    }
+    this.#steps.push(step);
+  }
+
+  /** For a file that an earlier step will have given the text `before`. */
   replaceAgain(path: string, mode: number, before: string, after: string): void {
-    const [staged, kept] = [stagedAt(path, '-2'), keptAt(path, '-2')];
-    writeExactly(staged, contents(mode, after));
-    writeExactly(kept, contents(mode, before));
-    this.#steps.push({ forward: [staged, path], back: [kept, path] });
+    const step: Step = { path, kind: 'replace' };
+    writeExactly(stagedAt(step, this.#steps.length), contents(mode, after));
+    writeExactly(keptAt(step, this.#steps.length), contents(mode, before));
+    this.#steps.push(step);
+  }
+
+  /** The last thing that takes space. An interrupted change keeps its own `before`. */
+  writeJournal(before: Before): void {
+    if (!this.#isUnconfirmed) this.before = before;
+    const text = `${JSON.stringify({ before: this.before, steps: this.#steps }, null, 2)}\n`;
+    const write = () => writeExactly(journalOf(this.layout), contents(0o644, text));
+    if (this.#steps.length > this.#committedSteps) write();
+    else unlessDiskIsFull(write);
   }
 
   commit(): void {
-    for (const { forward } of this.#steps) {
-      rename(...forward);
-      this.#done++;
+    this.#isUnconfirmed = true;
+    for (const [index, step] of this.#steps.entries()) {
+      if (index < this.#committedSteps) continue;
+      if (step.kind === 'swap') rename(step.path, keptAt(step, index));
+      rename(stagedAt(step, index), step.path);
+      this.#committedSteps++;
     }
   }
 
+  /** Goes by the files that exist, so it can start from any point, and can be repeated. */
   undo(): void {
-    for (const { back } of this.#steps.slice(0, this.#done).reverse()) rename(...back);
-    this.#done = 0;
+    for (const [index, step] of [...this.#steps.entries()].reverse()) undoStep(step, index);
   }
+
+  /** Forgets the steps that were staged but not taken, and removes every temporary file that the others do not need. */
+  discardStaged(): void {
+    this.#steps.length = this.#committedSteps;
+    const needed = this.#steps.map(keptAt);
+    if (this.#isUnconfirmed) needed.push(journalOf(this.layout));
+    const parts = partsOf(this.layout);
+    const besideParts = parts.flatMap((part) => pathsIn(dirname(part)).filter((path) => path.startsWith(`${part}.`)));
+    const temporary = [...besideParts, ...pathsIn(this.layout.secrets)].filter(isTemporary);
+    const partial = [...parts, this.layout.settings].map(partialBeside);
+    for (const path of [...temporary, ...partial]) {
+      if (!needed.includes(path)) remove(path);
+    }
+  }
+
+  /** Gives up the way back. The journal goes first, so that a kill cannot leave one with only some of its files. */
+  finish(): void {
+    remove(journalOf(this.layout));
+    this.#committedSteps = 0;
+    this.#isUnconfirmed = false;
+    this.discardStaged();
+  }
+}
+
+function undoStep(step: Step, index: number): void {
+  const { path, kind } = step;
+  const staged = stagedAt(step, index);
+  const kept = keptAt(step, index);
+  // Without its kept copy, a step has either been undone already or not begun.
+  if (kind !== 'add' && !entryAt(kept)) return;
+  const isInPlace = !entryAt(staged) && entryAt(path) !== undefined;
+  if (isInPlace && kind !== 'replace') rename(path, staged);
+  if (kind !== 'add' && (isInPlace || !entryAt(path))) rename(kept, path);
 }

@@ -4,7 +4,7 @@ import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
 import { stopTimeoutMs } from '../launchd/plist.ts';
 import { entryAt, readText, remove } from '../system/files.ts';
 import { lock } from '../system/lock.ts';
-import { removeRetired, removeStaged, settleFolders, siblingsOf } from './leftovers.ts';
+import { recover, removeRetired, siblingsOf } from './leftovers.ts';
 
 /** All that stays after the service is removed without `purge`. */
 export const leftBehind = (layout: Layout): string[] =>
@@ -12,13 +12,13 @@ export const leftBehind = (layout: Layout): string[] =>
 
 /** Returns what it removed. */
 export async function uninstall(layout: Layout, purge: boolean): Promise<string[]> {
-  const unlock = entryAt(layout.home) && (await lock(layout.home));
+  const unlock = entryAt(layout.home) ? await lock(layout.home) : undefined;
   try {
     await new LaunchdJob(layout).stop(stopTimeoutMs(readText(layout.plist))).catch((error: unknown) => {
       if (!(error instanceof NoLaunchd)) throw error;
     });
-    settleFolders(layout);
-    removeStaged(layout);
+    const switchover = await recover(layout);
+    switchover.finish();
     removeRetired(layout);
     const paths = [layout.plist, ...(purge ? leftBehind(layout) : [layout.program, layout.programs])].filter(entryAt);
     for (const path of paths) remove(path);

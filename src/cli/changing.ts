@@ -1,13 +1,17 @@
 // What the commands that change an installed service have in common.
-import type { ChangeOptions, Outcome } from '../change/change.ts';
+import { type ChangeOptions, change, type Outcome, type Request, rehearse } from '../change/change.ts';
+import type { Mode } from '../change/survey.ts';
 import { environment } from '../config/environment.ts';
 import type { Layout } from '../config/layout.ts';
 import type { Sources } from '../config/sources.ts';
+import { messageOf } from '../failure.ts';
+import { findService } from '../launchd/service.ts';
 import { LIMITS } from '../limits.ts';
-import { isServing } from '../ops/health.ts';
+import { hideSecrets } from '../secrets.ts';
 import { entryAt } from '../system/files.ts';
+import { printableJson } from '../text.ts';
 import { formatDuration } from '../units.ts';
-import { print, say, shellWord, warn } from './output.ts';
+import { complain, print, say, shellWord, warn } from './output.ts';
 import { EXIT, installation, layoutFor, UsageError } from './shared.ts';
 
 export interface ChangeFlags {
@@ -15,7 +19,21 @@ export interface ChangeFlags {
   now?: boolean;
   maxWait?: number;
   wait: number;
+  dryRun?: boolean;
+  json?: boolean;
 }
+
+export interface ChangeCommand {
+  layout: Layout;
+  mode: Mode;
+  request: Request;
+  /** Prints what has been done. It is called neither for a dry run nor with `--json`. */
+  describe(outcome: Outcome): void;
+  /** Prints more about a dry run that would change something. */
+  describeDryRun?(outcome: Outcome): void;
+}
+
+const CLEAR_LINE = '\r\x1b[K';
 
 export const sudoFor = ({ kind }: Layout): string => (kind === 'daemon' ? 'sudo ' : '');
 
@@ -42,46 +60,106 @@ export const installedSources = ({ settings }: Layout): Sources => ({
   env: { HOME: environment.HOME },
 });
 
-export function changeOptions({ now, wait, maxWait }: ChangeFlags, restart: ChangeOptions['restart']): ChangeOptions {
+/** Makes or rehearses a change, prints the outcome, and returns the exit code. `prepare` may throw. */
+export async function runChange(flags: ChangeFlags, prepare: () => ChangeCommand): Promise<number> {
+  const { problem } = flags.json ? await runForScript(flags, prepare) : await runForPerson(flags, prepare());
+  if (problem) complain(problem);
+  return problem ? EXIT.failed : EXIT.ok;
+}
+
+function perform(flags: ChangeFlags, { layout, mode, request }: ChangeCommand, voice: Voice): Promise<Outcome> {
+  const options = { ...voice, warn, mode, now: flags.now, waitMs: flags.wait, maxWaitMs: flags.maxWait };
+  return flags.dryRun ? rehearse(layout, options, request) : change(layout, options, request);
+}
+
+async function runForPerson(flags: ChangeFlags, command: ChangeCommand): Promise<Outcome> {
+  const outcome = await perform(flags, command, progressOnStdout());
+  if (!flags.dryRun) {
+    command.describe(outcome);
+  } else if (outcome.changed) {
+    say(`This is a dry run. ${DRY_RUN_ACTIONS[outcome.action]}`);
+    command.describeDryRun?.(outcome);
+  } else {
+    say('Nothing to change.');
+  }
+  return outcome;
+}
+
+const DRY_RUN_ACTIONS: Record<Outcome['action'], string> = {
+  none: 'The service would be left alone.',
+  'write only': 'The service would not be started.',
+  reload: 'The change would apply without a restart.',
+  restart: 'The service would be started, or restarted.',
+};
+
+/** Standard output gets exactly one object, also when the change fails. */
+async function runForScript(flags: ChangeFlags, prepare: () => ChangeCommand): Promise<Outcome> {
+  let layout: Layout | undefined;
+  let differences: string[] = [];
+  const printResult = async (changed: boolean, error?: unknown) => {
+    const running = layout && (await findService(layout).catch(() => undefined));
+    const ready = running?.health.ready ?? false;
+    print(printableJson({ changed, ready, differences, error: error ? hideSecrets(messageOf(error)) : undefined }));
+  };
+  const onDifferences = (lines: string[]) => {
+    differences = lines;
+  };
+  try {
+    const command = prepare();
+    layout = command.layout;
+    const outcome = await perform(flags, command, { say() {}, onBusy() {}, onDifferences });
+    await printResult(outcome.changed, outcome.problem);
+    return outcome;
+  } catch (error) {
+    await printResult(false, error);
+    throw error;
+  }
+}
+
+type Voice = Pick<ChangeOptions, 'say' | 'onBusy' | 'onDifferences'>;
+
+function progressOnStdout(): Voice {
   const { isTTY } = process.stdout;
-  let shownAt = Number.NEGATIVE_INFINITY;
-  const endLine = () => isTTY && shownAt >= 0 && process.stdout.write('\r\x1b[K');
+  const progressMs = isTTY ? LIMITS.progressMs.terminal : LIMITS.progressMs.elsewhere;
+  let shownAtMs: number | undefined;
   return {
-    restart,
-    now,
-    waitMs: wait,
-    maxWaitMs: maxWait,
     say(line) {
-      endLine();
+      if (isTTY && shownAtMs !== undefined) process.stdout.write(CLEAR_LINE);
       say(line);
     },
-    warn,
+    onDifferences(differences) {
+      for (const difference of differences) say(`  ${difference}`);
+    },
     onBusy({ activeTransfers }, waitedMs, limitMs) {
-      if (waitedMs - shownAt < LIMITS.progressMs[isTTY ? 'terminal' : 'elsewhere']) return;
-      if (shownAt < 0)
+      if (shownAtMs === undefined)
         say(`A pull or push is under way. Waiting up to ${formatDuration(limitMs)}; --now does not wait.`);
-      shownAt = waitedMs;
+      else if (waitedMs - shownAtMs < progressMs) return;
+      shownAtMs = waitedMs;
       const line = `  waiting for ${formatDuration(waitedMs)}; running requests: ${activeTransfers}`;
-      process.stdout.write(isTTY ? `\r\x1b[K${line}` : `${line}\n`);
+      process.stdout.write(isTTY ? CLEAR_LINE + line : `${line}\n`);
     },
   };
 }
 
-export function sayOutcome({ action, health, plan }: Outcome): void {
-  if (!action) say('Stored. The service is not running, so that applies at its next start.');
-  else if (health?.ready) say(action === 'restart' ? 'Restarted, and ready.' : 'Applied, and ready.');
-  else say(`${action === 'restart' ? 'Restarted' : 'Applied'}, but the service is not ready: ${health?.reason}`);
-  sayUnused(plan);
+export function printOutcome(outcome: Outcome): void {
+  const { action, changed, health } = outcome;
+  const done = action === 'restart' ? 'Restarted' : 'Applied';
+  if (!changed) printNothingToChange(outcome);
+  else if (!health) say('Stored. The service is not running, so that applies at its next start.');
+  else if (health.ready) say(`${done}, and ready.`);
+  else say(`${done}, but the service is not ready: ${health.reason}`);
+  printUnusedFiles(outcome);
 }
 
-/** A server that is down is no failure of the command's. A credential that is refused is. */
-export function exitCodeOf({ health }: Outcome): number {
-  const isRefused = health?.upstreams.some((each) => !isServing(each) && each.state !== 'unreachable');
-  return health?.ready === false && isRefused ? EXIT.failed : EXIT.ok;
+export function printNothingToChange({ health }: Outcome): void {
+  if (!health) say('Nothing to change.');
+  else if (health.ready) say('Nothing to change. The service is ready.');
+  else say(`Nothing to change, but the service is not ready: ${health.reason}`);
 }
 
-export function sayUnused({ unused, layout }: Outcome['plan']): void {
-  if (unused.length === 0) return;
+/** A key that has worked is never offered for deletion before its successor has. */
+export function printUnusedFiles({ plan: { unused, layout }, isProvenEverywhere }: Outcome): void {
+  if (unused.length === 0 || !isProvenEverywhere) return;
   say('No longer used, but kept on disk. To remove:');
   for (const path of unused) print(`  ${sudoFor(layout)}rm ${shellWord(path)}`);
 }

@@ -1,28 +1,42 @@
-import { change } from '../change/change.ts';
+import type { Outcome } from '../change/change.ts';
 import type { Name, Values } from '../config/definitions.ts';
-import { type ChangeFlags, changeOptions, installedLayout, installedSources, sayOutcome } from './changing.ts';
+import { type ChangeFlags, installedLayout, installedSources, printOutcome, runChange } from './changing.ts';
 import { say } from './output.ts';
-import { EXIT, readAssignments, settingOf, UsageError } from './shared.ts';
+import { readAssignments, settingOf, UsageError } from './shared.ts';
 
-export const set = (options: ChangeFlags, assignments: string[]): Promise<number> =>
-  store(options, readAssignments(assignments));
+type Options = ChangeFlags & { config?: string; set?: string[] };
 
-export const unset = (options: ChangeFlags, names: string[]): Promise<number> =>
-  store(options, { flags: {}, without: names.map(settingOf) });
+interface Edits {
+  flags: Values;
+  without: Name[];
+}
 
-async function store(
-  options: ChangeFlags & { config?: string; set?: string[] },
-  edits: { flags: Values; without: Name[] },
-): Promise<number> {
-  if (options.config || options.set)
-    throw new UsageError('this changes the installed settings, so it takes neither --config nor --set');
-  const layout = installedLayout(options);
-  const request = () => ({ layout, sources: { ...installedSources(layout), ...edits } });
-  const outcome = await change(layout, changeOptions(options, 'if needed'), request);
-  const { values, differences } = outcome.plan;
-  for (const name of Object.keys(edits.flags) as Name[])
-    if (!values[name] && !name.endsWith('_STRING')) say(`${name} is not stored, as the service would not use it.`);
-  if (differences.length === 0) say('No setting differs from what was stored.');
-  sayOutcome(outcome);
-  return EXIT.ok;
+export const set = (options: Options, assignments: string[]): Promise<number> =>
+  store(options, () => readAssignments(assignments));
+
+export const unset = (options: Options, names: string[]): Promise<number> =>
+  store(options, () => ({ flags: {}, without: names.map(settingOf) }));
+
+function store(options: Options, readEdits: () => Edits): Promise<number> {
+  return runChange(options, () => {
+    const edits = readEdits();
+    if (options.config || options.set)
+      throw new UsageError('this changes the installed settings, so it takes neither --config nor --set');
+    const layout = installedLayout(options);
+    return {
+      layout,
+      mode: 'apply',
+      request: () => ({ layout, sources: { ...installedSources(layout), ...edits } }),
+      describe: (outcome) => describe(outcome, edits),
+    };
+  });
+}
+
+function describe(outcome: Outcome, { flags }: Edits): void {
+  for (const name of Object.keys(flags) as Name[]) {
+    // A key string is stored, but as a file.
+    const isStored = outcome.plan.stored.values[name] || name.endsWith('_STRING');
+    if (!isStored) say(`${name} is not stored, as the service would not use it.`);
+  }
+  printOutcome(outcome);
 }

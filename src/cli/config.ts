@@ -1,5 +1,7 @@
 import { definitionOf, NAMES, type Name } from '../config/definitions.ts';
 import { type Origin, SettingsReader } from '../config/sources.ts';
+import { compareWithSettingsFile, findService, RELOAD_DUE } from '../launchd/service.ts';
+import type { Problem } from '../problem.ts';
 import { printable, printableJson } from '../text.ts';
 import { complain, paint, print, warn, wrap } from './output.ts';
 import { EXIT, installation, type SettingsFlags, settingOf, sourcesOf } from './shared.ts';
@@ -13,32 +15,45 @@ export interface Setting {
   source: Origin | 'default';
 }
 
-export function settingsInForce(options: SettingsFlags): { file?: string; settings: Setting[]; warnings: string[] } {
+export function settingsInForce(options: SettingsFlags): { file?: string; settings: Setting[]; warnings: Problem[] } {
   const sources = sourcesOf(options);
   if (sources.isFileHidden) throw new Error('the installed settings cannot be read by this account; use sudo');
   const reader = new SettingsReader(sources);
   reader.throwProblems();
   const settings = NAMES.flatMap((name): Setting[] => {
     const value = reader.displayed(name) ?? definitionOf(name).default;
-    // This records what is wrong with it.
+    // Parsing the value records what is wrong with it.
     reader.get(name);
     return value === undefined ? [] : [{ name, value, source: reader.origins[name] ?? 'default' }];
   });
-  return { file: sources.file, settings, warnings: [...reader.problems, ...reader.warnings] };
+  return { file: sources.file, settings, warnings: [...reader.errors, ...reader.cautions] };
 }
 
 export async function run(options: Options): Promise<number> {
   const { file, settings, warnings } = settingsInForce(options);
   warnings.forEach(warn);
-  if (options.json) print(printableJson({ file: file ?? null, settings }));
+  const reloadDue = await warnIfReloadDue(options, file);
+  if (options.json) print(printableJson({ file: file ?? null, reloadDue, settings }));
   else print(describeSettings(settings, file, file !== undefined && file === installation(options)?.settings));
   return EXIT.ok;
+}
+
+/** What is printed comes from the file, so people have to be told when the service runs something else. */
+async function warnIfReloadDue(options: SettingsFlags, file: string | undefined): Promise<boolean> {
+  const layout = installation(options);
+  if (!layout || file !== layout.settings) return false;
+  const running = await findService(layout);
+  const isDue = running !== undefined && compareWithSettingsFile(layout, running.health) === 'edited';
+  if (isDue) warn(RELOAD_DUE);
+  return isDue;
 }
 
 /** Prints the value alone, for scripts. One that is not set, and has no default, prints nothing and fails. */
 export async function get(options: Options, [written = '']: string[]): Promise<number> {
   const wanted = settingOf(written);
-  const setting = settingsInForce(options).settings.find(({ name }) => name === wanted);
+  const { file, settings } = settingsInForce(options);
+  const setting = settings.find(({ name }) => name === wanted);
+  await warnIfReloadDue(options, file);
   if (options.json) print(printable(JSON.stringify(setting ?? { name: wanted, value: null })));
   else if (setting) print(printable(setting.value));
   else complain(`${wanted} is not set, and has no default`);

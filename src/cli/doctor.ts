@@ -1,14 +1,17 @@
-import { loadSettings } from '../config/settings.ts';
-import { examine } from '../doctor/doctor.ts';
-import type { Finding } from '../doctor/findings.ts';
+import { type Finding, hasFailed } from '../checks/findings.ts';
+import { opsAddressesOfService } from '../config/ops-address.ts';
+import { loadSettings, URL_SETTING } from '../config/settings.ts';
+import { SettingsReader, type Sources } from '../config/sources.ts';
+import { examine, examineWithoutSettings } from '../doctor/doctor.ts';
 import { checkService } from '../doctor/local-checks.ts';
 import { readHealth } from '../ops/health-client.ts';
 import { printable } from '../text.ts';
 import { locate } from './locate.ts';
-import { paint, print, wrap } from './output.ts';
+import { fitsFromColumn, paint, print, wrap } from './output.ts';
 import { EXIT, installation, type SettingsFlags, sourcesOf } from './shared.ts';
 
 const DETAIL_COLUMN = 26;
+const WIDE_DETAIL_COLUMN = 8;
 
 const MARKS = {
   ok: ['green', 'ok'],
@@ -19,7 +22,7 @@ const MARKS = {
 
 export async function run(options: SettingsFlags & { json?: boolean }): Promise<number> {
   const findings = await diagnose(options);
-  const broken = findings.find(({ result }) => result === 'failed');
+  const broken = findings.find(hasFailed);
   print(options.json ? JSON.stringify({ ok: !broken, findings }, null, 2) : describeFindings(findings));
   if (!broken) return EXIT.ok;
   return broken.check === 'settings' ? EXIT.settings : EXIT.failed;
@@ -28,35 +31,47 @@ export async function run(options: SettingsFlags & { json?: boolean }): Promise<
 export async function diagnose(options: SettingsFlags): Promise<Finding[]> {
   const installed = installation(options);
   const sources = sourcesOf(options, installed);
-  const isOfService = sources.file !== undefined && sources.file === installed?.settings;
-  const subject = {
-    load: () => loadSettings(sources),
-    file: sources.file,
-    isOfService,
-    ops: () => locate(options).ops,
-  };
-  const findings = await examine(subject);
-  // What is wrong with the settings has been said above.
-  const readAtService = async () => readHealth(...locate({ user: options.user }).ops);
-  return [...findings, ...(await checkService(installed, installed && (await readAtService().catch(() => undefined))))];
+  const readServiceHealth = async () =>
+    installed && (await readHealth(...opsAddressesOfService(installed)).catch(() => undefined));
+
+  const findings = hasOnlyHiddenSettings(sources)
+    ? await examineWithoutSettings(await readServiceHealth())
+    : await examine({
+        load: () => loadSettings(sources),
+        file: sources.file,
+        isOfService: sources.file !== undefined && sources.file === installed?.settings,
+        readHealth: () => readHealth(...locate(options).ops).catch(() => undefined),
+      });
+  return [...findings, ...(await checkService(installed, await readServiceHealth()))];
+}
+
+/** An account that names a server itself wants its own settings to be checked. */
+function hasOnlyHiddenSettings(sources: Sources): boolean {
+  if (!sources.isFileHidden) return false;
+  const { values } = new SettingsReader(sources);
+  return !values[URL_SETTING.registry] && !values[URL_SETTING.controller];
+}
+
+export function describeFindings(findings: Finding[]): string {
+  const lines: string[] = [];
+  let lastSubject: string | undefined;
+  for (const finding of findings) {
+    const { subject } = finding;
+    if (subject !== lastSubject) lines.push('');
+    if (subject !== lastSubject && subject) lines.push(paint('bold', wrap(printable(subject))));
+    lines.push(...describeFinding(finding));
+    lastSubject = subject;
+  }
+  return lines.join('\n');
 }
 
 /** Text that does not fit beside its check's name goes below it, so that every column stays straight. */
-export function describeFindings(findings: Finding[]): string {
-  const lines = findings.flatMap(({ check, subject, result, detail, remedy }, index) => {
-    const [color, mark] = MARKS[result];
-    const lead = `${paint(color, mark.padEnd(4))}  ${check.padEnd(18)}  `;
-    const texts = [printable(detail), ...(remedy ? [`${paint('bold', 'remedy:')} ${printable(remedy)}`] : [])];
-    const isNarrow = texts
-      .join(' ')
-      .replaceAll('/Application Support/', '/Application_Support/')
-      .split(' ')
-      .every(({ length }) => length <= 80 - DETAIL_COLUMN);
-    const body = isNarrow
-      ? texts.map((text, row) => wrap(text, row ? ' '.repeat(DETAIL_COLUMN) : lead))
-      : [lead.trimEnd(), ...texts.map((text) => wrap(text, ' '.repeat(8)))];
-    const heading = subject ? ['', paint('bold', wrap(printable(subject)))] : [''];
-    return subject === findings[index - 1]?.subject ? body : [...heading, ...body];
-  });
-  return lines.join('\n');
+function describeFinding({ check, result, detail, remedy }: Finding): string[] {
+  const [color, mark] = MARKS[result];
+  const lead = `${paint(color, mark.padEnd(4))}  ${check.padEnd(18)}  `;
+  const texts = [printable(detail)];
+  if (remedy) texts.push(`${paint('bold', 'remedy:')} ${printable(remedy)}`);
+  if (!texts.every((text) => fitsFromColumn(text, DETAIL_COLUMN)))
+    return [lead.trimEnd(), ...texts.map((text) => wrap(text, ' '.repeat(WIDE_DETAIL_COLUMN)))];
+  return texts.map((text, row) => wrap(text, row === 0 ? lead : ' '.repeat(DETAIL_COLUMN)));
 }

@@ -11,7 +11,7 @@ export async function run(options: SettingsFlags & KeyFlags & { out: string; res
   checkKeyFlags(options);
   const reader = new SettingsReader(sourcesOf(options));
   const { servers, rootToken } = await readRegistrars(reader);
-  reader.warnings.forEach(warn);
+  reader.cautions.forEach(warn);
 
   const out = absolute(options.out);
   const key = options.resume ? readKey(out) : createKey(out);

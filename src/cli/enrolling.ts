@@ -4,6 +4,7 @@ import { appendFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Application, type Enrollment, enroll } from '../auth/enrollment.ts';
 import { expiryNote } from '../auth/key-expiry.ts';
+import type { Service } from '../auth/login.ts';
 import { parsePrivateKey } from '../auth/private-key.ts';
 import { readNetwork } from '../config/network.ts';
 import { readServers } from '../config/settings.ts';
@@ -11,8 +12,9 @@ import { readSmallFile } from '../config/small-file.ts';
 import type { SettingsReader } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
 import { Endpoint } from '../net/endpoint.ts';
+import { hideSecrets } from '../secrets.ts';
 import { forOperator } from '../system/rights.ts';
-import { printable, withoutKeys } from '../text.ts';
+import { printable } from '../text.ts';
 import { say } from './output.ts';
 import { UsageError } from './shared.ts';
 
@@ -24,19 +26,30 @@ export interface KeyFlags {
 
 export function checkKeyFlags({ id, ttl }: KeyFlags): void {
   if (ttl < 1000) throw new UsageError('--ttl should be at least 1s');
-  if (!id || id !== id.trim() || id !== printable(withoutKeys(id)))
+  if (!id || id !== id.trim() || id !== printable(hideSecrets(id)))
     throw new UsageError('--id should be plain text, with no space at either end');
 }
 
+/** A server with which a key can be registered. */
+export interface Registrar {
+  service: Service;
+  endpoint: Endpoint;
+}
+
+export interface Registrars {
+  servers: Registrar[];
+  rootToken: string;
+}
+
 /** Every server that the settings name, and the root token. Throws if the settings will not do. */
-export async function readRegistrars(reader: SettingsReader) {
+export async function readRegistrars(reader: SettingsReader): Promise<Registrars> {
   const services = readServers(reader);
   const network = await readNetwork(reader);
   const rootToken = reader.get('ANKA_ROOT_TOKEN') ?? '';
-  if (!reader.values.ANKA_ROOT_TOKEN)
-    reader.problems.add(
-      'ANKA_ROOT_TOKEN is not set; export the root token, and give sudo --preserve-env=ANKA_ROOT_TOKEN',
-    );
+  if (!reader.values.ANKA_ROOT_TOKEN) {
+    const remedy = 'export the root token, and give sudo --preserve-env=ANKA_ROOT_TOKEN';
+    reader.refuse('not-set', 'ANKA_ROOT_TOKEN is not set', remedy);
+  }
   reader.throwProblems();
   const servers = services.flatMap(({ service, urls }) =>
     urls.map((url) => ({ service, endpoint: new Endpoint(url, network) })),
@@ -44,13 +57,11 @@ export async function readRegistrars(reader: SettingsReader) {
   return { servers, rootToken };
 }
 
-export type Registrar = Awaited<ReturnType<typeof readRegistrars>>['servers'][number];
-
 export const generateKey = (): KeyObject => generateKeyPairSync('rsa', { modulusLength: 4096 }).privateKey;
 
 export const toPem = (key: KeyObject): string => key.export({ type: 'pkcs1', format: 'pem' }).toString();
 
-/** On disk before any server hears of it, so that no failure can leave a registered key without its private half. */
+/** The key is on disk before any server hears of it, so that no failure can leave a registered key without its private half. */
 export function createKey(path: string): KeyObject {
   const privateKey = generateKey();
   try {
@@ -85,10 +96,13 @@ export async function register(path: string, applications: [Registrar, Applicati
     say(`  ${application.id} is ${detail}`);
     outcomes.push(outcome);
   }
-  const expiries = outcomes.flatMap((outcome) => (outcome.state === 'works' && outcome.expiresAt) || []);
+  const expiries = outcomes.flatMap((outcome) => (outcome.state === 'works' ? (outcome.expiresAt ?? []) : []));
   const key = applications[0]?.[1].key;
-  // A file in any other form is the operator's own.
-  const isOurs = () => key && readSmallFile(path).toString() === toPem(key);
-  if (expiries.length > 0) forOperator(path, () => isOurs() && appendFileSync(path, expiryNote(Math.min(...expiries))));
+  if (key && expiries.length > 0) forOperator(path, () => noteExpiry(path, key, Math.min(...expiries)));
   return outcomes.map(({ state }) => state);
+}
+
+/** A file that holds the key in any other form is the operator's own, and is left alone. */
+function noteExpiry(path: string, key: KeyObject, expiresAt: number): void {
+  if (readSmallFile(path).toString() === toPem(key)) appendFileSync(path, expiryNote(expiresAt));
 }

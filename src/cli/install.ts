@@ -1,61 +1,79 @@
-import { dirname, join } from 'node:path';
-import { change } from '../change/change.ts';
-import { type Plan, planChange, type RequestedChange } from '../change/plan.ts';
-import { LaunchdJob } from '../launchd/launchctl.ts';
+import { join } from 'node:path';
+import type { Outcome } from '../change/change.ts';
+import type { Plan } from '../change/plan.ts';
+import type { Layout } from '../config/layout.ts';
+import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
+import type { SessionType } from '../launchd/plist.ts';
+import { thisProgram } from '../launchd/program.ts';
 import { localUrl } from '../net/addresses.ts';
 import { entryAt } from '../system/files.ts';
 import { VERSION } from '../version.ts';
-import { type ChangeFlags, changeOptions, exitCodeOf, requireRights, sayUnused } from './changing.ts';
-import { print, say, shellWord, warn, wrap } from './output.ts';
-import { EXIT, layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
+import { type ChangeFlags, printNothingToChange, printUnusedFiles, requireRights, runChange } from './changing.ts';
+import { print, say, shellWord, wrapPath } from './output.ts';
+import { layoutFor, type SettingsFlags, sourcesOf } from './shared.ts';
 
 interface Options extends SettingsFlags, ChangeFlags {
   runAs?: string;
   start: boolean;
-  dryRun?: boolean;
 }
 
-export async function run(options: Options): Promise<number> {
-  const layout = layoutFor(options.user);
-  const isLive = options.start && !options.dryRun;
-  const request = async (): Promise<RequestedChange> => {
-    return {
+export function run(options: Options): Promise<number> {
+  return runChange(options, () => {
+    const layout = layoutFor(options.user);
+    if (!options.dryRun) requireRights(layout, options.start);
+    const request = async () => ({
       layout,
       sources: sourcesOf(options, layout),
-      // The build is flat: this code is in a file directly under dist/.
-      program: { root: dirname(import.meta.dirname), node: process.execPath },
+      program: thisProgram(),
       runAs: options.runAs,
-      sessionType: options.user && isLive ? await new LaunchdJob(layout).sessionType() : undefined,
-    };
-  };
-  if (options.dryRun) return showPlan(await planChange(await request()));
-
-  requireRights(layout, isLive);
-  const outcome = await change(layout, changeOptions(options, isLive ? 'or start' : 'never'), request);
-  const { plan, target, health } = outcome;
-  if (health?.ready) say(`Installed version ${VERSION}, and ready${target ? ` as ${target}` : ''}.`);
-  else say(`Installed version ${VERSION}, but not ${health ? `ready: ${health.reason}` : 'started.'}`);
-  const launcher = join(layout.program, 'bin', 'anka-auth-proxy');
-  const places = {
-    plist: layout.plist,
-    settings: layout.settings,
-    log: plan.logFile,
-    ...(entryAt(launcher) && { command: launcher }),
-  };
-  for (const [name, path] of Object.entries(places)) print(wrap(path.replaceAll(' ', '\0'), `  ${name.padEnd(9)} `));
-  sayUnused(plan);
-  print('\nPoint Anka at it:');
-  const { registry, queue } = plan.settings.listen;
-  if (registry) print(`  anka registry add proxy ${shellWord(localUrl(registry))}\n  anka registry set proxy`);
-  if (queue) print(`  sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
-  return exitCodeOf(outcome);
+      sessionType: options.user && options.start ? await sessionTypeOf(layout) : undefined,
+    });
+    return { layout, mode: options.start ? 'start' : 'write only', request, describe, describeDryRun };
+  });
 }
 
-function showPlan({ layout, copies, plist, warnings, differences }: Plan): number {
-  warnings.forEach(warn);
-  for (const difference of differences) say(`  ${difference}`);
-  print(`Would copy the program to\n      ${layout.program}\nand write:`);
-  for (const name of copies.keys()) print(`  600 ${join(layout.secrets, name)}`);
-  print(`  600 ${layout.settings}\n  644 ${layout.notice}\n  644 ${layout.plist}\n\n${plist}`);
-  return EXIT.ok;
+/** A missing launchd is reported later, unless this is a dry run, which needs none. */
+function sessionTypeOf(layout: Layout): Promise<SessionType | undefined> {
+  return new LaunchdJob(layout).sessionType().catch((error: unknown) => {
+    if (error instanceof NoLaunchd) return undefined;
+    throw error;
+  });
+}
+
+function describe(outcome: Outcome): void {
+  const { plan, action, changed, target, health, problem } = outcome;
+  const installed = `Installed version ${VERSION}`;
+  if (!changed) {
+    printNothingToChange(outcome);
+    return;
+  }
+  if (action === 'write only') say(`${installed}, but not started.`);
+  else if (!health) say(`${installed}, but the service does not work yet. launchd keeps trying it.`);
+  else if (health.ready) say(`${installed}, and ready${target ? ` as ${target}` : ''}.`);
+  else say(`${installed}, but not ready: ${health.reason}`);
+  printPlaces(plan);
+  printUnusedFiles(outcome);
+  if (!problem) printNextSteps(plan);
+}
+
+function printPlaces({ layout, logFile }: Plan): void {
+  const printPlace = (name: string, path: string) => print(wrapPath(path, `  ${name.padEnd(9)} `));
+  printPlace('plist', layout.plist);
+  printPlace('settings', layout.settings);
+  printPlace('log', logFile);
+  const launcher = join(layout.program, 'bin', 'anka-auth-proxy');
+  if (entryAt(launcher)) printPlace('command', launcher);
+}
+
+function printNextSteps({ settings }: Plan): void {
+  const { registry, queue } = settings.listen;
+  print('\nPoint Anka at it:');
+  if (registry) print(`  anka registry add proxy ${shellWord(localUrl(registry))}\n  anka registry set proxy`);
+  if (queue) print(`  sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
+}
+
+function describeDryRun({ plan: { layout, writes, plist } }: Outcome): void {
+  if (writes.length > 0) print('It would write:');
+  for (const path of writes) print(`  ${path}`);
+  if (writes.includes(layout.plist)) print(`\n${plist}`);
 }

@@ -5,10 +5,10 @@ import { LEVELS } from '../config/log-levels.ts';
 import { serviceAccountOf } from '../config/service-account.ts';
 import type { SettingsError } from '../config/sources.ts';
 import { codeOf, messageOf } from '../failure.ts';
+import { hideSecrets } from '../secrets.ts';
 import { refuseDebugger } from '../system/no-debugger.ts';
 import { absolute } from '../system/paths.ts';
-import { confineTo, isConfined, isWithinReach, release } from '../system/rights.ts';
-import { withoutKeys } from '../text.ts';
+import { confineTo, isConfined, isWritableByServiceAccount, release } from '../system/rights.ts';
 import { DAY_MS, parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
 import { complain, warn } from './output.ts';
@@ -22,10 +22,15 @@ const program = new Command('anka-auth-proxy')
   .showHelpAfterError('(add --help for the options)')
   .configureHelp({ helpWidth: 80 })
   .configureOutput({
-    outputError: (text, write) => write(withoutKeys(text).replace(/(unknown option '[^=']*)=.*'/s, "$1'")),
+    outputError: (text, write) => write(withoutUnknownValue(hideSecrets(text))),
   })
   .enablePositionalOptions()
   .exitOverride();
+
+/** An unknown option such as `--token=...` may carry a secret. */
+function withoutUnknownValue(message: string): string {
+  return message.replace(/(unknown option '[^=']*)=.*'/s, "$1'");
+}
 
 /** Every command is made here. Its code is loaded only when it runs, which keeps `serve` small and quick to start. */
 function command(name: string, summary: string, load: () => Promise<{ run: Run }>, parent = program): Command {
@@ -41,15 +46,16 @@ function command(name: string, summary: string, load: () => Promise<{ run: Run }
 
 /** The one rule for root (see system/rights.ts). Only the operator's own settings, and `demo`, are outside it. */
 async function confineRoot(name: string, { user, config }: { user?: boolean; config?: string }): Promise<void> {
+  if (name === 'demo' || process.getuid?.() !== 0) return;
   const isInstaller = name === 'install' || name === 'uninstall';
   const named: Layout | undefined = config ? layoutAround(absolute(config)) : undefined;
   const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
-  const account = name !== 'demo' && process.getuid?.() === 0 && layout && (await serviceAccountOf(layout));
+  const account = layout && (await serviceAccountOf(layout));
   if (!account) return;
   // These are loaded when they are needed, and by then the account may not be able to read the program.
   await Promise.all([import('../auth/keystore.ts'), import('../ops/pretty.ts')]);
   confineTo(account);
-  if (config && !isInstaller && !isWithinReach(config)) release();
+  if (config && !isInstaller && !isWritableByServiceAccount(config)) release();
 }
 
 function withConfig(base: Command): Command {
@@ -65,7 +71,7 @@ function withSet(base: Command): Command {
   return withConfig(base).option('--set <NAME=value>', 'any setting; may be repeated', collect);
 }
 
-/** The last of several counts, and an empty one is ignored. People mean something else by both, so they are told. */
+/** A repeated flag does not add up, and an empty one removes nothing. People expect both, so they are warned. */
 function settingFlag(base: Command, flags: string, meaning: string, setting: string): Command {
   const [flag] = flags.split(' ');
   return base.option(flags, `${meaning} (${setting})`, (value: string, earlier?: string) => {
@@ -98,6 +104,12 @@ function withRestart(base: Command): Command {
     .option('--max-wait <duration>', 'cut those that have not ended after this long', duration);
 }
 
+function forScripts(base: Command): Command {
+  return base
+    .option('--dry-run', 'try the change, and only print what it would do')
+    .option('--json', 'print JSON: changed, ready and differences');
+}
+
 function withNewKey(base: Command): Command {
   return base
     .requiredOption('--id <id>', "the new key's id")
@@ -115,14 +127,25 @@ function duration(text: string): number {
 
 /** A duration means that long ago, and a time of day the last time that the clock showed it. */
 function moment(text: string): number {
-  const isTimeOfDay = /^\d\d?:\d\d(:\d\d)?$/.test(text);
-  const isDate = /^\d{4}-\d\d-\d\d/.test(text);
-  if (!isTimeOfDay && !isDate && /^[\d.]+[a-zµ]/.test(text)) return Date.now() - duration(text);
+  if (/^\d\d?:\d\d(:\d\d)?$/.test(text)) {
+    const today = parseTime(`${new Date().toDateString()} ${text}`);
+    return today > Date.now() ? today - DAY_MS : today;
+  }
   // JavaScript would take a date alone as UTC, while the log is shown in local time.
-  const time = Date.parse(isTimeOfDay ? `${new Date().toDateString()} ${text}` : text.replace(/^.{10}$/, '$&T00:00'));
-  if (!(isTimeOfDay || isDate) || Number.isNaN(time))
-    throw new InvalidArgumentError('It should be a duration such as 10m, or a time such as 14:30 or 2026-03-01T14:30.');
-  return isTimeOfDay && time > Date.now() ? time - DAY_MS : time;
+  if (/^\d{4}-\d\d-\d\d$/.test(text)) return parseTime(`${text}T00:00`);
+  if (/^\d{4}-\d\d-\d\d/.test(text)) return parseTime(text);
+  if (/^[\d.]+[a-zµ]/.test(text)) return Date.now() - duration(text);
+  throw notAMoment();
+}
+
+function parseTime(text: string): number {
+  const time = Date.parse(text);
+  if (Number.isNaN(time)) throw notAMoment();
+  return time;
+}
+
+function notAMoment(): Error {
+  return new InvalidArgumentError('It should be a duration such as 10m, or a time such as 14:30 or 2026-03-01T14:30.');
 }
 
 function count(text: string): number {
@@ -155,24 +178,23 @@ withSet(command('logs', 'show the log', () => import('./logs.ts')))
   .addOption(new Option('--level <level>', 'the lowest level to show').choices(LEVELS))
   .option('--json', 'print the JSON lines');
 
-withRestart(withSettings(command('install', 'install or upgrade the launchd service', () => import('./install.ts'))))
+const install = command('install', 'install or upgrade the launchd service', () => import('./install.ts'));
+withRestart(withSettings(install))
   .addOption(new Option('--run-as <user>', "the daemon's account (default: root, or as installed)").conflicts('user'))
-  .option('--no-start', 'only write the files')
-  .option('--dry-run', 'only print what would be written');
+  .option('--no-start', 'only write the files');
+forScripts(install);
 
-const config = withSet(
-  command('config', 'show the settings in force, or change them', () => import('./config.ts')),
-).option('--json', 'print JSON');
-withSet(command('get', 'print one setting', async () => ({ run: (await import('./config.ts')).get }), config)).argument(
-  '<NAME>',
-);
-for (const [verb, operands, summary] of [
-  ['set', '<NAME=value...>', 'check, store and apply settings'],
-  ['unset', '<NAME...>', 'return settings to their defaults'],
-] as const) {
-  const load = async () => ({ run: (await import('./config-set.ts'))[verb] });
-  withRestart(command(verb, summary, load, config)).argument(operands);
-}
+const config = command('config', 'show the settings in force, or change them', () => import('./config.ts'));
+withSet(config).option('--json', 'print JSON');
+
+const loadGet = async () => ({ run: (await import('./config.ts')).get });
+withSet(command('get', 'print one setting', loadGet, config)).argument('<NAME>');
+
+const loadSet = async () => ({ run: (await import('./config-set.ts')).set });
+forScripts(withRestart(command('set', 'check, store and apply settings', loadSet, config))).argument('<NAME=value...>');
+
+const loadUnset = async () => ({ run: (await import('./config-set.ts')).unset });
+forScripts(withRestart(command('unset', 'return settings to their defaults', loadUnset, config))).argument('<NAME...>');
 
 withService(command('reload', 'make the service read its settings again', () => import('./reload.ts')));
 
@@ -197,9 +219,9 @@ withUser(command('uninstall', 'remove the launchd service', () => import('./unin
 function report(error: Error): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
   if (error.name === 'SettingsError') {
-    const { warnings, problems } = error as SettingsError;
-    warnings.forEach(warn);
-    for (const problem of problems) complain(problem);
+    const { cautions, errors } = error as SettingsError;
+    for (const caution of cautions) warn(caution);
+    for (const problem of errors) complain(problem);
     return EXIT.settings;
   }
   const remedy = isConfined() ? "; that path is used with the rights of the service's account" : '; use sudo';

@@ -1,4 +1,5 @@
-import { awaitHealth, hasReloaded, isOldRelease, isSettled, nameOf } from '../change/readiness.ts';
+import { awaitHealth, hasReloaded, isFirstRelease, isSettled } from '../change/readiness.ts';
+import { subjectOf } from '../checks/server.ts';
 import { messageOf } from '../failure.ts';
 import { LaunchdJob } from '../launchd/launchctl.ts';
 import { findService } from '../launchd/service.ts';
@@ -9,10 +10,10 @@ import { EXIT } from './shared.ts';
 export async function run(options: ChangeFlags): Promise<number> {
   const layout = installedLayout(options);
   const job = new LaunchdJob(layout);
-  const running = (await job.inspect()) && (await findService(layout));
+  const running = (await job.inspect()) ? await findService(layout) : undefined;
   if (!running) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `restart`');
   await job.hangUp();
-  if (isOldRelease(running.health)) {
+  if (isFirstRelease(running.health)) {
     say('Asked. The service is an older release, which reloads only its credentials; see `anka-auth-proxy status`.');
     return EXIT.ok;
   }
@@ -22,7 +23,8 @@ export async function run(options: ChangeFlags): Promise<number> {
     throw new Error(`the reload failed, and the service goes on as before: ${messageOf(error)}`);
   });
   const refused = health.upstreams.filter(({ pendingCredentials }) => pendingCredentials);
-  for (const upstream of refused) warn(`${nameOf(upstream)} keeps the old credentials: ${upstream.pendingCredentials}`);
+  for (const upstream of refused)
+    warn(`${subjectOf(upstream)} keeps the old credentials: ${upstream.pendingCredentials}`);
   say(health.ready ? 'Reloaded, and ready.' : `Reloaded, but the service is not ready: ${health.reason}`);
   if (health.pendingRestart.length > 0)
     say(`Waiting for \`anka-auth-proxy restart\`: ${health.pendingRestart.join(', ')}`);

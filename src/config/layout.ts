@@ -1,5 +1,5 @@
 import { closeSync, constants, existsSync, openSync, readFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { parseObject } from '../net/envelope.ts';
 import { asRoot } from '../system/rights.ts';
 
@@ -11,7 +11,7 @@ export interface Layout {
   /** `/` for the daemon, and the home folder for an agent. */
   base: string;
   plist: string;
-  /** Holds the four below. */
+  /** Holds all that follows, except for the log. */
   home: string;
   /** A link to one of the folders in `programs`. MDM and earlier versions put a real folder here. */
   program: string;
@@ -20,6 +20,8 @@ export interface Layout {
   /** What `status` and `logs` need, readable by everyone. */
   notice: string;
   settings: string;
+  /** What has worked on this node, and the key of the digests in health. */
+  record: string;
   logFile: string;
 }
 
@@ -44,6 +46,7 @@ export function layoutOf(kind: Layout['kind'], base: string): Layout {
     secrets: join(home, 'private'),
     notice: join(home, 'service.json'),
     settings: join(home, 'private', 'settings.env'),
+    record: join(home, 'private', 'record.json'),
     logFile: join(library, 'Logs', 'anka-auth-proxy', 'anka-auth-proxy.log'),
   };
 }
@@ -53,6 +56,13 @@ export function layoutAround(settings: string): Layout | undefined {
   const base = resolve(settings, '../../../../..');
   const layout = layoutOf(base === '/' ? 'daemon' : 'agent', base);
   return layout.settings === settings ? layout : undefined;
+}
+
+/** The installation that holds this copy of the program, in `program` or in one of the folders in `programs`. */
+export function layoutOfProgram(folder: string): Layout | undefined {
+  const parent = dirname(folder);
+  const home = basename(parent) === 'programs' ? dirname(parent) : parent;
+  return layoutAround(join(home, 'private', 'settings.env'));
 }
 
 /** The account's own agent before the daemon, except for root: `sudo` on macOS keeps the caller's HOME. */
@@ -74,5 +84,6 @@ export function canRead(path: string): boolean {
 }
 
 export function readNotice({ notice }: Layout): Notice {
-  return (canRead(notice) && parseObject(readFileSync(notice, 'utf8'))) || {};
+  if (!canRead(notice)) return {};
+  return parseObject(readFileSync(notice, 'utf8')) ?? {};
 }

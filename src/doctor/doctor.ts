@@ -1,14 +1,16 @@
+import { type Finding, findingOf, hasFailed } from '../checks/findings.ts';
+import { subjectOf } from '../checks/server.ts';
 import { definitionOf, NAMES } from '../config/definitions.ts';
-import type { Settings } from '../config/settings.ts';
+import type { ServiceSettings, Settings } from '../config/settings.ts';
 import { SettingsError } from '../config/sources.ts';
-import type { Address } from '../config/values.ts';
-import { checkGrants } from '../gate/accounts.ts';
-import { readHealth } from '../ops/health-client.ts';
-import { describeFailure, type RecentFailure } from '../ops/recent-failures.ts';
+import { findGrantProblems } from '../gate/grants.ts';
+import { addressOf } from '../net/addresses.ts';
+import { type Health, isServing, type UpstreamHealth } from '../ops/health.ts';
+import { describeFailure } from '../ops/recent-failures.ts';
+import { Problem } from '../problem.ts';
 import { checkAnkaCli } from './anka-cli.ts';
-import { type Finding, fromText } from './findings.ts';
-import { checkKey, checkListeners } from './local-checks.ts';
-import { checkSystemProxy } from './system-proxy.ts';
+import { checkKey, checkListeners, checkUnapplied, describeReadyProxy } from './local-checks.ts';
+import { checkLoopbackBypass, checkSystemProxy } from './system-proxy.ts';
 import { checkUpstream } from './upstream-checks.ts';
 
 export interface Subject {
@@ -16,59 +18,88 @@ export interface Subject {
   file?: string;
   /** The file is the installed service's. */
   isOfService: boolean;
-  /** Where a running proxy may answer. */
-  ops(): [Address, ...Address[]];
+  /** Resolves with undefined if no proxy is running. */
+  readHealth(): Promise<Health | undefined>;
 }
 
-/** Checks each link from the settings to the listeners. */
-export async function examine({ load, file, isOfService, ops }: Subject): Promise<Finding[]> {
+/** Checks each link from the settings to the `anka` CLI. */
+export async function examine({ load, file, isOfService, readHealth }: Subject): Promise<Finding[]> {
   let settings: Settings;
   try {
     settings = await load();
   } catch (error) {
     if (!(error instanceof SettingsError)) throw error;
     return [
-      ...error.problems.map((text) => aboutSettings('failed', text)),
-      ...error.warnings.map((text) => aboutSettings('warning', text)),
+      ...error.errors.map((problem) => aboutSettings('failed', problem)),
+      ...error.cautions.map((problem) => aboutSettings('warning', problem)),
     ];
   }
 
-  const services = await Promise.all(
-    settings.services.map(async (service) => {
-      const key = await checkKey(service, settings);
-      if (key.some(({ result }) => result === 'failed')) return key;
-      return [key, ...(await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings))))].flat();
-    }),
-  );
-  const health = await readHealth(...ops()).catch(() => undefined);
+  const services = await Promise.all(settings.services.map((service) => checkServers(service, settings)));
+  const health = await readHealth();
+  const warnings = [...settings.cautions, ...(isOfService ? onlyInShell(settings) : [])];
   return [
     { check: 'settings', result: 'ok', detail: file ? `read from ${file}` : 'read from flags and the environment' },
-    ...[...settings.warnings, ...(isOfService ? onlyInShell(settings) : [])].map((text) =>
-      aboutSettings('warning', text),
-    ),
-    ...(await checkGrants(settings)).map((text) => fromText('accounts', 'failed', text)),
+    ...warnings.map((problem) => aboutSettings('warning', problem)),
+    ...(await findGrantProblems(settings)).map((problem) => findingOf('accounts', 'failed', problem)),
     ...(await checkSystemProxy(settings)),
     ...services.flat(),
     ...(await checkListeners(settings, health)),
-    ...(health?.recentFailures ?? []).map(aboutFailure),
+    ...(health ? [...checkUnapplied(health), ...recentFailures(health)] : []),
     ...(settings.listen.registry ? await checkAnkaCli(settings.listen.registry) : []),
   ];
 }
 
-function aboutFailure(failure: RecentFailure): Finding {
-  const remedy = `see \`anka-auth-proxy logs --since 15m\`${failure.by === 'server' ? ", and the server's own log" : ''}`;
-  return { check: 'recent requests', result: 'warning', detail: describeFailure(failure), remedy };
+/** For an account that may not read the settings, such as the one that pulls. It takes the service's word. */
+export async function examineWithoutSettings(health: Health | undefined): Promise<Finding[]> {
+  const detail = 'this account may not read them; use sudo to check them, the key and each server';
+  const skipped: Finding = { check: 'settings', result: 'skipped', detail };
+  if (!health) {
+    const problem = new Problem('not-running', 'no proxy answers', 'use sudo to find out why');
+    return [skipped, findingOf('listeners', 'failed', problem)];
+  }
+  const { registry } = health.listeners;
+  return [
+    skipped,
+    ...(await checkLoopbackBypass()),
+    ...health.upstreams.map(aboutUpstream),
+    health.reason
+      ? findingOf('listeners', 'failed', new Problem('not-ready', `the proxy is not ready (${health.reason})`))
+      : { check: 'listeners', result: 'ok', detail: describeReadyProxy(health) },
+    ...checkUnapplied(health),
+    ...recentFailures(health),
+    ...(registry ? await checkAnkaCli(addressOf(new URL(registry))) : []),
+  ];
 }
 
-function aboutSettings(result: Finding['result'], text: string): Finding {
-  const finding = fromText('settings', result, text);
-  return { ...finding, remedy: finding.remedy || 'correct it; see docs/settings.md' };
+async function checkServers(service: ServiceSettings, settings: Settings): Promise<Finding[]> {
+  const key = await checkKey(service, settings);
+  if (key.some(hasFailed)) return key;
+  const servers = await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings)));
+  return [...key, ...servers.flat()];
+}
+
+function aboutUpstream(upstream: UpstreamHealth): Finding {
+  const finding = { check: 'session', subject: subjectOf(upstream) };
+  if (isServing(upstream)) return { ...finding, result: 'ok', detail: 'the proxy has one' };
+  return { ...finding, result: 'failed', detail: upstream.lastError ?? 'the proxy has none yet' };
+}
+
+function recentFailures({ recentFailures: failures = [] }: Health): Finding[] {
+  return failures.map((failure) => {
+    const remedy = `see \`anka-auth-proxy logs --since 15m\`${failure.by === 'server' ? ", and the server's own log" : ''}`;
+    return { check: 'recent requests', result: 'warning', detail: describeFailure(failure), remedy };
+  });
+}
+
+function aboutSettings(result: Finding['result'], problem: Problem): Finding {
+  return { ...findingOf('settings', result, problem), remedy: problem.remedy || 'correct it; see docs/settings.md' };
 }
 
 /** What makes these checks pass must not be something that the service lacks. */
-function onlyInShell({ origins }: Settings): string[] {
-  return NAMES.filter((name) => definitionOf(name).isBorrowed && origins[name] === 'environment').map(
-    (name) =>
-      `${name} comes from this shell, which the service does not see; \`anka-auth-proxy install\` carries it over`,
-  );
+function onlyInShell({ origins }: Settings): Problem[] {
+  return NAMES.filter((name) => definitionOf(name).isBorrowed && origins[name] === 'environment').map((name) => {
+    const problem = `${name} comes from this shell, which the service does not see`;
+    return new Problem('only-in-shell', problem, '`anka-auth-proxy install` carries it over');
+  });
 }

@@ -1,53 +1,102 @@
-import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, realpathSync, type Stats, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { parse } from 'plist';
 import type { Layout } from '../config/layout.ts';
-import { readFile, readText, type Tree } from '../system/files.ts';
+import { parseObject } from '../net/envelope.ts';
+import { Problem } from '../problem.ts';
+import { holds, readFile, readText, type Tree } from '../system/files.ts';
 import { forOperator } from '../system/rights.ts';
 
-/** The copy of the program that is running. */
+/** A copy of the program that can be installed. */
 export interface Program {
   /** The folder that holds dist/. */
   root: string;
   node: string;
 }
 
+/** What `install` makes of it. */
+export interface ProgramCopy {
+  tree: Tree;
+  /** The Node that the plist is to name. */
+  node: string;
+  warnings: Problem[];
+}
+
+export interface InstalledProgram {
+  version?: string;
+  knows(setting: string): boolean;
+}
+
 const BUNDLED_NODE = 'libexec/node';
+const VERSION_MANAGERS = /\/(Cellar|\.nvm|\.?fnm|\.volta|\.asdf|mise|\.nodenv)\//;
+const OWNER_MAY_RUN = 0o100;
+const GROUP_MAY_WRITE = 0o020;
+const ALL_MAY_WRITE = 0o002;
+const STICKY = 0o1000;
+
+/** The one that is running. The build is flat, so this code is in a file directly under dist/. */
+export const thisProgram = (): Program => ({ root: dirname(import.meta.dirname), node: process.execPath });
 
 /** The service gets a copy of its own, so that neither npm nor a deleted download can take it away. */
-export function planProgram({ root, node }: Program, layout: Layout): { tree: Tree; node: string; warnings: string[] } {
-  const look = <T>(path: string, work: (path: string) => T) =>
-    forOperator(join(root, path), () => work(join(root, path)));
-  const isBundle = look(BUNDLED_NODE, existsSync);
-  const tree: Tree = new Map(
-    (isBundle ? ['dist', 'bin', 'libexec'] : ['dist'])
-      .flatMap((folder) => look(folder, (path) => readdirSync(path)).map((name) => join(folder, name)))
-      .map((name) => [
-        name,
-        {
-          mode: look(name, (path) => statSync(path)).mode & 0o100 ? 0o755 : 0o644,
-          read: () => readFile(join(root, name)),
-        },
-      ]),
-  );
-  if (isBundle) return { tree, node: join(layout.program, BUNDLED_NODE), warnings: [] };
+export function planProgram({ root, node }: Program, layout: Layout): ProgramCopy {
+  const bundledNode = join(root, BUNDLED_NODE);
+  if (forOperator(bundledNode, () => existsSync(bundledNode)))
+    return { tree: filesIn(root, ['dist', 'bin', 'libexec']), node: join(layout.program, BUNDLED_NODE), warnings: [] };
 
   const stable = stableNodePath(node);
-  const isManaged = /\/(Cellar|\.nvm|\.?fnm|\.volta|\.asdf|mise|\.nodenv)\//.test(stable);
+  const warnings = VERSION_MANAGERS.test(stable)
+    ? [new Problem('risky', `${stable} may vanish when Node is upgraded`, 'install from a bundle instead')]
+    : [];
+  return { tree: filesIn(root, ['dist']), node: stable, warnings };
+}
+
+function filesIn(root: string, folders: string[]): Tree {
+  const tree: Tree = new Map();
+  for (const folder of folders) {
+    const names = forOperator(join(root, folder), () => readdirSync(join(root, folder)));
+    for (const name of names) {
+      const path = join(root, folder, name);
+      const isExecutable = forOperator(path, () => statSync(path)).mode & OWNER_MAY_RUN;
+      tree.set(join(folder, name), { mode: isExecutable ? 0o755 : 0o644, read: () => readFile(path) });
+    }
+  }
+  return tree;
+}
+
+export function isInstalled(tree: Tree, { program }: Layout): boolean {
+  return [...tree].every(([name, { read }]) => holds(join(program, name), read?.() ?? ''));
+}
+
+/** Compares only the code, because a bundle's Node takes long to read. */
+export function isThisProgramInstalled(layout: Layout): boolean {
+  return isInstalled(filesIn(thisProgram().root, ['dist']), layout);
+}
+
+/** Undefined if there is none. */
+export function installedProgram({ program }: Layout): InstalledProgram | undefined {
+  const { version, settings } = parseObject(readText(join(program, 'dist/manifest.json'))) ?? {};
+  if (typeof version === 'string' && Array.isArray(settings))
+    return { version, knows: (setting) => settings.includes(setting) };
+
+  // Versions up to 0.3.0 have no manifest, so their code is searched.
+  const code = readText(join(program, 'dist/serve.js'));
+  if (!code) return undefined;
   return {
-    tree,
-    node: stable,
-    warnings: isManaged ? [`${stable} may vanish when Node is upgraded; install from a bundle instead`] : [],
+    version: /name: "anka-auth-proxy",\s+version: "([\w.+-]+)"/.exec(code)?.[1],
+    knows: (setting) => code.includes(setting),
   };
 }
 
-/** Read from its code, which every release has in the same place. Undefined if there is none. */
-export function installedProgram({
-  program,
-}: Layout): { version?: string; knows(setting: string): boolean } | undefined {
-  const code = readText(join(program, 'dist/serve.js'));
-  const version = /name: "anka-auth-proxy",\s+version: "([\w.+-]+)"/.exec(code)?.[1];
-  return code ? { version, knows: (setting) => code.includes(setting) } : undefined;
+/** The program and the arguments of a plist's job, or none if it cannot be read. */
+export function commandIn(plist: string): string[] {
+  try {
+    return (parse(plist) as { ProgramArguments?: string[] }).ProgramArguments ?? [];
+  } catch {
+    return [];
+  }
 }
+
+export const nodeIn = (plist: string): string | undefined => commandIn(plist)[0];
 
 /** Homebrew deletes a version's folder at the next upgrade, and keeps a link to the current one under opt/. */
 export function stableNodePath(node: string): string {
@@ -57,12 +106,19 @@ export function stableNodePath(node: string): string {
 
 /** The first file or folder on the way to `path` that an account other than root can change. */
 export function writableByOthers(path: string): string | undefined {
-  for (const start of new Set([path, existsSync(path) ? realpathSync(path) : path])) {
+  const resolved = existsSync(path) ? realpathSync(path) : path;
+  for (const start of [path, resolved]) {
     for (let step = start; step !== dirname(step); step = dirname(step)) {
-      const { uid = 0, gid = 0, mode = 0 } = statSync(step, { throwIfNoEntry: false }) ?? {};
-      const isSticky = mode & 0o1000;
-      if (uid !== 0 || (!isSticky && (mode & 0o002 || (mode & 0o020 && gid !== 0)))) return step;
+      const stats = statSync(step, { throwIfNoEntry: false });
+      if (stats && othersCanChange(stats)) return step;
     }
   }
   return undefined;
+}
+
+function othersCanChange({ uid, gid, mode }: Stats): boolean {
+  if (uid !== 0) return true;
+  // In a sticky folder, only its owner can replace an entry.
+  if (mode & STICKY) return false;
+  return Boolean(mode & ALL_MAY_WRITE) || (Boolean(mode & GROUP_MAY_WRITE) && gid !== 0);
 }

@@ -1,9 +1,12 @@
 // "The service" is the process that launchd names, and not whoever answers on its ports.
-import { type Layout, readNotice } from '../config/layout.ts';
+import { digestSettingsFile, readDigestKey } from '../config/in-force.ts';
+import type { Layout } from '../config/layout.ts';
+import { opsAddressesOfService } from '../config/ops-address.ts';
 import { SettingsReader } from '../config/sources.ts';
-import { type Address, listenAddress } from '../config/values.ts';
+import type { Address } from '../config/values.ts';
 import type { Health } from '../ops/health.ts';
 import { readHealth } from '../ops/health-client.ts';
+import { Problem } from '../problem.ts';
 import { type JobState, LaunchdJob, NoLaunchd } from './launchctl.ts';
 
 export interface RunningService {
@@ -11,19 +14,22 @@ export interface RunningService {
   health: Health;
 }
 
-/** The notice has the address that it was started on, and the settings file perhaps a later one. */
+export const RELOAD_DUE = new Problem(
+  'reload-due',
+  'the settings file has been edited, and the service still runs the settings from before',
+  'a reload is due: run `anka-auth-proxy reload`',
+);
+
 export async function findService(layout: Layout): Promise<RunningService | undefined> {
-  const { opsListen, formerOpsListen } = readNotice(layout);
-  const stated = new SettingsReader({ env: {}, file: layout.settings }).get('ANKA_PROXY_OPS_LISTEN');
-  for (const ops of [...[opsListen, formerOpsListen].flatMap((text) => (text ? listenAddress(text) : [])), stated]) {
+  for (const ops of opsAddressesOfService(layout)) {
     const health = await readHealth(ops).catch(() => undefined);
-    if (health && !(await whyNotTheService(layout, health))) return { ops, health };
+    if (health && !(await findImpostor(layout, health))) return { ops, health };
   }
   return undefined;
 }
 
-/** As "problem; remedy". Where launchd cannot be asked, or names no process in a form that we know, nothing is claimed. */
-export async function whyNotTheService(layout: Layout, { pid }: Health): Promise<string | undefined> {
+/** Undefined if this health is the service's. It is also undefined where launchd cannot tell. */
+export async function findImpostor(layout: Layout, { pid }: Health): Promise<Problem | undefined> {
   let job: JobState | undefined;
   try {
     job = await new LaunchdJob(layout).inspect();
@@ -31,6 +37,34 @@ export async function whyNotTheService(layout: Layout, { pid }: Health): Promise
     if (error instanceof NoLaunchd) return undefined;
     throw error;
   }
-  if (job && (job.pid ? job.pid === pid : (job.state ?? 'running') === 'running')) return undefined;
-  return `another proxy (pid ${Number(pid)}) has the ports, so the service cannot start; stop that program`;
+  if (job && mayBeProcessOf(job, pid)) return undefined;
+  const problem = `another proxy (pid ${Number(pid)}) has the ports, so the service cannot start`;
+  return new Problem('impostor', problem, 'stop that program');
+}
+
+/** @deprecated Use `findImpostor`. */
+export async function whyNotTheService(layout: Layout, health: Health): Promise<string | undefined> {
+  return (await findImpostor(layout, health))?.message;
+}
+
+/** Apple does not promise the fields that launchd prints, so one that is missing proves nothing. */
+function mayBeProcessOf(job: JobState, pid: number): boolean {
+  if (job.pid) return job.pid === pid;
+  return job.state === undefined || job.state === 'running';
+}
+
+/** Completes "the service ...". Undefined while it runs, and before its first start. */
+export function howItEnded(job: JobState | undefined): string | undefined {
+  if (!job || job.pid) return undefined;
+  if (job.lastSignal) return `was ended by a signal (${job.lastSignal})`;
+  // Before the first exit, launchd prints words in place of a number.
+  return /^\d/.test(job.lastExit ?? '') ? `exited with code ${job.lastExit}` : undefined;
+}
+
+/** It is `unknown` if the service cannot say what it has in force, or if this account cannot read the file. */
+export function compareWithSettingsFile(layout: Layout, { inForce }: Health): 'in force' | 'edited' | 'unknown' {
+  const key = readDigestKey(layout);
+  const { settingsFile } = new SettingsReader({ env: {}, file: layout.settings });
+  if (!key || !settingsFile || !inForce?.settings) return 'unknown';
+  return inForce.settings === digestSettingsFile(key, settingsFile.bytes) ? 'in force' : 'edited';
 }

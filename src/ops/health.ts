@@ -1,32 +1,35 @@
 import type { Pass, Service } from '../auth/login.ts';
+import type { InForce } from '../config/in-force.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Upstream, UpstreamState } from '../routing/upstream.ts';
+import { hideSecrets } from '../secrets.ts';
 import { toSeconds } from '../units.ts';
 import type { RecentFailure } from './recent-failures.ts';
 import type { TransferHealth } from './transfer-health.ts';
 
-/** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
+/** The reply of `/health`. Any local account can read it, so it holds nothing secret. Older versions lack the optional fields. */
 export interface Health {
   version: string;
   pid: number;
   uptimeSeconds: number;
   ready: boolean;
   reason: string | null;
-  /** Since the settings in force were read. Versions before 0.3 do not say. */
+  /** Since the settings in force were read. */
   settingsAgeSeconds?: number;
-  /** How many have ended, well or not. */
+  /** Digests by which a command tells whether a change is in force. Null unless the program is an installed one. */
+  inForce?: InForce | null;
+  /** The number of reloads that have ended, whether they worked or not. */
   reloads: number;
   reloadError: string | null;
   /** The settings whose new values wait for a restart. */
   pendingRestart: string[];
   listeners: Partial<Record<ListenerName, string>>;
   upstreams: UpstreamHealth[];
-  /** A pull or push is, though perhaps between two requests. */
+  /** True during a transfer, and for 30 s after it. */
   underWay: boolean;
   activeTransfers: number;
-  /** Some of them: those that wait, and then the largest. */
+  /** Some of the running transfers: first those that wait, and then the largest. */
   transfers: TransferHealth[];
-  /** Versions before 0.3 do not say. */
   recentFailures?: RecentFailure[];
 }
 
@@ -34,6 +37,8 @@ export interface UpstreamHealth {
   service: Service;
   url: string;
   state: UpstreamState;
+  /** The credential in use has worked here at some time since the start. */
+  hasLoggedIn?: boolean;
   credential: Pass['method'] | null;
   keyId: string | null;
   keyExpiresAt: string | null;
@@ -56,13 +61,15 @@ export const BEING_TRIED = 'they are being tried';
 
 const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString() : null);
 
-export function upstreamHealth({ keeper, state, trouble, nextCheckMs }: Upstream): UpstreamHealth {
+export function upstreamHealth(upstream: Upstream, hasLoggedIn: boolean): UpstreamHealth {
+  const { keeper, state, trouble, nextCheckMs } = upstream;
   const { service, endpoint, credential, expiresAt } = keeper.login;
   const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
   return {
     service,
     url: endpoint.name,
     state,
+    hasLoggedIn,
     credential: method ?? null,
     keyId: credential.kind === 'key' ? credential.id : null,
     keyExpiresAt: dateOf(expiresAt),
@@ -73,8 +80,8 @@ export function upstreamHealth({ keeper, state, trouble, nextCheckMs }: Upstream
     sessionTtlSeconds: toSeconds(lifetimeMs),
     nextRenewalSeconds: toSeconds(nextRenewalMs),
     nextTrySeconds: trouble ? toSeconds(Math.min(nextCheckMs ?? nextRenewalMs, nextRenewalMs)) : null,
-    lastError: trouble?.failure.message ?? null,
-    pendingCredentials: candidate ? (candidate.failure?.message ?? BEING_TRIED) : null,
+    lastError: trouble ? hideSecrets(trouble.failure.message) : null,
+    pendingCredentials: candidate ? hideSecrets(candidate.failure?.message ?? BEING_TRIED) : null,
   };
 }
 

@@ -1,4 +1,4 @@
-import { appendFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
@@ -109,7 +109,7 @@ describe('config', () => {
     expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).toMatchObject({ code: 0, stderr: '' });
     expect(await run(['restart', '--now'])).toMatchObject({ code: 0, stdout: expect.stringContaining('Restarted') });
     const { code, stderr } = await run(['config', 'set', 'ANKA_API_KEY_ID=later']);
-    expect(code).toBe(0);
+    expect(code).toBe(1);
     expect(stderr).toContain('not be proven');
     expect(settings()).toContain('later');
   });
@@ -127,9 +127,10 @@ describe('config', () => {
 
   test('a reload names what has changed, and keeps the session', async () => {
     const { registry, run, layout } = await installed();
+    const { hands } = registry.auth;
     await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn']);
     await expect.poll(() => readFileSync(layout.logFile, 'utf8')).toContain('"changed":["ANKA_PROXY_LOG_LEVEL"]');
-    expect(registry.auth.hands).toBe(1);
+    expect(registry.auth.hands).toBe(hands);
   });
 
   test('a secret that was pasted in the wrong place is not printed', async () => {
@@ -161,6 +162,7 @@ describe('config', () => {
   test('a setting that the installed version would ignore is refused', async () => {
     const { firstInstall, run, layout } = await prepare();
     await firstInstall(['--no-start']);
+    rmSync(join(layout.program, 'dist/manifest.json'));
     writeFileSync(join(layout.program, 'dist/serve.js'), 'name: "anka-auth-proxy",\n  version: "0.1.0"');
     expect(await run(['config', 'set', `ANKA_PROXY_REGISTRY_ACCOUNTS=${process.getuid()}`])).toMatchObject({
       code: 78,

@@ -28,7 +28,12 @@ async function storedBy(version) {
   cpSync(dirname(BIN), join(layout.program, 'dist'), { recursive: true });
   writeFileSync(join(layout.program, 'dist/libraries.json'), '[]');
   const run = (...args) => cli(args, { HOME, PATH: service.launchd.PATH });
-  return { ...service, layout, run, before: { ...snapshot(layout), [layout.plist]: expect.anything() } };
+  return {
+    ...service,
+    layout,
+    run,
+    before: { ...snapshot(layout), [layout.plist]: expect.anything(), [layout.record]: expect.anything() },
+  };
 }
 
 test.each([1, 2])('an installation of format %i is upgraded, and keeps all that it holds', async (version) => {
@@ -61,6 +66,7 @@ test("version 0.2's journal does not undo a rotation, even during an outage", as
   writeFileSync(`${layout.settings}.change-old`, 'ANKA_API_KEY_ID=deleted');
   writeFileSync(join(layout.home, 'change.json'), '{"phase":"applied","parts":{"settings":true},"action":"reload"}');
   await registry.stop();
-  expect((await run('config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn')).code).toBe(0);
+  // That version has left no record of whether the login works.
+  expect((await run('config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn')).stderr).toContain('not known to work');
   expect(readFileSync(layout.settings, 'utf8')).toMatch(/KEY_ID=node-1.*key-2.pem.*warn/s);
 });

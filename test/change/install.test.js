@@ -11,9 +11,9 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { LABEL, layoutOf } from '../../src/config/layout.ts';
 import { stableNodePath } from '../../src/launchd/program.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { isReady, serve } from '../support/command.js';
 import { listenRaw, open, seedLayer, sha256 } from '../support/http.js';
 import { needs } from '../support/needs.js';
@@ -89,7 +89,7 @@ describe('install --user', () => {
       layout.settings,
       `# Ask ops first.\r\n${settings().replace(/KEY_FILE=.*/, 'KEY_FILE=key-2.pem # new')}`,
     );
-    const before = snapshot(layout);
+    const before = { ...snapshot(layout), [layout.record]: expect.anything() };
 
     expect((await install()).code).toBe(0);
     expect(snapshot(layout)).toEqual(before);
@@ -139,8 +139,7 @@ describe('install --user', () => {
       code: 1,
       stderr: expect.stringMatching(/previous installation is back.*exited with status 1/),
     });
-    const added = { [join(layout.secrets, 'ca.pem')]: expect.anything() };
-    expect(snapshot(layout)).toEqual({ ...before, ...added });
+    expect(snapshot(layout)).toEqual(before);
     expect(await isReady(ports)).toBe(true);
   });
 

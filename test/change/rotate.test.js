@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { answer } from '../../src/sandbox/faults.ts';
+import { answer } from '../../scripts/lib/faults.ts';
 import { flat, installed, ROOT_TOKEN, snapshot } from '../support/service.js';
 import { ID, KEY, startController } from '../support/world.js';
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { fingerprint } from '../../src/auth/private-key.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { cli, fixedPorts } from '../support/command.js';
 import { listenRaw } from '../support/http.js';
 import { ID, KEY, KEY_ENV, newKey, pem, startController, startRegistry, tempFile } from '../support/world.js';

@@ -16,9 +16,9 @@ import {
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { layOut, packageCommands } from '../../scripts/lib/packaging.ts';
 import { formatSettingsFile } from '../../src/config/settings-file.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, isReady, preloading } from '../support/command.js';
 import { gate } from '../support/http.js';

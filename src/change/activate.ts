@@ -1,0 +1,75 @@
+// Rule 2, first half: move the service onto the files that are in place, and confirm that by its health.
+import { messageOf } from '../failure.ts';
+import { LaunchdJob } from '../launchd/launchctl.ts';
+import { findService } from '../launchd/service.ts';
+import { type Health, isServing } from '../ops/health.ts';
+import type { Course } from './course.ts';
+import { whyPortsAreTaken } from './ports.ts';
+import { awaitHealth, hasReloaded, isReady, isSettled, type ReadinessCheck, serves, type Wait } from './readiness.ts';
+import { upstreamAt } from './servers.ts';
+import { judge } from './verdict.ts';
+
+export interface Activation {
+  /** The job's name in launchd, after a restart. */
+  target?: string;
+  health?: Health;
+}
+
+interface Patience {
+  waitMs: number;
+  /** How much longer a new process may have to wait for its ports. */
+  portsMs: number;
+  drainLeftMs(): number;
+  signal: AbortSignal;
+}
+
+/** Throws if the service does not show the change in time. */
+export async function activate(course: Course, patience: Patience): Promise<Activation> {
+  const { plan, action, running } = course;
+  if (action === 'write only') return {};
+  if (action === 'none') return { health: running?.health };
+
+  const wait = { layout: plan.layout, ops: plan.settings.listen.ops, waitMs: patience.waitMs, signal: patience.signal };
+  const confirms = serves(serversThatMustServe(course));
+  // The process may have ended since the survey.
+  const before = action === 'reload' ? await findService(plan.layout) : undefined;
+  if (!before) return restart(course, patience, wait, confirms);
+  await new LaunchdJob(plan.layout).hangUp();
+  return { health: await awaitHealth(wait, hasReloaded(before.health), confirms) };
+}
+
+async function restart(course: Course, patience: Patience, wait: Wait, confirms: ReadinessCheck): Promise<Activation> {
+  const { layout, settings, isFirst } = course.plan;
+  const target = await new LaunchdJob(layout).restart(patience.drainLeftMs());
+  const waitForStart = {
+    ...wait,
+    waitMs: wait.waitMs + patience.portsMs,
+    // The node is down meanwhile, so a crash ends the wait, unless launchd's next try may go better.
+    endsWithProcess: !isFirst && patience.portsMs === 0,
+  };
+  let health: Health;
+  try {
+    health = await awaitHealth(waitForStart, confirms);
+  } catch (error) {
+    if (patience.signal.aborted) throw error;
+    const taken = await whyPortsAreTaken(settings);
+    // The service is asked last, because it may take its ports at any moment.
+    if (!taken || (await findService(layout))) throw error;
+    throw new Error(`${taken.message}, and ${messageOf(error)}`);
+  }
+
+  // A first installation gives its servers time to come up. Otherwise one that is down only has to be seen to be.
+  const isUnproven = judge(course, health).problem?.code === 'unproven';
+  const lastCheck = isFirst && isUnproven ? isReady : isSettled;
+  // The change is confirmed already, so running out of time here is no reason to go back.
+  const latest = await awaitHealth(wait, lastCheck).catch(() => awaitHealth(wait));
+  return { target, health: latest };
+}
+
+function serversThatMustServe({ trial, running }: Course): string[] {
+  const mustServe = trial.filter(({ server, result }) => {
+    const upstream = upstreamAt(server, running?.health);
+    return result === 'works' || (result === 'inconclusive' && upstream && isServing(upstream));
+  });
+  return mustServe.map(({ server }) => server.name);
+}

@@ -1,0 +1,70 @@
+import { isServing } from '../ops/health.ts';
+import { Problem } from '../problem.ts';
+import { chooseAction, type Intent, isInForce } from './intent.ts';
+import { planChange } from './plan.ts';
+import { whyPortsAreTaken } from './ports.ts';
+import { upstreamAt } from './servers.ts';
+import type { Mode, Survey } from './survey.ts';
+import { runTrial, type Trial } from './trial.ts';
+import type { RequestedChange } from './wanted.ts';
+
+export interface Course extends Intent {
+  trial: Trial;
+  /** Why nothing may be changed. Its `cause` is the bare reason. */
+  refusal?: Problem;
+}
+
+interface Choosing {
+  mode: Mode;
+  isResumed: boolean;
+  warn(problem: Problem): void;
+}
+
+/** Writes nothing. */
+export async function chooseCourse(requested: RequestedChange, found: Survey, choosing: Choosing): Promise<Course> {
+  const { mode, isResumed, warn } = choosing;
+  const plan = await planChange(requested, found.running);
+  for (const warning of plan.warnings) warn(warning);
+  const situation = { ...found, plan, mode, isResumed };
+  const intent: Intent = { ...situation, action: chooseAction(situation) };
+
+  const taken = await findTakenPort(intent);
+  if (taken) return { ...intent, trial: [], refusal: refusalFor(taken) };
+  const trial = await runTrial(intent);
+  const blocker = trial.find(({ result }) => result === 'blocks')?.problem;
+  if (blocker) return { ...intent, trial, refusal: refusalOfSettings(blocker, intent) };
+
+  for (const { server, problem } of trial) {
+    if (problem)
+      warn(new Problem(problem.code, `the login could not be proven at the ${server.name}: ${problem.problem}`));
+  }
+  // A reload also cuts short the service's pause before its next try at a server that has come back.
+  const isBack = trial.some(({ server, result }) => {
+    const upstream = upstreamAt(server, found.running?.health);
+    return result === 'works' && upstream && (!isServing(upstream) || upstream.pendingCredentials);
+  });
+  return { ...intent, trial, action: intent.action === 'none' && isBack ? 'reload' : intent.action };
+}
+
+async function findTakenPort({ plan, action, job, running }: Intent): Promise<Problem | undefined> {
+  // A process of the service that does not answer may still hold the ports itself.
+  const isHanging = job?.pid !== undefined && !running;
+  if (action === 'write only' || plan.isFirst || isHanging) return undefined;
+  return whyPortsAreTaken(plan.settings, running?.health);
+}
+
+function refusalFor(cause: Problem): Problem {
+  return new Problem(cause.code, `nothing was changed, as ${cause.problem}`, cause.remedy, { cause });
+}
+
+function refusalOfSettings(cause: Problem, { plan, running }: Intent): Problem {
+  const { layout, program, changesLogin } = plan;
+  const isUnchanged = running !== undefined && isInForce(plan, running.health);
+  const subject =
+    program && !changesLogin ? 'this version does not work with the settings' : 'the settings do not work';
+  const remedies = [cause.remedy];
+  if (!changesLogin && !isUnchanged)
+    remedies.push(`${layout.settings} still holds them, and the service would use them at its next start`);
+  const problem = `nothing was changed, as ${subject}: ${cause.problem}`;
+  return new Problem(cause.code, problem, remedies.filter(Boolean).join('; '), { cause });
+}

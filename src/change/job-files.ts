@@ -1,0 +1,29 @@
+// The two files of an installation that every account can read: the plist and the notice.
+import { type Notice, readNotice } from '../config/layout.ts';
+import { buildPlist, type SessionType, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
+import type { RunningService } from '../launchd/service.ts';
+import { hostAndPort } from '../net/addresses.ts';
+import { readText } from '../system/files.ts';
+import type { Wanted } from './wanted.ts';
+
+/** `install` passes its `node`, and writes the whole plist. The other commands keep the one that is there, if any. */
+export function planPlist(wanted: Wanted, node?: string, sessionType?: SessionType): string | undefined {
+  const { layout, settings, installed, ownership } = wanted;
+  const { drainMs } = settings;
+  const present = readText(layout.plist);
+  if (node) {
+    const runAs = ownership.account?.name;
+    return buildPlist({ layout, node, drainMs, runAs, sessionType: sessionType ?? sessionTypesIn(present)[0] });
+  }
+  if (!present) return undefined;
+  return installed.get('ANKA_PROXY_DRAIN_TIMEOUT') === drainMs ? present : withExitTimeout(present, drainMs);
+}
+
+export function planNotice({ layout, settings, ownership }: Wanted, logFile: string, running?: RunningService): string {
+  const opsListen = hostAndPort(settings.listen.ops);
+  const runningAt = running ? hostAndPort(running.ops) : opsListen;
+  // The former address stays until the next move, so that the same command twice writes the same notice.
+  const formerOpsListen = runningAt === opsListen ? readNotice(layout).formerOpsListen : runningAt;
+  const notice: Notice = { opsListen, formerOpsListen, logFile, runAs: ownership.account?.name };
+  return `${JSON.stringify(notice, null, 2)}\n`;
+}

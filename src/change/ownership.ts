@@ -1,0 +1,55 @@
+// Which account the service will run as, and what has to be handed over to it.
+import type { Name } from '../config/definitions.ts';
+import type { Layout } from '../config/layout.ts';
+import { serviceAccountOf } from '../config/service-account.ts';
+import type { Settings } from '../config/settings.ts';
+import { SettingsError, type Sources } from '../config/sources.ts';
+import { Problem } from '../problem.ts';
+import { type Account, findAccount } from '../system/accounts.ts';
+import { entryAt, readTree, type Tree } from '../system/files.ts';
+import { isWritableByServiceAccount } from '../system/rights.ts';
+import { isTemporary } from './switchover.ts';
+
+export interface Ownership {
+  /** The daemon's account so far. Undefined for root, and for an agent. */
+  present?: Account;
+  /** The same, after the change. */
+  account?: Account;
+  /** The user id that the service will have, whichever kind it is. */
+  uid?: number;
+  /** The contents of the private folder, if that is new or goes to another account. */
+  handedOver?: Tree;
+  /** What is in that folder, but cannot be handed over. */
+  leftOut: string[];
+}
+
+export async function planOwnership(layout: Layout, runAs: string | undefined): Promise<Ownership> {
+  const isDaemon = layout.kind === 'daemon';
+  const present = isDaemon ? await serviceAccountOf(layout) : undefined;
+  const account = runAs === undefined ? present : await lookUpAccount(runAs);
+  const uid = isDaemon ? (account?.uid ?? 0) : process.geteuid?.();
+  const owner = entryAt(layout.secrets)?.uid;
+  const staysWithOwner = owner !== undefined && (!isDaemon || owner === uid);
+  if (staysWithOwner) return { present, account, uid, leftOut: [] };
+
+  const { tree, leftOut } = readTree(layout.secrets);
+  // A later change might rename one of these over the settings, and the next account must not inherit that.
+  const handedOver: Tree = new Map([...tree].filter(([name]) => !name.split('/').some(isTemporary)));
+  return { present, account, uid, handedOver, leftOut };
+}
+
+/** True if the setting comes from a file that the service's account can write. */
+export function isChosenByServiceAccount(
+  name: Name,
+  { sources, settings }: { sources: Sources; settings: Settings },
+): boolean {
+  return settings.origins[name] === 'file' && sources.file !== undefined && isWritableByServiceAccount(sources.file);
+}
+
+/** Undefined for root. */
+async function lookUpAccount(name: string): Promise<Account | undefined> {
+  const account = await findAccount(name);
+  if (!account)
+    throw new SettingsError([new Problem('invalid', `--run-as: there is no account named ${name}`, 'create it first')]);
+  return account.uid === 0 ? undefined : account;
+}

@@ -1,0 +1,19 @@
+import { LISTEN_SETTING, listenersOf, type Settings } from '../config/settings.ts';
+import { accepts, bindError, hostAndPort } from '../net/addresses.ts';
+import type { Health } from '../ops/health.ts';
+import { Problem } from '../problem.ts';
+
+/** Looks at the ports that the running service does not hold itself. */
+export async function whyPortsAreTaken(settings: Settings, health?: Health): Promise<Problem | undefined> {
+  const ours = Object.values(health?.listeners ?? {}).map((url) => Number(new URL(url).port));
+  for (const [name, address] of listenersOf(settings)) {
+    const error = ours.includes(address.port) ? undefined : await bindError(address);
+    if (!error) continue;
+    // macOS also refuses a port while another account's closed connections linger there, which passes by itself.
+    if (error === 'EADDRINUSE' && !(await accepts(address))) continue;
+    const cause = error === 'EADDRINUSE' ? 'another program listens there' : error;
+    const problem = `${LISTEN_SETTING[name]}: ${hostAndPort(address)} is not available (${cause})`;
+    return new Problem('port-unavailable', problem);
+  }
+  return undefined;
+}

@@ -1,0 +1,49 @@
+// `private/record.json`: what has worked on this node. Only commands write it, and the service reads only its key.
+import { randomBytes } from 'node:crypto';
+import { readDigestKey, readRecordFields } from '../config/in-force.ts';
+import type { Layout } from '../config/layout.ts';
+import { contents, holds, writeExactly } from '../system/files.ts';
+import { unlessDiskIsFull } from './full-disk.ts';
+import type { Server } from './servers.ts';
+
+/** Enough to go back to an earlier key or server during an outage. */
+const MOST_LOGINS = 64;
+
+const entryOf = ({ name, login }: Server) => `${name} ${login}`;
+
+export class NodeRecord {
+  /** The key of the digests in health. */
+  readonly digestKey: string;
+  /** There was no usable record, so the key has just been made. */
+  readonly isNew: boolean;
+  /** The settings file with which the service was last confirmed. */
+  confirmedSettings?: Buffer;
+  readonly #path: string;
+  /** Each server, with the digest of a login that has worked there. */
+  #logins: string[];
+
+  constructor(layout: Layout) {
+    const { logins, confirmedSettings } = readRecordFields(layout);
+    const key = readDigestKey(layout);
+    this.digestKey = key ?? randomBytes(32).toString('hex');
+    this.isNew = key === undefined;
+    this.#path = layout.record;
+    this.#logins = Array.isArray(logins) ? logins : [];
+    if (typeof confirmedSettings === 'string') this.confirmedSettings = Buffer.from(confirmedSettings, 'base64');
+  }
+
+  get text(): string {
+    const confirmedSettings = this.confirmedSettings?.toString('base64');
+    return `${JSON.stringify({ digestKey: this.digestKey, logins: this.#logins, confirmedSettings }, null, 2)}\n`;
+  }
+
+  hasWorked(server: Server): boolean {
+    return this.#logins.includes(entryOf(server));
+  }
+
+  save(proven: Server[]): void {
+    const entries = proven.map(entryOf);
+    this.#logins = [...this.#logins.filter((entry) => !entries.includes(entry)), ...entries].slice(-MOST_LOGINS);
+    if (!holds(this.#path, this.text)) unlessDiskIsFull(() => writeExactly(this.#path, contents(0o600, this.text)));
+  }
+}

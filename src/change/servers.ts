@@ -1,0 +1,49 @@
+// The servers that the wanted settings name, and what the running service says about each.
+import type { Credential, Service } from '../auth/login.ts';
+import { subjectOf } from '../checks/server.ts';
+import type { SettingsDigests } from '../config/in-force.ts';
+import type { Settings } from '../config/settings.ts';
+import { serverName } from '../config/values.ts';
+import type { Health, UpstreamHealth } from '../ops/health.ts';
+
+export interface Server {
+  /** Such as `registry https://anka.example.com:8089`. */
+  name: string;
+  service: Service;
+  url: URL;
+  credential: Credential;
+  /** The digest of the wanted login. */
+  login: string;
+}
+
+export function serversOf({ services }: Settings, logins: SettingsDigests['logins']): Server[] {
+  return services.flatMap(({ service, urls, credential }) =>
+    urls.map((url) => {
+      const name = subjectOf({ service, url: serverName(url) });
+      return { name, service, url, credential, login: logins[service] ?? '' };
+    }),
+  );
+}
+
+export function upstreamAt({ name }: Server, health: Health | undefined): UpstreamHealth | undefined {
+  return health?.upstreams.find((upstream) => subjectOf(upstream) === name);
+}
+
+/** True if the service says that it uses the wanted login at this server, whether or not that works. */
+export function usesLogin(server: Server, health: Health | undefined): boolean {
+  const upstream = upstreamAt(server, health);
+  return (
+    upstream !== undefined && !upstream.pendingCredentials && health?.inForce?.logins?.[server.service] === server.login
+  );
+}
+
+/**
+ * The same, but it also takes the word of a service that has no digests, and only names its key. That is never
+ * enough to skip a trial. It only keeps an outage from failing a command that leaves the login alone.
+ */
+export function seemsToUseLogin(server: Server, health: Health | undefined, changesLogin: boolean): boolean {
+  if (health?.inForce?.logins) return usesLogin(server, health);
+  const upstream = upstreamAt(server, health);
+  const keyId = server.credential.kind === 'key' ? server.credential.id : null;
+  return upstream !== undefined && !upstream.pendingCredentials && upstream.keyId === keyId && !changesLogin;
+}

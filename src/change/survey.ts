@@ -1,0 +1,51 @@
+// What a change finds: the job in launchd, and what the running service says that it has in force.
+import { digestJob } from '../config/in-force.ts';
+import type { Layout } from '../config/layout.ts';
+import { type JobState, LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
+import { compareWithSettingsFile, findService, type RunningService } from '../launchd/service.ts';
+import type { Health } from '../ops/health.ts';
+import { wasLeftUnloaded } from './leftovers.ts';
+
+/** What a command asks for. `apply` leaves a stopped service stopped, while `start` starts it. */
+export type Mode = 'write only' | 'apply' | 'start' | 'restart';
+
+export interface Survey {
+  /** Set if the job is loaded. */
+  job?: JobState;
+  running?: RunningService;
+  /** The service has to run afterwards, even if it is stopped now. */
+  mustRun: boolean;
+}
+
+export async function survey(layout: Layout, mode: Mode, { mayLackLaunchd = false } = {}): Promise<Survey> {
+  const mustRun = mode === 'restart' || mode === 'start' || (mode === 'apply' && wasLeftUnloaded(layout));
+  let job: JobState | undefined;
+  try {
+    job = await new LaunchdJob(layout).inspect();
+  } catch (error) {
+    const isHarmless = error instanceof NoLaunchd && (mayLackLaunchd || !mustRun);
+    if (!isHarmless) throw error;
+  }
+  return { job, running: job && (await findService(layout)), mustRun };
+}
+
+/** False for a version that cannot say. */
+export function runsInstalledProgram(layout: Layout, { inForce }: Health): boolean {
+  return inForce?.program === digestJob(layout, layout.program).program;
+}
+
+export function runsInstalledPlist(layout: Layout, { inForce }: Health): boolean {
+  return inForce?.plist === digestJob(layout, layout.program).plist;
+}
+
+/** True if the service runs the files that are in place, and has logged in to every upstream with them. */
+export function isConfirmedByHealth(layout: Layout, { running }: Survey): boolean {
+  if (!running) return false;
+  const { health } = running;
+  return (
+    runsInstalledProgram(layout, health) &&
+    compareWithSettingsFile(layout, health) === 'in force' &&
+    health.pendingRestart.length === 0 &&
+    health.upstreams.every(({ hasLoggedIn, pendingCredentials }) => hasLoggedIn && !pendingCredentials)
+  );
+}

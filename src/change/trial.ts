@@ -1,0 +1,103 @@
+// Rule 1: try the wanted login first, and decide whether each failure is the change's doing.
+import { get } from 'node:http';
+import { STATUS_PATH } from '../auth/login.ts';
+import { LISTING_CHECK } from '../checks/server.ts';
+import { Failure, type FailureCode } from '../failure.ts';
+import { LIMITS } from '../limits.ts';
+import { type Health, isServing } from '../ops/health.ts';
+import { readHealth } from '../ops/health-client.ts';
+import { Problem } from '../problem.ts';
+import type { Intent } from './intent.ts';
+import { type Server, seemsToUseLogin, upstreamAt, usesLogin } from './servers.ts';
+import { runsInstalledProgram } from './survey.ts';
+import { type Attempt, tryLogins } from './try-logins.ts';
+
+export type Result =
+  | 'works'
+  /** The server cannot be reached, and the change is not the cause. */
+  | 'down'
+  /** The server refuses the login, but the service has that login already, and is refused too. */
+  | 'refuses already'
+  /** The failure may not apply to the service. If the server serves now, it has to serve afterwards. */
+  | 'inconclusive'
+  /** The change would break something, so it is refused. */
+  | 'blocks';
+
+/** Lists only the servers that were tried. */
+export type Trial = { server: Server; result: Result; problem?: Problem }[];
+
+export async function runTrial(intent: Intent): Promise<Trial> {
+  const { plan, running } = intent;
+  const attempts = await tryLogins(plan, serversToTry(intent), running?.health);
+  const trial = attempts.map((attempt) => assess(attempt, intent, running?.health));
+  const isInDoubt = trial.some(({ result, problem }) => result === 'blocks' && problem && mayBeOutage(problem));
+  if (!running || !isInDoubt) return trial;
+
+  // An idle service does not know yet that a server has just gone down.
+  await promptHealthCheck(running.health);
+  const health = await readHealth(running.ops).catch(() => running.health);
+  return attempts.map((attempt) => assess(attempt, intent, health));
+}
+
+function serversToTry({ plan, mode, action, running, isResumed }: Intent): Server[] {
+  // This is how an image is prepared, perhaps far from the servers.
+  if (mode === 'write only' && plan.isFirst) return [];
+  if (action === 'restart' || plan.program || isResumed) return plan.servers;
+  return plan.servers.filter((server) => {
+    if (!plan.record.hasWorked(server)) return true;
+    if (!running) return false;
+    return !usesLogin(server, running.health) || upstreamAt(server, running.health)?.state === 'unauthenticated';
+  });
+}
+
+function assess({ server, failed }: Attempt, intent: Intent, health: Health | undefined): Trial[number] {
+  if (!failed) return { server, result: 'works' };
+  const problem = new Problem(failed.code ?? 'internal', failed.detail, failed.remedy);
+  const upstream = upstreamAt(server, health);
+  const isOutage = mayPass(problem) || (mayBeOutage(problem) && upstream?.state === 'unreachable');
+  const result = isOutage ? assessOutage(server, intent, health) : assessRefusal(server, failed, intent, health);
+  return { server, result, problem };
+}
+
+function assessOutage(server: Server, { plan }: Intent, health: Health | undefined): Result {
+  if (!health) return 'down';
+  const upstream = upstreamAt(server, health);
+  // A node that works is not given an address at which nothing answers.
+  if (!upstream) return health.upstreams.some(isServing) ? 'blocks' : 'down';
+  if (!isServing(upstream)) return 'down';
+  // With the service's own program and login, the trial has only noticed the outage first.
+  const isSameAsService = !plan.program && runsInstalledProgram(plan.layout, health) && usesLogin(server, health);
+  return isSameAsService ? 'down' : 'blocks';
+}
+
+function assessRefusal(
+  server: Server,
+  { check, code }: NonNullable<Attempt['failed']>,
+  { plan, isResumed }: Intent,
+  health: Health | undefined,
+): Result {
+  // The command may read files that the service's account has not been given yet.
+  if (code === 'key-command' && plan.ownership.handedOver) return 'inconclusive';
+  const upstream = upstreamAt(server, health);
+  if (!upstream || isResumed || !seemsToUseLogin(server, health, plan.changesLogin)) return 'blocks';
+  if (!isServing(upstream)) return 'refuses already';
+  // A node that has been doing without this permission must still be able to restart and to upgrade.
+  return check === LISTING_CHECK && code === 'refused' ? 'inconclusive' : 'blocks';
+}
+
+const mayPass = ({ code }: Problem) => new Failure(code as FailureCode, '').mayPass;
+
+/** While Anka is down, a gateway may answer in its place. */
+const mayBeOutage = (problem: Problem) => mayPass(problem) || problem.code === 'no-tap' || problem.code === 'not-anka';
+
+/**
+ * A request that fails makes the service check its registry, in every version. The controller needs no prompt,
+ * because the node's agent polls it all the time.
+ */
+async function promptHealthCheck({ listeners }: Health): Promise<void> {
+  if (!listeners.registry) return;
+  const options = { agent: false, signal: AbortSignal.timeout(LIMITS.healthMs) };
+  await new Promise((resolve) => {
+    get(listeners.registry + STATUS_PATH.registry, options, (reply) => resolve(reply.resume())).on('error', resolve);
+  });
+}

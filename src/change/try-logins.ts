@@ -1,0 +1,98 @@
+// Runs the check of a server in the program that will run the login, and as the account that will.
+import { join } from 'node:path';
+import { Login } from '../auth/login.ts';
+import { type Finding, hasFailed } from '../checks/findings.ts';
+import { checkServer } from '../checks/server.ts';
+import { NAMES } from '../config/definitions.ts';
+import { confineToServiceOf } from '../config/service-account.ts';
+import type { Settings } from '../config/settings.ts';
+import { messageOf } from '../failure.ts';
+import { ENTRY_FILE } from '../launchd/plist.ts';
+import { installedProgram, isThisProgramInstalled, nodeIn } from '../launchd/program.ts';
+import { Endpoint } from '../net/endpoint.ts';
+import { parseObject } from '../net/envelope.ts';
+import type { Health } from '../ops/health.ts';
+import { readText } from '../system/files.ts';
+import { confineTo, forOperator } from '../system/rights.ts';
+import { runProgram, SYSTEM_PATH } from '../system/tools.ts';
+import type { Plan } from './plan.ts';
+import { type Server, upstreamAt } from './servers.ts';
+
+/** For the `doctor` of an installed program. Each of its steps has a limit of its own, well below this. */
+const DOCTOR_MS = 3 * 60_000;
+
+/** These do not keep to the rule for root, so root must not run them on settings that another account can write. */
+const UNCONFINED_VERSIONS = ['0.1.0', '0.2.0'];
+
+export interface Attempt {
+  server: Server;
+  /** The step at which the check stopped. */
+  failed?: Finding;
+}
+
+export async function tryLogins(plan: Plan, servers: Server[], health: Health | undefined): Promise<Attempt[]> {
+  if (servers.length === 0) return [];
+  if (needsInstalledProgram(plan)) return tryInInstalledProgram(plan, servers);
+
+  const { layout, ownership, settings } = plan;
+  // The plan has made sure that after a change of account, any key command is the operator's own word.
+  if (layout.kind === 'daemon') confineTo(ownership.account);
+  try {
+    const isKnownDown = (server: Server) => upstreamAt(server, health)?.state === 'unreachable';
+    return await Promise.all(servers.map((server) => tryHere(server, settings, isKnownDown(server) ? 1 : 2)));
+  } finally {
+    await confineToServiceOf(layout);
+  }
+}
+
+/** A slow server gets longer at the second try, and another node's handshake may have cancelled the first. */
+async function tryHere(server: Server, { network }: Settings, tries: number): Promise<Attempt> {
+  const login = new Login(server.service, new Endpoint(server.url, network), server.credential);
+  let failed: Finding | undefined;
+  for (let count = 0; count < tries; count++) {
+    failed = (await checkServer(login, network)).findings.find(hasFailed);
+    if (!failed) break;
+  }
+  login.endpoint.pool.closeIdle();
+  return { server, failed };
+}
+
+/** `install` brings its own program. The other commands may meet one of another version. */
+function needsInstalledProgram({ layout, isInstall, isFirst, settings }: Plan): boolean {
+  if (isInstall || isFirst || isThisProgramInstalled(layout)) return false;
+  const version = installedProgram(layout)?.version;
+  // A pipe, as from `<(command)`, has been read already.
+  const readsPipe = Object.values(settings.files).some((file) => file?.mode === 0);
+  return version !== undefined && !UNCONFINED_VERSIONS.includes(version) && !readsPipe;
+}
+
+/** Every version has `doctor --json`, which runs that version's check of each server. */
+async function tryInInstalledProgram(plan: Plan, servers: Server[]): Promise<Attempt[]> {
+  const findings = await runInstalledDoctor(plan).catch((error: unknown): Finding[] => {
+    return [{ check: 'settings', result: 'failed', detail: `the installed program does not run: ${messageOf(error)}` }];
+  });
+  const failures = findings.filter(hasFailed);
+  return servers.map((server) => {
+    // The check of a key has the whole service as its subject.
+    const concerns = ({ check, subject }: Finding) =>
+      check === 'settings' || subject === server.service || subject === server.name;
+    return { server, failed: failures.find(concerns) };
+  });
+}
+
+async function runInstalledDoctor({ layout, sources, settings }: Plan): Promise<Finding[]> {
+  const program = installedProgram(layout);
+  const entry = join(layout.program, ENTRY_FILE);
+  const removed = (sources.without ?? []).filter((name) => program?.knows(name));
+  const args = [entry, 'doctor', '--json', '--config', layout.settings, ...removed.map((name) => `--set=${name}=`)];
+  // The new values go in the environment, because every account can read a command line.
+  const stated = NAMES.filter((name) => settings.origins[name] === 'flag').map((name) => [name, settings.values[name]]);
+  const env = { ...Object.fromEntries(stated), PATH: SYSTEM_PATH, HOME: sources.env.HOME };
+  const node = nodeIn(readText(layout.plist)) ?? process.execPath;
+  const { status, output } = await forOperator(entry, () =>
+    runProgram(node, args, DOCTOR_MS, { env, endsWithUs: true }),
+  );
+  const findings = parseObject(output)?.findings;
+  if (!Array.isArray(findings)) throw new Error(`its \`doctor\` exited with status ${status}, and printed no findings`);
+  return findings;
+}

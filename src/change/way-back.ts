@@ -1,0 +1,87 @@
+// Rule 2, second half: put the previous files back, move the service onto them, and say what its health then shows.
+import type { Layout } from '../config/layout.ts';
+import { confineToServiceOf } from '../config/service-account.ts';
+import { SettingsReader } from '../config/sources.ts';
+import { messageOf } from '../failure.ts';
+import { LaunchdJob } from '../launchd/launchctl.ts';
+import { findService } from '../launchd/service.ts';
+import { LIMITS } from '../limits.ts';
+import { contents, entryAt, holds, readFile, rename, writeExactly } from '../system/files.ts';
+import { unlessDiskIsFull } from './full-disk.ts';
+import type { Action } from './intent.ts';
+import { placedSettingsOf, removeRetired } from './leftovers.ts';
+import { awaitHealth, hasReloaded, isSettled } from './readiness.ts';
+import { NodeRecord } from './record.ts';
+import type { Switchover } from './switchover.ts';
+
+interface WayBack {
+  /** What it takes to move the service back. */
+  action: Action;
+  drainLeftMs(): number;
+  warn(text: string): void;
+}
+
+/** Returns the end of a sentence that starts with "the change failed,". */
+export async function goBack(switchover: Switchover, way: WayBack): Promise<string> {
+  const { layout, before } = switchover;
+  switchover.undo();
+  await confineToServiceOf(layout);
+
+  const wasMoved = way.action === 'reload' || way.action === 'restart';
+  let failure: string | undefined;
+  try {
+    if (wasMoved && before.wasLoaded) await withSettingsThatRan(switchover, way, () => restore(switchover, way));
+    else if (wasMoved) await new LaunchdJob(layout).stop(way.drainLeftMs());
+  } catch (error) {
+    failure = messageOf(error);
+  }
+  switchover.finish();
+  removeRetired(layout);
+  return before.wasLoaded
+    ? describeService(layout, failure)
+    : 'and the previous files are back, with the service stopped';
+}
+
+/**
+ * A file that was placed or edited may be what has failed, so the service goes back to the settings that it really
+ * ran. The file itself belongs to whoever placed it, and is left as the command found it.
+ */
+async function withSettingsThatRan({ layout, before }: Switchover, way: WayBack, work: () => Promise<void>) {
+  const confirmed = before.ranConfirmedSettings ? new NodeRecord(layout).confirmedSettings : undefined;
+  if (!confirmed || !entryAt(layout.settings) || holds(layout.settings, confirmed)) return work();
+
+  const placed = placedSettingsOf(layout);
+  const isSwapped = unlessDiskIsFull(() => {
+    writeExactly(placed, contents(0o600, readFile(layout.settings)));
+    writeExactly(layout.settings, contents(0o600, confirmed));
+  });
+  try {
+    await work();
+  } finally {
+    if (entryAt(placed)) rename(placed, layout.settings);
+  }
+  if (isSwapped)
+    way.warn(`${layout.settings} still holds settings that are not in force, and the next start would use them`);
+}
+
+async function restore(switchover: Switchover, { action, drainLeftMs }: WayBack): Promise<void> {
+  const { layout } = switchover;
+  const job = new LaunchdJob(layout);
+  const ops = new SettingsReader({ env: {}, file: layout.settings }).get('ANKA_PROXY_OPS_LISTEN');
+  const wait = { layout, ops, waitMs: LIMITS.rollbackMs + switchover.portsHeldMs() };
+  const running = action === 'reload' ? await findService(layout) : undefined;
+  if (running) {
+    await job.hangUp();
+    await awaitHealth(wait, hasReloaded(running.health), isSettled);
+  } else {
+    await job.restart(drainLeftMs());
+    await awaitHealth(wait, isSettled);
+  }
+}
+
+async function describeService(layout: Layout, failure = 'it does not answer'): Promise<string> {
+  const health = (await findService(layout))?.health;
+  if (!health) return `and THE SERVICE IS DOWN, although the previous files are back (${failure})`;
+  if (!health.ready) return `and the previous files are back, but the service is not ready (${health.reason})`;
+  return 'and the previous installation is back';
+}

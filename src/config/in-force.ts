@@ -1,0 +1,101 @@
+// How the service says what it has in force, and how a command compares that with what it wants.
+//
+// Health is readable by every account, and settings may hold a password. So their digests are keyed, with a random
+// key that lies beside the settings and is exactly as private.
+import { createHash, createHmac } from 'node:crypto';
+import { readFileSync, realpathSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Credential, Service } from '../auth/login.ts';
+import { publicDer } from '../auth/private-key.ts';
+import { parseObject } from '../net/envelope.ts';
+import { forOperator } from '../system/rights.ts';
+import { keySettingOf } from './credentials.ts';
+import { definitionOf, NETWORK_SETTINGS } from './definitions.ts';
+import type { Layout } from './layout.ts';
+import type { Settings } from './settings.ts';
+import { parseSettingsFile } from './settings-file.ts';
+import { readSmallFile } from './small-file.ts';
+
+/** What only a restart can change. Neither file is secret, so these digests need no key. */
+export interface JobDigests {
+  program: string;
+  plist: string;
+}
+
+export interface SettingsDigests {
+  /** Of the assignments in the settings file. */
+  settings: string;
+  /** Of each service's credential, and of the certificates and proxies with which it is reached. */
+  logins: Partial<Record<Service, string>>;
+}
+
+/** The digests of the settings are missing until a command has made the key. */
+export type InForce = JobDigests & Partial<SettingsDigests>;
+
+/** Hashing the whole program would slow the start. An installed program never changes, so its place says the rest. */
+const SERVING_FILES = ['dist/anka-auth-proxy.js', 'dist/serve.js'];
+
+/** 128 bits are plenty, and fit on a line of `report`. */
+const DIGEST_LENGTH = 32;
+
+export function digestJob({ plist }: Layout, program: string): JobDigests {
+  const place = readOrEmpty(program, () => realpathSync(program));
+  const code = SERVING_FILES.map((name) => readOrEmpty(join(program, name), readFileSync));
+  return { program: plainDigest(place, ...code), plist: plainDigest(readOrEmpty(plist, readSmallFileNow)) };
+}
+
+/** The fields of the installation's private record, or none if it is missing or damaged. */
+export function readRecordFields({ record }: Layout): Record<string, unknown> {
+  return parseObject(readOrEmpty(record, readSmallFileNow).toString()) ?? {};
+}
+
+export function readDigestKey(layout: Layout): string | undefined {
+  const { digestKey } = readRecordFields(layout);
+  return typeof digestKey === 'string' && digestKey ? digestKey : undefined;
+}
+
+/** Comments, order and encoding make no difference. */
+export function digestSettingsFile(key: string, bytes: Buffer): string {
+  return keyedDigest(key, Object.entries(parseSettingsFile(bytes).values).sort());
+}
+
+/** Where a file lies makes no difference, so a login has the same digest before and after it is stored. */
+export async function digestLogins(key: string, settings: Settings): Promise<SettingsDigests['logins']> {
+  const { values, files, services } = settings;
+  const route = NETWORK_SETTINGS.flatMap((name) => {
+    const value = definitionOf(name).isPath ? files[name]?.bytes.toString('base64') : values[name];
+    return value ? [name, value] : [];
+  });
+  const logins: SettingsDigests['logins'] = {};
+  for (const { service, credential } of services) {
+    const keySetting = keySettingOf(service, values);
+    logins[service] = keyedDigest(key, [await identify(credential, keySetting && values[keySetting]), route]);
+  }
+  return logins;
+}
+
+async function identify(credential: Credential, keySource?: string): Promise<unknown> {
+  if (credential.kind !== 'key') return credential;
+  if (credential.isFromCommand) return [credential.id, keySource];
+  return [credential.id, publicDer(await credential.key()).toString('base64')];
+}
+
+function keyedDigest(key: string, value: unknown): string {
+  return createHmac('sha256', key).update(JSON.stringify(value)).digest('hex').slice(0, DIGEST_LENGTH);
+}
+
+function plainDigest(...parts: (string | Buffer)[]): string {
+  const hash = createHash('sha256');
+  for (const part of parts) hash.update(part);
+  return hash.digest('hex').slice(0, DIGEST_LENGTH);
+}
+
+const readSmallFileNow = (path: string) => readSmallFile(path, false);
+
+function readOrEmpty(path: string, read: (path: string) => string | Buffer): string | Buffer {
+  try {
+    return forOperator(path, () => read(path));
+  } catch {
+    return '';
+  }
+}
