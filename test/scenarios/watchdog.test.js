@@ -4,31 +4,10 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { fixedPorts, isReady, launch, preloading, serveRegistry } from '../support/command.js';
+import { fixedPorts, isReady, launch, serveRegistry } from '../support/command.js';
 import { needs } from '../support/needs.js';
+import { impatient, LAST_WORDS, lastLine, SPIN, STUCK_MS } from '../support/watchdog.js';
 import { ID, KEY, pem, startRegistry, tempFile, tempFolder, until } from '../support/world.js';
-
-const STUCK_MS = 1000;
-
-/** Shortens the limit in the built program as it is loaded, and runs `onSignal` in the main thread on SIGUSR2. */
-const impatient = (onSignal = '') => ({
-  nodeArgs: preloading(`
-    const { prototype } = require('node:module');
-    const compile = prototype._compile;
-    prototype._compile = function (code, ...rest) {
-      return compile.call(this, code.replace(/stuckMs: [^,]+/, 'stuckMs: ${STUCK_MS}'), ...rest);
-    };
-    process.on('SIGUSR2', () => { ${onSignal} });`),
-});
-
-const SPIN = 'for (;;);';
-const LAST_WORDS = {
-  level: 'fatal',
-  time: expect.stringMatching(/^\d{4}-.*Z$/),
-  msg: 'stuck: the event loop has not turned for 1s, so the process ends itself',
-};
-
-const lastLine = (log) => JSON.parse(log.trimEnd().split('\n').at(-1));
 
 function makePipe() {
   needs('mkfifo');
@@ -86,6 +65,7 @@ describe('a proxy that is stuck says so, and ends', () => {
 describe('a proxy goes on', () => {
   test('after it was stopped, as it is while the Mac sleeps', async () => {
     const { proxy, list } = await serveRegistry({}, impatient());
+    await sleep(STUCK_MS / 2);
     proxy.child.kill('SIGSTOP');
     await sleep(2 * STUCK_MS);
     proxy.child.kill('SIGCONT');
