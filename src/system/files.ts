@@ -23,6 +23,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { LIMITS } from '../limits.ts';
+import { lstatIfPresent } from './paths.ts';
 import { asService, forOperator } from './rights.ts';
 import { runToolSync } from './tools.ts';
 
@@ -44,8 +45,7 @@ export const contents = (mode: number, bytes: Buffer | string): Contents => ({ m
 /** The rights follow from the folder, as that is what a new entry changes. */
 const inFolderOf = <T>(path: string, work: () => T): T => forOperator(dirname(path), work);
 
-export const entryAt = (path: string): Stats | undefined =>
-  inFolderOf(path, () => lstatSync(path, { throwIfNoEntry: false }));
+export const entryAt = (path: string): Stats | undefined => inFolderOf(path, () => lstatIfPresent(path));
 
 export const readFile = (path: string): Buffer => forOperator(path, () => readFileSync(path));
 

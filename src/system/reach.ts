@@ -2,6 +2,7 @@
 import { lstatSync, readlinkSync, type Stats } from 'node:fs';
 import { join } from 'node:path';
 import type { Account } from './accounts.ts';
+import { lstatIfPresent } from './paths.ts';
 
 type Writer = Pick<Account, 'uid' | 'gids'>;
 
@@ -17,7 +18,7 @@ export function canChange(account: Writer, path: string, linksFollowed = 0): boo
   let folderStats = lstatSync(folder);
   for (const [index, name] of names.entries()) {
     const step = join(folder, name);
-    const stats = folderStats.isDirectory() ? lstatSync(step, { throwIfNoEntry: false }) : undefined;
+    const stats = folderStats.isDirectory() ? lstatIfPresent(step) : undefined;
     // Whoever can write a folder can make an entry that is missing, even if the folder is sticky.
     if (!stats) return canWrite(account, folderStats);
     if (canReplace(account, stats)) return true;
