@@ -41,18 +41,18 @@ export const LIMITS = {
   pieceBytes: 4 * MiB,
   /** For all pulls together. */
   readAheadBytes: 96 * MiB,
-  /** A pull that is this fast may be faster still on one connection, which costs less. So that gets a trial. */
-  nearBytesPerSecond: 150 * MiB,
-  trialAfterBytes: 32 * MiB,
-  trialMs: 250,
-  /** A piece with no head after this long is probably queued at a gateway that limits connections. */
-  pieceHeadMs: 3 * SECOND,
-  /** How long a pull does with fewer connections after one was refused. It doubles each time. */
-  fewerConnectionsMs: 5 * SECOND,
-  /** A pull whose client takes nothing for this long gives its read-ahead back. */
-  unreadMs: 2 * SECOND,
-  /** A pull that had no use for its read-ahead gets it again only after this much more, so that little is wasted. */
-  noReadAheadBytes: 128 * MiB,
+  /** The ordinary reply's rate is measured twice for this long. The better counts, as TCP starts slowly. */
+  measureMs: 500,
+  /** The first pieces get this long to show their speed. On a very long link they need more, so later ones get it. */
+  provingMs: { least: SECOND, most: 4 * SECOND },
+  /** Pieces have to be faster than the ordinary reply in each lap of this length. */
+  lapMs: 2 * SECOND,
+  /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */
+  firstStretchMs: 2 * SECOND,
+  /** A piece is never late before this, which is about what a new connection costs. */
+  latePieceMs: 250,
+  /** Between two looks at a window in which nothing happens. */
+  windowCheckMs: 50,
 
   // The bandwidth limit
   refillMs: 10,
@@ -131,8 +131,10 @@ export const LIMITS = {
   settlingMs: 10 * SECOND,
   /** The pause between two rounds of attempts grows from the one to the other. */
   retryPauseMs: { least: 50, most: 500 },
-  /** Reading more than this again at another upstream costs more than a second try at the one that stalled. */
+  /** A download of which more than this would have to be read again elsewhere waits for its own upstream... */
   rereadBytes: 64 * MiB,
+  /** ...for as long as it has taken so far, which is what moving would cost, and at least for this long. */
+  leastPatienceMs: 2 * SECOND,
 
   // Draining
   /** The pause between two layers of a pull. */

@@ -1,8 +1,8 @@
 // What both benchmarks stand on: a key, a certificate, the sandbox's TAP, and nginx as the origin of files.
 import { generateKeyPairSync } from 'node:crypto';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { SandboxRegistry } from '../../src/sandbox/registry.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
+import { issueCertificate } from '../lib/certificates.ts';
 import { Workshop } from '../lib/programs.ts';
 import type { Ground } from './contenders.ts';
 

@@ -6,12 +6,11 @@ import { readFileSync } from 'node:fs';
 import net from 'node:net';
 import tls from 'node:tls';
 import { KiB, MiB } from '../../src/limits.ts';
-import { readInto } from '../../src/net/own-buffers.ts';
+import { free } from '../../src/net/free.ts';
 
 const CHUNK_BYTES = 32 * KiB;
 
 const [port, sandbox, cert, key = ''] = process.argv.slice(2);
-const scratch = Buffer.allocUnsafeSlow(MiB);
 const frame = () => [Buffer.from(`${CHUNK_BYTES.toString(16)}\r\n`), randomBytes(CHUNK_BYTES), Buffer.from('\r\n')];
 const FRAMED_MIB = Buffer.concat(Array.from({ length: MiB / CHUNK_BYTES }, frame).flat());
 
@@ -69,7 +68,11 @@ function serve(socket: net.Socket): void {
     }
     return wanted !== undefined;
   };
-  readInto(socket, { nextBuffer: () => scratch, take });
+  socket.on('data', (chunk) => {
+    const wantsMore = take(chunk);
+    free(chunk);
+    if (!wantsMore) socket.pause();
+  });
 }
 
 const server = cert

@@ -3,7 +3,8 @@ import type { Socket } from 'node:net';
 import type { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { ParserStream } from '../net/parser-stream.ts';
-import { unpaced, Wire } from '../net/wire.ts';
+import { unpaced } from '../net/sink.ts';
+import { Wire } from '../net/wire.ts';
 import { closeWithFailure, replyWithFailure } from '../transfer/error-reply.ts';
 
 /** A request that has been parsed, and has not had its whole response. */
@@ -18,26 +19,25 @@ interface Pending {
 export class ClientConnection {
   readonly wire: Wire;
   readonly #parse: (stream: ParserStream) => void;
-  /** The first is being served. */
+  /** The first of these is being served, and the others wait for their turn. */
   readonly #pending: Pending[] = [];
   #latest?: IncomingMessage;
 
   constructor(
     readonly socket: Socket,
-    /** It came past the limit on connections. */
-    readonly isSurplus: boolean,
+    /** True if the listener had its limit of connections already when this one came. */
+    readonly isOverLimit: boolean,
     parse: (stream: ParserStream) => void,
   ) {
     this.wire = new Wire(socket);
     this.#parse = parse;
-    this.wire.onSurplus = () => this.#parseOn();
+    this.wire.on('surplus', () => this.#parseSurplus());
     socket.once('close', () => this.#closeAll());
   }
 
   start(): void {
     this.socket.setTimeout(0);
     this.#parse(this.wire.newParserStream());
-    this.socket.resume();
   }
 
   /** Calls `serve` when it is this request's turn. Resolves when the response has ended or the connection has gone. */
@@ -50,12 +50,13 @@ export class ClientConnection {
     this.wire.hold(request);
     this.#latest = request;
     response.on('close', () => this.#next(pending));
-    if (this.#pending.push(pending) === 1) pending.serve();
-    else this.wire.pauseWhile(this.#pending.length > LIMITS.pipelinedRequests);
+    this.#pending.push(pending);
+    if (this.#pending.length === 1) pending.serve();
+    else this.#limitPipeline();
     return closed;
   }
 
-  /** For a request whose body nobody wants. */
+  /** Reads and drops a request's body. */
   discard(request: IncomingMessage): void {
     this.wire.receive(request, unpaced());
   }
@@ -65,26 +66,47 @@ export class ClientConnection {
     replyWithFailure(response, failure);
   }
 
-  /** For what cannot be parsed. No request of this connection goes any further. */
+  /** Ends the connection over something that cannot be parsed. None of its requests goes any further. */
   hangUp(failure: Failure): void {
-    const [only, another] = this.#pending;
-    // An error must not be read as the answer to another message, nor as a part of one.
-    const canAnswer = this.wire.isMidBody ? only && !another && !only.response.headersSent : !only;
+    const canAnswer = this.#canAnswerLatest();
     this.#closeAll();
-    if (!canAnswer) return void this.socket.destroy();
-    closeWithFailure(this.socket, failure);
-    this.wire.destroyAfter(LIMITS.hangUpLingerMs);
+    if (canAnswer) {
+      closeWithFailure(this.socket, failure);
+      this.wire.destroyAfter(LIMITS.hangUpLingerMs);
+    } else {
+      this.socket.destroy();
+    }
+  }
+
+  /** An error must not be read as the answer to an earlier request, nor as a part of an answer that has begun. */
+  #canAnswerLatest(): boolean {
+    const [current, ...waiting] = this.#pending;
+    if (!this.wire.isMidBody) return current === undefined;
+    return current !== undefined && waiting.length === 0 && !current.response.headersSent;
   }
 
   #next(ended: Pending): void {
     if (this.#pending[0] !== ended) return;
     this.#pending.shift();
     ended.close();
-    const isSending = () => ended.request === this.#latest && this.wire.isMidBody && !this.socket.destroyed;
-    if (isSending()) setTimeout(() => isSending() && this.socket.destroy(), LIMITS.lingerMs).unref();
-    this.wire.pauseWhile(this.#pending.length > LIMITS.pipelinedRequests);
+    this.#limitLingering(ended.request);
+    this.#limitPipeline();
     if (this.#isOpen) this.#pending[0]?.serve();
-    this.#parseOn();
+    this.#parseSurplus();
+  }
+
+  /** A client may go on sending a body that has had its answer, but not for ever. */
+  #limitLingering(answered: IncomingMessage): void {
+    const isStillSending = () => answered === this.#latest && this.wire.isMidBody && !this.socket.destroyed;
+    if (!isStillSending()) return;
+    const timer = setTimeout(() => {
+      if (isStillSending()) this.socket.destroy();
+    }, LIMITS.lingerMs);
+    timer.unref();
+  }
+
+  #limitPipeline(): void {
+    this.wire.setSuspended(this.#pending.length > LIMITS.pipelinedRequests);
   }
 
   get #isOpen(): boolean {
@@ -95,8 +117,8 @@ export class ClientConnection {
     for (const { close } of this.#pending.splice(0)) close();
   }
 
-  /** The parser did not see the last body end, so the next request needs a new one. */
-  #parseOn(): void {
+  /** The last body bypassed the parser, so the next request needs a new one. */
+  #parseSurplus(): void {
     if (this.wire.hasSurplus && this.#pending.length === 0 && this.#isOpen) this.start();
   }
 }

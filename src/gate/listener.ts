@@ -15,9 +15,9 @@ export interface Incoming {
   request: http.IncomingMessage;
   response: http.ServerResponse;
   closed: Promise<void>;
-  /** Filled in once it is known. */
+  /** The caller's account, once it has been looked up. */
   account?: string;
-  /** It got as far as the policy. */
+  /** True once the request has got as far as the policy. */
   isJudged?: boolean;
 }
 
@@ -57,15 +57,13 @@ export class Listener {
     // Whether to continue is the upstream's decision, so `Expect` is not answered here.
     for (const event of ['request', 'checkContinue', 'checkExpectation'])
       this.#http.on(event, (request, response) => this.#enqueue(request, response));
-    this.#http.on('connect', (request, stream) =>
-      this.#hangUp(
-        stream.on('error', () => {}),
-        new Failure('refused', 'CONNECT is not supported'),
-        { request },
-      ),
-    );
+    this.#http.on('connect', (request, stream) => {
+      // Node has taken its own listener for errors off the stream.
+      stream.on('error', () => {});
+      this.#hangUp(stream, new Failure('refused', 'CONNECT is not supported'), { request });
+    });
     this.#http.on('clientError', (error, stream) => this.#onClientError(error, stream));
-    // It only parses what it is handed, but starts the clock for headers on this event.
+    // This server never listens, and only parses the streams that it is handed. The event starts its clock for headers.
     this.#http.emit('listening');
   }
 
@@ -113,16 +111,16 @@ export class Listener {
   }
 
   #accept(socket: Socket): void {
-    const isSurplus = this.#connections >= LIMITS.connectionsPerListener;
-    const client: ClientConnection = new ClientConnection(socket, isSurplus, (stream) => {
+    const isOverLimit = this.#connections >= LIMITS.connectionsPerListener;
+    const client: ClientConnection = new ClientConnection(socket, isOverLimit, (stream) => {
       this.#clientOf.set(stream, client);
       this.#http.emit('connection', stream);
     });
     this.#clients.add(client);
-    this.#connections += Number(!isSurplus);
+    if (!isOverLimit) this.#connections++;
     socket.once('close', () => {
       this.#clients.delete(client);
-      this.#connections -= Number(!isSurplus);
+      if (!isOverLimit) this.#connections--;
     });
     client.start();
   }
@@ -150,10 +148,10 @@ export class Listener {
   }
 
   /** One connection can carry any number of pipelined requests, so both are counted. */
-  #overload({ isSurplus }: ClientConnection): Failure | undefined {
+  #overload({ isOverLimit }: ClientConnection): Failure | undefined {
     const { connectionsPerListener: connections, requestsPerListener: requests } = LIMITS;
-    if (!isSurplus && this.#requests <= requests) return undefined;
-    const what = isSurplus ? `${connections} connections are open` : `${requests} requests are running`;
+    if (!isOverLimit && this.#requests <= requests) return undefined;
+    const what = isOverLimit ? `${connections} connections are open` : `${requests} requests are running`;
     return new Failure('overloaded', `more than ${what}`, 'try again shortly');
   }
 

@@ -1,63 +1,63 @@
-import type { Socket } from 'node:net';
 import { LIMITS } from '../limits.ts';
-import { Wire } from './wire.ts';
+import type { Wire } from './wire.ts';
 
 export interface Pooled {
-  wire: Wire;
-  openedAt: number;
-  /** Unset on a new connection. */
-  idleSince?: number;
+  readonly wire: Wire;
+  readonly openedAt: number;
+  readonly isReused: boolean;
+}
+
+interface Idle extends Pooled {
+  readonly idleSince: number;
 }
 
 /** Keep-alive connections to one server. */
 export class ConnectionPool {
-  readonly #connect: () => Promise<Socket>;
+  readonly #connect: () => Promise<Wire>;
   /** The most recently used is last. */
-  #idle: Pooled[] = [];
+  readonly #idle: Idle[] = [];
   #sweeper?: NodeJS.Timeout;
   #serverClosedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(connect: () => Promise<Socket>) {
+  constructor(connect: () => Promise<Wire>) {
     this.#connect = connect;
   }
 
-  /**
-   * A request on a connection that the server is just closing is lost, and one that cannot be repeated is lost for good.
-   * So that kind gets only a connection that has just answered, from a server that has not been closing idle ones.
-   */
   async take(isRepeatable: boolean): Promise<Pooled> {
-    const now = performance.now();
-    const trustedMs = now - this.#serverClosedAt < LIMITS.distrustMs ? 0 : LIMITS.writeReuseMs;
     const newest = this.#idle.at(-1);
-    if (!newest || now - (newest.idleSince ?? 0) >= (isRepeatable ? LIMITS.pooledIdleMs : trustedMs))
-      return this.open();
+    if (!newest || performance.now() - newest.idleSince >= this.#longestIdleMs(isRepeatable)) return this.open();
     this.#idle.pop();
     newest.wire.socket.ref();
     return newest;
   }
 
+  /** Always makes a new connection. */
   async open(): Promise<Pooled> {
-    const pooled = { wire: new Wire(await this.#connect()), openedAt: performance.now() };
-    const onUnasked = () => this.#idle.includes(pooled) && this.distrust();
-    pooled.wire.onSurplus = onUnasked;
-    pooled.wire.socket.on('end', onUnasked).on('error', onUnasked);
-    return pooled;
+    const wire = await this.#connect();
+    const distrustIfIdle = () => {
+      if (this.#idle.some((idle) => idle.wire === wire)) this.distrust();
+    };
+    wire.on('surplus', distrustIfIdle);
+    wire.socket.on('end', distrustIfIdle);
+    wire.socket.on('error', distrustIfIdle);
+    return { wire, openedAt: performance.now(), isReused: false };
   }
 
-  giveBack(pooled: Pooled): void {
-    const { socket } = pooled.wire;
-    pooled.idleSince = performance.now();
-    if (socket.readableEnded || !socket.writable) this.distrust();
-    if (!socket.writable || socket.readableEnded || pooled.idleSince - pooled.openedAt > LIMITS.pooledAgeMs) {
+  giveBack({ wire, openedAt }: Pooled): void {
+    const { socket } = wire;
+    const now = performance.now();
+    const hasServerClosed = socket.readableEnded || !socket.writable;
+    if (hasServerClosed) this.distrust();
+    if (hasServerClosed || now - openedAt > LIMITS.pooledAgeMs) {
       socket.destroy();
       return;
     }
     socket.unref();
-    this.#idle.push(pooled);
-    this.#sweeper ??= setTimeout(() => this.#sweep(), LIMITS.pooledIdleMs).unref();
+    this.#idle.push({ wire, openedAt, isReused: true, idleSince: now });
+    this.#sweepLater();
   }
 
-  /** The server has closed a connection without notice. The other idle ones are likely to go the same way. */
+  /** Call when the server has closed a connection without notice. The other idle ones are likely to go the same way. */
   distrust(): void {
     this.#serverClosedAt = performance.now();
     this.closeIdle();
@@ -67,9 +67,25 @@ export class ConnectionPool {
     for (const { wire } of this.#idle.splice(0)) wire.socket.destroy();
   }
 
+  /**
+   * A request on a connection that the server is just closing is lost, and one that cannot be repeated is lost for good.
+   * So that kind gets only a connection that has just answered, from a server that has not been closing idle ones.
+   */
+  #longestIdleMs(isRepeatable: boolean): number {
+    if (isRepeatable) return LIMITS.pooledIdleMs;
+    const isDistrusted = performance.now() - this.#serverClosedAt < LIMITS.distrustMs;
+    return isDistrusted ? 0 : LIMITS.writeReuseMs;
+  }
+
+  #sweepLater(): void {
+    this.#sweeper ??= setTimeout(() => this.#sweep(), LIMITS.pooledIdleMs).unref();
+  }
+
   #sweep(): void {
+    this.#sweeper = undefined;
     const cutoff = performance.now() - LIMITS.pooledIdleMs;
-    while ((this.#idle[0]?.idleSince ?? cutoff) < cutoff) this.#idle.shift()?.wire.socket.destroy();
-    this.#sweeper = this.#idle.length > 0 ? this.#sweeper?.refresh() : undefined;
+    const expired = this.#idle.filter(({ idleSince }) => idleSince < cutoff).length;
+    for (const { wire } of this.#idle.splice(0, expired)) wire.socket.destroy();
+    if (this.#idle.length > 0) this.#sweepLater();
   }
 }

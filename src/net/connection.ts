@@ -3,7 +3,8 @@ import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { ConnectionPool, Pooled } from './connection-pool.ts';
 import { explain } from './explain.ts';
-import type { Quota, Sink, Wire } from './wire.ts';
+import type { Sink } from './sink.ts';
+import type { Wire } from './wire.ts';
 
 export interface ServerAddress {
   url: URL;
@@ -12,24 +13,34 @@ export interface ServerAddress {
   prefix: string;
 }
 
-/** One request's use of a connection to a server. It ends with `close`. */
+export const CANCELLED = new Failure('internal', 'the request was cancelled');
+
+/** One request's use of a connection to a server. Its steps are awaited one at a time, and it ends with `close`. */
 export class Connection {
   readonly isReused: boolean;
   readonly wire: Wire;
   readonly server: ServerAddress;
   readonly #pool: ConnectionPool;
-  #pooled?: Pooled;
+  readonly #pooled: Pooled;
+  readonly #signal?: AbortSignal;
+  readonly #cancel = () => this.break(CANCELLED);
   #request?: http.ClientRequest;
-  #isSpent = true;
+  #isClosed = false;
+  /** True once the whole reply has been read, if it allows another request on the connection. */
+  #isReusable = false;
   #failure?: Failure;
-  #onFailure?: (failure: Failure) => void;
+  #failStep?: (failure: Failure) => void;
 
-  constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled) {
+  /** It breaks as soon as `signal` is aborted. */
+  constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled, signal?: AbortSignal) {
     this.server = server;
     this.wire = pooled.wire;
+    this.isReused = pooled.isReused;
     this.#pool = pool;
     this.#pooled = pooled;
-    this.isReused = pooled.idleSince !== undefined;
+    this.#signal = signal;
+    if (signal?.aborted) this.#cancel();
+    else signal?.addEventListener('abort', this.#cancel);
   }
 
   /** `headers` alternate names and values, and must state the body's framing. Resolves with the reply's head. */
@@ -53,35 +64,35 @@ export class Connection {
       request.maxHeadersCount = 0;
       // Without an agent, Node would close the connection after the reply.
       request.shouldKeepAlive = true;
-      let reply: http.IncomingMessage | undefined;
-      request.on('response', (message) => {
-        reply = message.on('error', (error) => this.break(explain(error, name, 'exchange')));
+
+      let hasHead = false;
+      const onError = (error: Error) => {
+        const hasWholeReply = hasHead && !wire.isMidBody;
+        if (!hasWholeReply && !this.#isClosed) this.break(explain(error, name, 'exchange'));
+      };
+      request.on('error', onError);
+      request.on('upgrade', () => this.break(new Failure('broken', `${name} switched protocols unasked`)));
+      request.on('response', (reply) => {
+        hasHead = true;
+        reply.on('error', onError);
         wire.hold(reply);
         resolve(reply);
       });
-      // Node would go on to end a body without a stated length as if it were whole.
-      request.on('error', (error) => reply?.complete || this.break(explain(error, name, 'exchange')));
-      request.on('upgrade', () => this.break(new Failure('broken', `${name} switched protocols unasked`)));
       writeBody(request);
     });
   }
 
   /** Resolves when `sink` has had the whole of the reply's body. */
-  receive(reply: http.IncomingMessage, sink: Sink, quota?: Quota): Promise<void> {
+  receive(reply: http.IncomingMessage, sink: Sink): Promise<void> {
     const { connection = '', 'content-length': length, 'transfer-encoding': coding = '' } = reply.headers;
-    return this.#step((resolve) =>
-      this.wire.receive(
-        reply,
-        sink,
-        () => {
-          const endsWithConnection = length === undefined && !/chunked$/i.test(coding);
-          if (endsWithConnection && this.wire.wasReset) return this.#breakFor('was reset');
-          this.#isSpent = reply.httpVersion !== '1.1' || /\bclose\b/i.test(connection);
-          resolve();
-        },
-        quota,
-      ),
-    );
+    const endsWithConnection = length === undefined && !/chunked$/i.test(coding);
+    return this.#step((resolve) => {
+      this.wire.receive(reply, sink, () => {
+        if (endsWithConnection && this.wire.wasReset) return this.#breakBecauseIt('was reset');
+        this.#isReusable = reply.httpVersion === '1.1' && !/\bclose\b/i.test(connection);
+        resolve();
+      });
+    });
   }
 
   /** Resolves when the request has left in full. A server may answer before that. */
@@ -92,7 +103,7 @@ export class Connection {
       const check = () => {
         socket.off('close', check);
         if (this.#request?.writableFinished && isBodyFlushed()) resolve();
-        else this.#breakFor('closed after an answer, but before the whole request was sent');
+        else this.#breakBecauseIt('closed after an answer, but before the whole request was sent');
       };
       if (socket.destroyed || this.#request?.writableFinished) return check();
       this.#request?.once('finish', check);
@@ -100,41 +111,41 @@ export class Connection {
     });
   }
 
-  /** Fails the step that is waiting, and any later one. */
+  /** Closes the socket, and fails the step that is waiting and any later one. */
   break(failure: Failure): void {
     this.#failure ??= failure;
-    this.#isSpent = true;
+    this.#isReusable = false;
     this.close();
-    this.#onFailure?.(this.#failure);
+    this.#failStep?.(this.#failure);
   }
 
+  /** Gives the socket back to the pool if it can carry another request, and otherwise closes it. */
   close(): void {
-    const pooled = this.#pooled;
-    if (!pooled) return;
-    this.#pooled = undefined;
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    this.#signal?.removeEventListener('abort', this.#cancel);
     const request = this.#request;
-    const isClean = !this.#isSpent && request?.writableFinished && !pooled.wire.hasSurplus;
-    // A reply that ends with its connection is no sign of a server that closes without notice.
+    const isClean = this.#isReusable && request?.writableFinished && !this.wire.hasSurplus;
+    // A reply that ended with its connection must not reach the pool, which would take it for a close without notice.
     if (isClean && !request.socket?.destroyed) {
-      pooled.wire.detachParser();
-      this.#pool.giveBack(pooled);
+      this.wire.detachParser();
+      this.#pool.giveBack(this.#pooled);
     } else {
       request?.destroy();
-      pooled.wire.socket.destroy();
+      this.wire.socket.destroy();
     }
   }
 
-  #breakFor(what: string): void {
-    this.break(
-      new Failure('broken', `the connection to ${this.server.name} ${what}`, "try again, or see the server's log"),
-    );
+  #breakBecauseIt(happened: string): void {
+    const problem = `the connection to ${this.server.name} ${happened}`;
+    this.break(new Failure('broken', problem, "try again, or see the server's log"));
   }
 
   #step<T>(begin: (resolve: (value: T) => void) => void): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.#onFailure = reject;
-      if (this.#pooled) begin(resolve);
-      else reject(this.#failure ?? new Failure('internal', 'the connection was closed'));
+      this.#failStep = reject;
+      if (this.#isClosed) reject(this.#failure ?? new Failure('internal', 'the connection was closed'));
+      else begin(resolve);
     });
   }
 }

@@ -1,56 +1,71 @@
-import net from 'node:net';
-import { Failure } from '../failure.ts';
+import type { Socket } from 'node:net';
+import { codeOf, Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 import { deadline } from './deadline.ts';
 import { explain } from './explain.ts';
 
+/** These mean that this machine lacks the address's family, which says nothing about the server. */
+const NO_SUCH_FAMILY = ['EADDRNOTAVAIL', 'ENETUNREACH'];
+
 /**
- * Opens a TCP connection. A name's addresses are tried side by side, as in RFC 8305; Node's own way gives each one up
- * when it starts the next.
+ * Calls `open` for a name's addresses, and resolves with the first whose TCP connection is made. They are tried side by
+ * side, as in RFC 8305. Node's own way gives each one up when it starts the next.
  */
-export function dial(name: string, addresses: string[], port: number, ms: number): Promise<net.Socket> {
-  const racing = new Set<net.Socket>();
-  const waiting = [...addresses];
+export function dial<T extends { socket: Socket }>(
+  name: string,
+  addresses: string[],
+  open: (address: string) => T,
+): Promise<T> {
+  const untried = [...addresses];
+  const racing = new Set<Socket>();
   let stagger: NodeJS.Timeout | undefined;
-  let firstError: unknown;
-  let isOver = false;
+  let reportedError: unknown;
 
   return new Promise((resolve, reject) => {
-    const end = () => {
-      isOver = true;
-      cancel();
-      clearTimeout(stagger);
-      for (const socket of racing) socket.destroy();
-    };
-    const fail = (error: unknown) => {
-      end();
-      reject(explain(error, name, 'connect'));
-    };
-    const cancel = deadline(ms, () => {
-      const problem = `${name} did not accept a connection within ${formatDuration(ms)}`;
+    const cancelDeadline = deadline(LIMITS.connectMs, () => {
+      const problem = `${name} did not accept a connection within ${formatDuration(LIMITS.connectMs)}`;
       fail(new Failure('unreachable', problem, 'check the URL, the server and any firewall between'));
     });
-    const tryNext = () => {
+
+    function endRace(): void {
+      cancelDeadline();
       clearTimeout(stagger);
-      const address = waiting.shift();
-      if (isOver || !address) return isOver || racing.size > 0 ? undefined : fail(firstError);
-      const socket = net.connect({ host: address, port, noDelay: true });
+      for (const socket of racing) socket.destroy();
+      racing.clear();
+    }
+
+    function fail(error: unknown): void {
+      endRace();
+      reject(explain(error, name, 'connect'));
+    }
+
+    function join(opened: T): void {
+      const { socket } = opened;
       racing.add(socket);
       socket.on('error', (error) => {
-        // An address family that this machine lacks says the least.
-        if (!firstError || /^(EADDRNOTAVAIL|ENETUNREACH)$/.test((firstError as { code: string }).code))
-          firstError = error;
-        racing.delete(socket);
-        tryNext();
+        const wasRacing = racing.delete(socket);
+        if (!wasRacing) return;
+        if (!reportedError || NO_SUCH_FAMILY.includes(codeOf(reportedError))) reportedError = error;
+        tryNextAddress();
       });
       socket.once('connect', () => {
         racing.delete(socket);
-        end();
-        resolve(socket);
+        endRace();
+        socket.setNoDelay(true);
+        socket.setKeepAlive(true, LIMITS.upstreamKeepAliveMs);
+        resolve(opened);
       });
-      if (waiting.length > 0) stagger = setTimeout(tryNext, LIMITS.staggerMs);
-    };
-    tryNext();
+    }
+
+    function tryNextAddress(): void {
+      clearTimeout(stagger);
+      const address = untried.shift();
+      if (address) join(open(address));
+      else if (racing.size === 0) fail(reportedError);
+      if (untried.length > 0) stagger = setTimeout(tryNextAddress, LIMITS.staggerMs);
+    }
+
+    tryNextAddress();
   });
 }

@@ -3,18 +3,18 @@ import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
-import { Connection } from './connection.ts';
+import { CANCELLED, Connection } from './connection.ts';
 import { ConnectionPool } from './connection-pool.ts';
 import { Connector, type NetworkSettings } from './connector.ts';
 import { deadline } from './deadline.ts';
-import { unpaced } from './wire.ts';
+import { unpaced } from './sink.ts';
 
 export interface Call {
   path: string;
   /** Makes it a POST. */
   json?: unknown;
   authorization?: string;
-  /** Not worth a place in the pool, nor a lesson about the server's speed. */
+  /** The call gets a connection of its own, and its duration does not change the timeout of later calls. */
   isAside?: boolean;
 }
 
@@ -42,50 +42,62 @@ export class Endpoint {
     this.prefix = url.pathname.replace(/\/+$/, '');
     this.name = url.origin + this.prefix;
     this.connector = new Connector(url, network);
-    this.pool = new ConnectionPool(() => this.connector.connect());
+    this.pool = new ConnectionPool(() => this.connector.open());
   }
 
-  /** If this rejects, nothing has reached the server. */
-  async connect(isRepeatable: boolean): Promise<Connection> {
-    return new Connection(this, this.pool, await this.pool.take(isRepeatable));
+  /** If this rejects, nothing has reached the server. The connection breaks when `signal` is aborted. */
+  async connect(isRepeatable: boolean, signal?: AbortSignal): Promise<Connection> {
+    const pooled = await this.pool.take(isRepeatable);
+    return new Connection(this, this.pool, pooled, signal);
   }
 
   /** A small exchange of our own. A GET that meets a dead keep-alive connection is sent again. */
   async call(call: Call): Promise<SmallReply> {
+    if (call.isAside) return this.#callAside(call);
     const isGet = call.json === undefined;
-    const connection = call.isAside
-      ? new Connection(this, this.pool, await this.pool.open())
-      : await this.connect(isGet);
-    const [startedAt, timeoutMs] = [performance.now(), this.#timeoutMs()];
-    const cancel = deadline(timeoutMs, () => {
-      const problem = `${this.name} did not answer ${call.path} within ${formatDuration(timeoutMs)}`;
-      connection.break(new Failure('silent', problem, 'check the server and the network'));
-    });
+    const connection = await this.connect(isGet);
+    const timeoutMs = this.#timeoutMs();
+    const startedAt = performance.now();
     try {
-      return await exchange(connection, call);
+      return await exchangeWithin(timeoutMs, connection, call);
     } catch (error) {
-      if (!connection.isReused || Failure.from(error).code !== 'broken') throw error;
-      this.pool.distrust();
-      if (!isGet) throw error;
+      const wasStale = connection.isReused && Failure.from(error).code === 'broken';
+      if (wasStale) this.pool.distrust();
+      if (!wasStale || !isGet) throw error;
     } finally {
-      cancel();
-      if (call.isAside) connection.break(new Failure('internal', 'done'));
-      else this.#learn(Math.min(performance.now() - startedAt, timeoutMs));
+      this.#noteDuration(Math.min(performance.now() - startedAt, timeoutMs));
       connection.close();
     }
     return this.call(call);
   }
 
-  /** Twice the slowest recent call, so that a miss doubles it. */
-  #timeoutMs(): number {
-    const { callMs, slowCallMs } = LIMITS;
-    if (performance.now() - this.#slowest.at > LIMITS.slownessMemoryMs) this.#slowest.ms = 0;
-    return Math.min(Math.max(callMs, 2 * this.#slowest.ms), slowCallMs);
+  async #callAside(call: Call): Promise<SmallReply> {
+    const connection = new Connection(this, this.pool, await this.pool.open());
+    try {
+      return await exchangeWithin(this.#timeoutMs(), connection, call);
+    } finally {
+      connection.break(CANCELLED);
+    }
   }
 
-  #learn(ms: number): void {
+  /** Twice as long as the slowest recent call took, so a call that times out doubles it. */
+  #timeoutMs(): number {
+    if (performance.now() - this.#slowest.at > LIMITS.slownessMemoryMs) this.#slowest.ms = 0;
+    return Math.min(Math.max(LIMITS.callMs, 2 * this.#slowest.ms), LIMITS.slowCallMs);
+  }
+
+  /** A call that is nearly as slow as the slowest keeps that one from being forgotten. */
+  #noteDuration(ms: number): void {
     if (ms >= this.#slowest.ms * 0.75) this.#slowest = { ms: Math.max(ms, this.#slowest.ms), at: performance.now() };
   }
+}
+
+function exchangeWithin(timeoutMs: number, connection: Connection, call: Call): Promise<SmallReply> {
+  const cancelDeadline = deadline(timeoutMs, () => {
+    const problem = `${connection.server.name} did not answer ${call.path} within ${formatDuration(timeoutMs)}`;
+    connection.break(new Failure('silent', problem, 'check the server and the network'));
+  });
+  return exchange(connection, call).finally(cancelDeadline);
 }
 
 async function exchange(connection: Connection, { path, json, authorization }: Call): Promise<SmallReply> {

@@ -19,8 +19,10 @@ export const WANTS_CERTIFICATE = [
 
 const ONLY_HTTP2 = ['speaks only HTTP/2', 'allow HTTP/1.1 on the server, or on its gateway'] as const;
 
-/** Out of descriptors, memory or ports. */
+/** These mean that this machine is out of descriptors, memory or ports. */
 const LOCAL = /^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EAI_MEMORY|EAGAIN|EADDRINUSE|EADDRNOTAVAIL)$/;
+
+const UNTRUSTED = /SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)|^CERT_(UNTRUSTED|SIGNATURE_FAILURE)|^INVALID_CA/;
 
 const NETWORK: [code: RegExp, problem: string, remedy: string][] = [
   [/^ECONNREFUSED$/, 'refused the connection', CHECK_SERVER],
@@ -59,17 +61,21 @@ export function explain(error: unknown, server: string, phase: 'connect' | 'tls'
     return new Failure('local', problem, 'try again shortly', options);
   }
   const kind = phase === 'connect' ? 'unreachable' : 'tls';
-  const known = (phase === 'connect' ? NETWORK : TLS).find(([pattern]) => pattern.test(code));
-  if (known) return new Failure(kind, `${server} ${known[1]} (${code})`, known[2], options);
+  const causes = phase === 'connect' ? NETWORK : TLS;
+  for (const [pattern, problem, remedy] of causes) {
+    if (pattern.test(code)) return new Failure(kind, `${server} ${problem} (${code})`, remedy, options);
+  }
   if (phase === 'connect') return new Failure(kind, `cannot connect to ${server} (${code})`, CHECK_SERVER, options);
   if (phase === 'tls') return new Failure(kind, `TLS with ${server} failed (${code})`, CHECK_SERVER, options);
-  if (phase === 'exchange' && isHttp2(error))
-    return new Failure('broken', `${server} ${ONLY_HTTP2[0]}`, ONLY_HTTP2[1], options);
+  if (isHttp2(error)) {
+    const [problem, remedy] = ONLY_HTTP2;
+    return new Failure('broken', `${server} ${problem}`, remedy, options);
+  }
   const remedy = "try again, or see the server's log";
   return new Failure('broken', `the connection to ${server} broke (${code})`, remedy, options);
 }
 
-/** Such a server begins with a frame of settings, or sends one to say goodbye (RFC 9113 section 3.4). */
+/** An HTTP/2 server begins with a SETTINGS or a GOAWAY frame (RFC 9113 section 3.4). */
 function isHttp2(error: unknown): boolean {
   const packet = (error as { rawPacket?: Buffer } | undefined)?.rawPacket;
   return /^00....0[47]0000000000/.test(packet?.toString('hex', 0, 9) ?? '');
@@ -77,20 +83,21 @@ function isHttp2(error: unknown): boolean {
 
 /** Why a server's certificate was not accepted. */
 export function explainTls(code: string, leaf: DetailedPeerCertificate, server: string, trust: Trust): Failure {
-  if (!/SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)|^CERT_(UNTRUSTED|SIGNATURE_FAILURE)|^INVALID_CA/.test(code))
-    return explain(Object.assign(new Error(), { code }), server, 'tls');
+  if (!UNTRUSTED.test(code)) return explain(Object.assign(new Error(), { code }), server, 'tls');
 
-  const issuer = `"${printable(String(leaf.issuer?.CN ?? leaf.issuer?.O ?? 'an unnamed CA').slice(0, 100))}"`;
-  const isAlone = !leaf.issuerCertificate && !code.includes('SELF_SIGNED');
-  const problem = `${server} has a certificate that is not trusted: it is signed by ${issuer}, ${
-    isAlone ? 'an unknown CA or an intermediate that the server does not send' : 'which leads to no trusted CA'
-  } (${code})`;
+  const issuer = printable(String(leaf.issuer?.CN ?? leaf.issuer?.O ?? 'an unnamed CA').slice(0, 100));
+  const lacksChain = !leaf.issuerCertificate && !code.includes('SELF_SIGNED');
+  const aboutIssuer = lacksChain
+    ? 'an unknown CA or an intermediate that the server does not send'
+    : 'which leads to no trusted CA';
+  const problem = `${server} has a certificate that is not trusted: it is signed by "${issuer}", ${aboutIssuer} (${code})`;
+
   const remedies = [
     trust.hasCaFile
-      ? `ANKA_PROXY_CA_FILE lacks that CA's certificate, so add it there`
+      ? "ANKA_PROXY_CA_FILE lacks that CA's certificate, so add it there"
       : "set ANKA_PROXY_CA_FILE to that CA's certificate",
-    ...(isAlone ? ['have the server send its whole chain'] : []),
-    ...(trust.lacksSystemStore ? ['use a bundle, whose Node reads the keychain as this one cannot'] : []),
   ];
+  if (lacksChain) remedies.push('have the server send its whole chain');
+  if (trust.lacksSystemStore) remedies.push('use a bundle, whose Node reads the keychain as this one cannot');
   return new Failure('tls', problem, remedies.join(', or '));
 }

@@ -10,9 +10,9 @@ export const LARGEST_TLS_WRITE = 128 * KiB;
 
 interface Owner {
   readonly socket: Socket;
-  /** The parser wants more. */
-  flow(): void;
-  /** `node:http` has sent its last reply on this connection. */
+  /** Called when the parser has taken bytes that were waiting for it. */
+  resumeIfWanted(): void;
+  /** Called when `node:http` has sent its last reply on this connection. */
   finish(): void;
 }
 
@@ -53,7 +53,7 @@ export class ParserStream extends Duplex {
 
   override read(size?: number): unknown {
     const chunk = super.read(size);
-    this.#owner?.flow();
+    this.#owner?.resumeIfWanted();
     return chunk;
   }
 
@@ -75,27 +75,36 @@ export class ParserStream extends Duplex {
     done(error);
   }
 
-  #send(chunks: Chunk[], done: Done): void {
+  /** Writes the chunks in order. For TLS that takes several rounds, each after the last has left. */
+  #send(unsent: Chunk[], done: Done): void {
     const socket = this.#socket;
-    const now = 'encrypted' in socket ? takeFirst(chunks, LARGEST_TLS_WRITE) : chunks.splice(0);
-    const next: Done = (error) => (error || chunks.length === 0 ? done(error) : this.#send(chunks, done));
+    const round = takeFirst(unsent, 'encrypted' in socket ? LARGEST_TLS_WRITE : Infinity);
+    const afterRound: Done = (error) => {
+      if (error || unsent.length === 0) done(error);
+      else this.#send(unsent, done);
+    };
     socket.cork();
-    // The only text is that of heads and trailers, where each character stands for one byte. Node sometimes says UTF-8.
-    for (const [index, chunk] of now.entries())
-      socket.write(chunk, 'latin1', index === now.length - 1 ? next : undefined);
+    for (const [index, chunk] of round.entries()) {
+      const isLast = index === round.length - 1;
+      // The only text is that of heads and trailers, where a character stands for one byte. Node sometimes says UTF-8.
+      socket.write(chunk, 'latin1', isLast ? afterRound : undefined);
+    }
     socket.uncork();
   }
 }
 
-/** Removes that many bytes from the front of `chunks`. Text is short, and stays whole. */
+/** Removes that many bytes from the front of `chunks`, and returns them. Text is short, and stays whole. */
 function takeFirst(chunks: Chunk[], bytes: number): Chunk[] {
   const taken: Chunk[] = [];
-  for (let left = bytes; left > 0 && chunks.length > 0; ) {
-    const chunk = chunks.shift() as Chunk;
-    const isTooLong = typeof chunk !== 'string' && chunk.length > left;
-    if (isTooLong) chunks.unshift(chunk.subarray(left));
-    taken.push(isTooLong ? chunk.subarray(0, left) : chunk);
-    left -= chunk.length;
+  let leftBytes = bytes;
+  while (leftBytes > 0 && chunks.length > 0) {
+    let chunk = chunks.shift() as Chunk;
+    if (typeof chunk !== 'string' && chunk.length > leftBytes) {
+      chunks.unshift(chunk.subarray(leftBytes));
+      chunk = chunk.subarray(0, leftBytes);
+    }
+    taken.push(chunk);
+    leftBytes -= chunk.length;
   }
   return taken;
 }

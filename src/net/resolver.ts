@@ -14,10 +14,11 @@ export class Resolver {
   readonly #running = new Map<string, Promise<string[]>>();
   readonly #known = new Map<string, string[]>();
 
-  /** In the order in which to try them. */
+  /** Resolves with the addresses, in the order in which to try them. */
   addressesOf(host: string): Promise<string[]> {
     const { dnsMs, slowDnsMs } = LIMITS;
-    const [found, known] = [this.#running.get(host) ?? this.#lookUp(host), this.#known.get(host)];
+    const found = this.#running.get(host) ?? this.#lookUp(host);
+    const known = this.#known.get(host);
     if (known) return Promise.race([found, sleep(slowDnsMs, known, { ref: false })]);
     return new Promise((resolve, reject) => {
       const problem = `the name ${host} was not resolved within ${formatDuration(dnsMs)}`;
@@ -39,6 +40,7 @@ export class Resolver {
   }
 }
 
+/** Orders IPv6 and IPv4 addresses in turns, so that a family that does not work delays the other only once. */
 function alternateFamilies(found: LookupAddress[]): string[] {
   const turnOf = (entry: LookupAddress) => found.filter(({ family }) => family === entry.family).indexOf(entry);
   return found.toSorted((a, b) => turnOf(a) - turnOf(b)).map(({ address }) => address);

@@ -57,7 +57,8 @@ export class Metrics {
   readonly #counted = new WeakMap<Exchange, { bytesIn: number; bytesOut: number }>();
 
   finished(exchange: Exchange, status: number | undefined, seconds: number): void {
-    const { listener, method, outcome, replays } = exchange;
+    const { listener, method, outcome } = exchange;
+    const { replays } = exchange.stats.facts;
     this.#requests.inc({ listener, method: METHODS.has(method) ? method : 'other', status: status ?? 'none', outcome });
     this.#duration.observe({ listener }, seconds);
     if (outcome === 'ok' && (status ?? 0) >= 500) this.#serverErrors.inc({ listener });

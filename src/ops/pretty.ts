@@ -2,10 +2,23 @@ import { prettyFactory } from 'pino-pretty';
 import { LIMITS } from '../limits.ts';
 import { parseObject } from '../net/envelope.ts';
 import { printable } from '../text.ts';
+import type { OneConnectionReason } from '../transfer/stats.ts';
 import { formatBytes, formatDuration } from '../units.ts';
 import type { RequestLine } from './request-line.ts';
 
 type Entry = Record<string, unknown>;
+
+/** A line that an earlier version wrote may lack any field. */
+type Line = Partial<RequestLine>;
+
+const ONE_CONNECTION_BECAUSE: Record<OneConnectionReason, string> = {
+  'no validator': 'the reply had no length, or no strong ETag or Last-Modified',
+  'no ranges': 'the server did not serve the ranges that were asked for',
+  'own credential': 'the client sent a credential of its own',
+  'no faster': 'more would not have been faster',
+  refused: 'the server or its gateway refused or broke further requests',
+  'no memory': 'other pulls had all the memory for reading ahead',
+};
 
 /** Returns a function that turns one JSON line into text for people. A request's story may take several lines. */
 export function prettifier(colorize: boolean): (line: string) => string {
@@ -13,53 +26,81 @@ export function prettifier(colorize: boolean): (line: string) => string {
   return (line) => {
     const { level, time, msg, ...entry } = parseObject(line) ?? {};
     if (!level || !time) return `${printable(line.trimEnd())}\n`;
-    const [first = '', ...details] = (msg === 'request' ? tell(entry) : [[msg, ...pairs(entry)].join('  ')]).map(
-      printable,
-    );
+    const texts = msg === 'request' ? tell(entry) : [[msg, ...pairs(entry)].join('  ')];
+    const [first = '', ...details] = texts.map(printable);
     // Only these three go to the library, so that nothing reaches the terminal unescaped.
     const head = pretty({ level: printable(String(level)), time: printable(String(time)), msg: first });
     return head + details.map((detail) => `    ${detail}\n`).join('');
   };
 }
 
-/** A quick, small request that worked has no more to tell. */
-function tell(line: Partial<RequestLine>): string[] {
-  const { id, method, path, query, status, bytesIn = 0, bytesOut = 0, durationMs = 0, outcome, account } = line;
-  const { firstByteMs, bytesPerSecond, resumes, replays, connections = 1, serverMessage, reason, error } = line;
+/** A request's story. One that was quick and small, and worked, has only the first line. */
+function tell(line: Line): string[] {
+  const { bytesIn = 0, bytesOut = 0, durationMs = 0, oneConnectionBecause, serverMessage } = line;
+  const isNotable = durationMs >= LIMITS.slowRequestMs || Math.max(bytesIn, bytesOut) >= LIMITS.largeBodyBytes;
+  const speed = isNotable ? speedOf(line) : [];
+  const waits = isNotable ? waitsOf(line) : [];
+
+  const story = [headlineOf(line), [...speed, ...effortOf(line)].join(', ')];
+  if (oneConnectionBecause)
+    story.push(
+      `ended on one connection, because ${ONE_CONNECTION_BECAUSE[oneConnectionBecause] ?? oneConnectionBecause}`,
+    );
+  if (waits.length > 0) story.push(`waited ${waits.join(', ')}`);
+  if (serverMessage) story.push(`the server said: ${serverMessage}`);
+  story.push(line.reason ?? line.error ?? '');
+  return story.filter(Boolean);
+}
+
+function headlineOf({
+  id,
+  method,
+  path,
+  query,
+  status,
+  bytesIn,
+  bytesOut,
+  durationMs = 0,
+  outcome,
+  account,
+}: Line): string {
   const parameters = Object.entries(query ?? {}).map((pair) => pair.join('='));
   const target = parameters.length > 0 ? `${path}?${parameters.join('&')}` : path;
-  const isNotable = durationMs >= LIMITS.slowRequestMs || Math.max(bytesIn, bytesOut) >= LIMITS.largeBodyBytes;
-  const sentence = (...parts: unknown[]) => parts.filter(Boolean).join(', ');
-  const waited = (ms: number | undefined, party: string) =>
-    ms && ms >= durationMs / 100 && `${formatDuration(ms)} for ${party}`;
-  const waits = sentence(
-    waited(line.upstreamWaitMs, 'the server'),
-    waited(line.clientWaitMs, 'the client'),
-    waited(line.outageMs, 'an outage'),
-    waited(line.limitWaitMs, 'the bandwidth limit'),
-  );
-  const sizes = [bytesIn && `up ${formatBytes(bytesIn)}`, bytesOut && `down ${formatBytes(bytesOut)}`];
-  return [
-    [
-      `#${id} ${method} ${target} ${status ?? '-'}`,
-      ...sizes,
-      formatDuration(durationMs),
-      outcome !== 'ok' && outcome,
-      account && `by ${account}`,
-    ]
-      .filter(Boolean)
-      .join('  '),
-    sentence(
-      isNotable && bytesPerSecond && `${formatBytes(bytesPerSecond)}/s`,
-      isNotable && firstByteMs !== undefined && `first byte after ${formatDuration(firstByteMs)}`,
-      connections > 1 && `${connections} connections`,
-      resumes && `resumed ${resumes}x`,
-      replays && `replayed ${replays}x after a 401`,
-    ),
-    isNotable && waits ? `waited ${waits}` : '',
-    serverMessage ? `the server said: ${serverMessage}` : '',
-    reason ?? error ?? '',
-  ].filter(Boolean);
+  const parts = [`#${id} ${method} ${target} ${status ?? '-'}`];
+  if (bytesIn) parts.push(`up ${formatBytes(bytesIn)}`);
+  if (bytesOut) parts.push(`down ${formatBytes(bytesOut)}`);
+  parts.push(formatDuration(durationMs));
+  if (outcome && outcome !== 'ok') parts.push(outcome);
+  if (account) parts.push(`by ${account}`);
+  return parts.join('  ');
+}
+
+function speedOf({ bytesPerSecond, firstByteMs }: Line): string[] {
+  const parts = [];
+  if (bytesPerSecond) parts.push(`${formatBytes(bytesPerSecond)}/s`);
+  if (firstByteMs !== undefined) parts.push(`first byte after ${formatDuration(firstByteMs)}`);
+  return parts;
+}
+
+function effortOf({ connections = 1, resumes, replays }: Line): string[] {
+  const parts = [];
+  if (connections > 1) parts.push(`${connections} connections`);
+  if (resumes) parts.push(`resumed ${resumes}x`);
+  if (replays) parts.push(`replayed ${replays}x after a 401`);
+  return parts;
+}
+
+/** Leaves out each wait that was less than a hundredth of the whole. */
+function waitsOf(line: Line): string[] {
+  const waitedMs = {
+    'the server': line.upstreamWaitMs ?? 0,
+    'the client': line.clientWaitMs ?? 0,
+    'an outage': line.outageMs ?? 0,
+    'the bandwidth limit': line.limitWaitMs ?? 0,
+  };
+  return Object.entries(waitedMs)
+    .filter(([, ms]) => ms > 0 && ms >= (line.durationMs ?? 0) / 100)
+    .map(([party, ms]) => `${formatDuration(ms)} for ${party}`);
 }
 
 function pairs(entry: Entry): string[] {

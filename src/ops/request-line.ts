@@ -1,5 +1,6 @@
 // The one log line that tells a request's story.
 
+import { LIMITS } from '../limits.ts';
 import type { Exchange } from '../transfer/exchange.ts';
 import { LOGGED_PARAMETERS, MAX_LOGGED_TEXT, serverMessage } from './server-message.ts';
 
@@ -10,8 +11,9 @@ export type RequestLine = ReturnType<typeof requestLine>;
 const tenths = (ms: number) => Math.round(ms * 10) / 10;
 
 export function requestLine(exchange: Exchange) {
-  const { id, listener, account, method, path, response, bytesIn, bytesOut, startedAt, firstByteAt, failure } =
-    exchange;
+  const { id, listener, account, method, path, response, bytesIn, bytesOut, startedAt, failure, stats } = exchange;
+  const { firstByteAt, replays, resumes, mostConnections, oneConnectionBecause } = stats.facts;
+  const isLarge = Math.max(bytesOut, exchange.expectedBytes ?? 0) >= LIMITS.parallelFromBytes;
   const ms = performance.now() - startedAt;
   return {
     id,
@@ -24,20 +26,21 @@ export function requestLine(exchange: Exchange) {
     bytesIn,
     bytesOut,
     durationMs: tenths(ms),
-    firstByteMs: firstByteAt && tenths(firstByteAt - startedAt),
+    firstByteMs: firstByteAt === undefined ? undefined : tenths(firstByteAt - startedAt),
     bytesPerSecond: Math.round((Math.max(bytesIn, bytesOut) * 1000) / ms),
-    upstreamWaitMs: tenths(exchange.waitedMs('upstream')),
-    clientWaitMs: tenths(exchange.waitedMs('client')),
-    outageMs: tenths(exchange.waitedMs('outage')),
-    limitWaitMs: tenths(exchange.waitedMs('limit')) || undefined,
-    replays: exchange.replays,
-    resumes: exchange.resumes,
-    connections: exchange.mostConnections,
+    upstreamWaitMs: tenths(stats.waitedMs('upstream')),
+    clientWaitMs: tenths(stats.waitedMs('client')),
+    outageMs: tenths(stats.waitedMs('outage')),
+    limitWaitMs: tenths(stats.waitedMs('limit')) || undefined,
+    replays,
+    resumes,
+    connections: mostConnections,
+    oneConnectionBecause: isLarge ? oneConnectionBecause : undefined,
     upstream: exchange.upstream,
     outcome: exchange.outcome,
     error: failure?.code,
     reason: failure?.message,
-    serverMessage: serverMessage(exchange.upstreamError, exchange),
+    serverMessage: serverMessage(stats.upstreamError, exchange),
   };
 }
 

@@ -1,4 +1,5 @@
-import { type Exchange, PARTIES, type Party } from '../transfer/exchange.ts';
+import type { Exchange } from '../transfer/exchange.ts';
+import { type ExchangeStats, PARTIES, type Party } from '../transfer/stats.ts';
 import { toSeconds } from '../units.ts';
 import { loggedQuery } from './request-line.ts';
 
@@ -23,32 +24,38 @@ export interface TransferHealth {
 
 const LISTED_TRANSFERS = 50;
 
+/** Lists those that wait first, and then the largest. */
 export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
-  return exchanges
-    .map((exchange) => {
-      const { id, listener, method, path, bytesIn, bytesOut, expectedBytes, startedAt, resumes } = exchange;
-      const bytes = Math.max(bytesIn, bytesOut);
-      const ms = performance.now() - startedAt;
-      const bytesPerSecond = Math.round((bytes * 1000) / Math.max(ms, 1));
-      const totalBytes = expectedBytes ?? null;
-      return {
-        id,
-        listener,
-        method,
-        path: path.slice(0, 200),
-        query: loggedQuery(exchange) ?? null,
-        bytes,
-        totalBytes,
-        seconds: toSeconds(ms),
-        bytesPerSecond,
-        resumes,
-        connections: exchange.connections,
-        account: exchange.account ?? null,
-        limitedBy: PARTIES.reduce((most, party) => (exchange.waitedMs(party) > exchange.waitedMs(most) ? party : most)),
-        waitingFor: exchange.waitingFor ?? null,
-        catchingUp: exchange.catchingUp ?? null,
-      };
-    })
-    .sort((a, b) => Number(Boolean(b.waitingFor)) - Number(Boolean(a.waitingFor)) || b.bytes - a.bytes)
-    .slice(0, LISTED_TRANSFERS);
+  const bySize = exchanges.map(describe).sort((a, b) => b.bytes - a.bytes);
+  const waiting = bySize.filter(({ waitingFor }) => waitingFor);
+  const others = bySize.filter(({ waitingFor }) => !waitingFor);
+  return [...waiting, ...others].slice(0, LISTED_TRANSFERS);
+}
+
+function describe(exchange: Exchange): TransferHealth {
+  const { id, listener, method, path, stats } = exchange;
+  const { resumes, connections, waitingFor, catchingUp } = stats.facts;
+  const bytes = Math.max(exchange.bytesIn, exchange.bytesOut);
+  const ms = performance.now() - exchange.startedAt;
+  return {
+    id,
+    listener,
+    method,
+    path: path.slice(0, 200),
+    query: loggedQuery(exchange) ?? null,
+    bytes,
+    totalBytes: exchange.expectedBytes ?? null,
+    seconds: toSeconds(ms),
+    bytesPerSecond: Math.round((bytes * 1000) / Math.max(ms, 1)),
+    resumes,
+    connections,
+    account: exchange.account ?? null,
+    limitedBy: mostWaitedFor(stats),
+    waitingFor: waitingFor ?? null,
+    catchingUp: catchingUp ?? null,
+  };
+}
+
+function mostWaitedFor(stats: ExchangeStats): Party {
+  return PARTIES.reduce((most, party) => (stats.waitedMs(party) > stats.waitedMs(most) ? party : most));
 }

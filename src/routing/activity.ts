@@ -2,7 +2,7 @@ import type { Clock } from '../clock.ts';
 import { LIMITS } from '../limits.ts';
 import type { Exchange } from '../transfer/exchange.ts';
 
-/** What the registry listener is doing. */
+/** Knows whether a pull or push is under way on the registry listener. */
 export class Activity {
   readonly #clock: Clock;
   readonly #running: () => Exchange[];
@@ -13,7 +13,7 @@ export class Activity {
     this.#running = running;
   }
 
-  /** A pull or push is: a large body is moving, or has just ended. */
+  /** True while a large body moves, and for 30 s after it. */
   get isUnderWay(): boolean {
     return this.hasTransferWithin(LIMITS.underWayMs);
   }
@@ -26,7 +26,7 @@ export class Activity {
     if (isTransfer(exchange) && !exchange.failure) this.prolong();
   }
 
-  /** A small request that waits out an outage is still part of its pull, and so are those that follow it. */
+  /** Counts this moment as part of a transfer. A pull is not over while one of its small requests waits out an outage. */
   prolong(): void {
     this.#transferEndedAt = this.#clock.now();
   }

@@ -4,69 +4,81 @@ import type { Exchange } from '../transfer/exchange.ts';
 import type { Upstream } from './upstream.ts';
 import type { UpstreamList } from './upstreams.ts';
 
-interface Kind {
-  partOfPush: boolean;
-  isWrite: boolean;
+/** What affinity needs to know of a request. */
+interface Request {
+  exchange: Exchange;
+  permit: { partOfPush: boolean; isWrite: boolean };
+  context: { upstreams: UpstreamList };
 }
 
 /**
- * Keeps a push at one upstream. A push is HEADs that ask which files are missing, and then writes; a template that is
- * split between two registries is in neither. Nothing tells one push from another, so this holds for all of them.
+ * Keeps a push at one upstream, because a template that is split between two registries is in neither. A push is HEADs
+ * that ask which files are missing, and then writes. Nothing tells one push from another, so all of them count as one.
+ *
+ * For a short time after its last request, the push is tied to its upstream: it waits for that one rather than move.
+ * For a longer time it only prefers that upstream.
  */
 export class Affinity {
   readonly #clock: Clock;
-  /** The requests that are at the upstream, or waiting for it, and whether each has been sent. */
-  readonly #members = new Map<Exchange, boolean>();
-  #upstream?: Upstream;
-  #hasWrites = false;
-  #lastSentAt = Number.NEGATIVE_INFINITY;
+  /** The running requests of the push. The push is not quiet while there is one. */
+  readonly #running = new Map<Exchange, 'waiting' | 'sent'>();
+  #push?: { upstream: Upstream; hasWritten: boolean };
+  #lastEndedAt = Number.NEGATIVE_INFINITY;
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
-  /** Where a request may go, in order of preference. */
-  candidates(list: UpstreamList, { partOfPush, isWrite }: Kind, isUnderWay: boolean): Upstream[] {
-    const { all, writable } = list;
-    if (!partOfPush || all.length === 1) return isWrite ? writable : all;
-    const bound = this.#bound(list, isWrite, isUnderWay);
-    if (bound) return [bound];
-    const recent = writable.filter((upstream) => upstream === this.#upstream && this.#quietMs < LIMITS.pushPrefersMs);
-    return [...new Set([...recent, ...writable, ...(isWrite ? [] : all)])];
-  }
-
-  /** Call when a request begins. One that is bound then stays so, however long it has to wait. */
-  join(list: UpstreamList, exchange: Exchange, { partOfPush, isWrite }: Kind, isUnderWay: boolean): void {
-    if (!partOfPush || list.all.length === 1) return;
-    if (isWrite && this.#bound(list, isWrite, isUnderWay)) this.#members.set(exchange, false);
+  /** Call when a request begins. A write that is tied then keeps the tie alive, however long it has to wait. */
+  join(request: Request, isUnderWay: boolean): void {
+    const { exchange, permit } = request;
+    if (!canBeSplit(request)) return;
+    if (permit.isWrite && this.#tiedUpstream(request, isUnderWay)) this.#running.set(exchange, 'waiting');
     void exchange.closed.then(() => {
-      if (this.#members.get(exchange)) this.#lastSentAt = this.#clock.now();
-      this.#members.delete(exchange);
+      if (this.#running.get(exchange) === 'sent') this.#lastEndedAt = this.#clock.now();
+      this.#running.delete(exchange);
     });
   }
 
-  /** Call just before sending. False if another request has bound the push to another upstream meanwhile. */
-  claim(list: UpstreamList, exchange: Exchange, { partOfPush, isWrite }: Kind, upstream: Upstream): boolean {
-    if (!partOfPush || list.all.length === 1 || !list.writable.includes(upstream)) return true;
-    if ((this.#bound(list, isWrite, false) ?? upstream) !== upstream) return false;
-    // HEADs alone may be a pull's or a monitor's, and must not keep the binding of an old push alive.
-    const isBound = this.#hasWrites && this.#quietMs < LIMITS.pushBindsMs;
-    if (!isWrite && isBound) return true;
-    this.#upstream = upstream;
-    this.#hasWrites = isWrite;
-    this.#members.set(exchange, true);
+  /** Where a request may go, in order of preference. */
+  candidates(request: Request, isUnderWay: boolean): Upstream[] {
+    const { all, writable } = request.context.upstreams;
+    const allowed = request.permit.isWrite ? writable : all;
+    if (!canBeSplit(request)) return allowed;
+    const tied = this.#tiedUpstream(request, isUnderWay);
+    if (tied) return [tied];
+    const preferred = this.#recentUpstream(request, LIMITS.pushPrefersMs);
+    const inOrder = preferred ? [preferred, ...writable, ...allowed] : [...writable, ...allowed];
+    return [...new Set(inOrder)];
+  }
+
+  /** Call just before sending. Returns false if another request has tied the push to another upstream meanwhile. */
+  claim(request: Request, upstream: Upstream): boolean {
+    const { exchange, permit, context } = request;
+    if (!canBeSplit(request) || !context.upstreams.writable.includes(upstream)) return true;
+    const tied = this.#tiedUpstream(request, false);
+    if (tied && tied !== upstream) return false;
+    // A HEAD may be a pull's or a monitor's, so it must not keep the tie of an earlier write alive.
+    if (tied && !permit.isWrite) return true;
+    this.#push = { upstream, hasWritten: permit.isWrite };
+    this.#running.set(exchange, 'sent');
     return true;
   }
 
-  get #quietMs(): number {
-    return this.#members.size > 0 ? 0 : this.#clock.now() - this.#lastSentAt;
+  /** A HEAD is free to move until the push has written something. */
+  #tiedUpstream(request: Request, isUnderWay: boolean): Upstream | undefined {
+    if (!request.permit.isWrite && !this.#push?.hasWritten) return undefined;
+    return this.#recentUpstream(request, isUnderWay ? LIMITS.underWayMs : LIMITS.pushBindsMs);
   }
 
-  /** A HEAD is free to move until there has been a write. A reload may have taken the upstream off the list. */
-  #bound({ writable }: UpstreamList, isWrite: boolean, isUnderWay: boolean): Upstream | undefined {
-    const isRecent = this.#quietMs < (isUnderWay ? LIMITS.underWayMs : LIMITS.pushBindsMs);
-    return isRecent && (isWrite || this.#hasWrites)
-      ? writable.find((upstream) => upstream === this.#upstream)
-      : undefined;
+  /** The push's upstream, if the push has been quiet for less than `withinMs`, and no reload has taken it off the list. */
+  #recentUpstream({ context }: Request, withinMs: number): Upstream | undefined {
+    const quietMs = this.#running.size > 0 ? 0 : this.#clock.now() - this.#lastEndedAt;
+    if (quietMs >= withinMs) return undefined;
+    return context.upstreams.writable.find((upstream) => upstream === this.#push?.upstream);
   }
+}
+
+function canBeSplit({ permit, context }: Request): boolean {
+  return permit.partOfPush && context.upstreams.all.length > 1;
 }

@@ -1,133 +1,188 @@
-// Sends a request to one upstream, once, and says how that went. It decides nothing about what follows.
 import type { IncomingMessage } from 'node:http';
 import type { Session } from '../auth/session-keeper.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
-import type { Connection } from '../net/connection.ts';
+import { CANCELLED, type Connection } from '../net/connection.ts';
+import { peekParsed } from '../net/incoming-body.ts';
+import { retryAfterMs } from '../net/retry-after.ts';
 import { nextTurn } from '../next-turn.ts';
+import { deliver } from './deliver.ts';
+import { investigateBreak, investigateReply } from './diagnosis.ts';
+import type { History } from './history.ts';
 import type { Send } from './next-step.ts';
-import { faultIn } from './reply-check.ts';
-import type { Fault, Outcome, UpstreamRequest } from './request.ts';
+import type { OpenReply, Outcome, OutcomeKind } from './outcome.ts';
+import { type Answer, doubtAbout, type Finding, verdictOn } from './reply-check.ts';
+import type { UpstreamRequest } from './request.ts';
 import { leastProgress, unlessStalled } from './stall.ts';
 import type { Upstream } from './upstream.ts';
 
-const CLIENT_GONE = new Failure('internal', 'the client has gone');
+/**
+ * Sends a request to one upstream, once: connect, send, judge the reply, deliver it. On the way it tells the upstream
+ * what it has met, which may change that upstream's health. What the request does next is left to `nextStep`.
+ */
+export class Attempt {
+  readonly #request: UpstreamRequest;
+  readonly #upstream: Upstream;
+  readonly #stallMs: number;
+  readonly #mayAskForRest: boolean;
+  readonly #history: History;
+  readonly #signal: AbortSignal;
+  /** How things stood when the attempt began. */
+  readonly #before: { wasDown: boolean; hadBegun: boolean; bytes: number };
+  #session?: Session;
+  #askedForRest = false;
 
-/** Resolves with nothing once the receiver has all that it needs. `cause` is what broke off the download that this resumes. */
-export async function attempt(request: UpstreamRequest, step: Send, cause?: Failure): Promise<Outcome | undefined> {
-  const { route, exchange, receiver } = request;
-  const { upstream, stallMs } = step;
-  const [{ source, bytes }, wasDown] = [receiver, upstream.health === 'down'];
-  if (wasDown && !request.isPiece) exchange.waitFor('outage');
-  const outcomeOf = (fault: Fault, isReread = false): Outcome => {
-    const needed = fault.kind === 'stalled' ? leastProgress(receiver, route.timeouts.stallMs) : 1;
-    const hasProgressed = receiver.bytes - bytes >= needed || (!source && receiver.source !== undefined);
-    return { ...fault, upstream, hasProgressed, isReread };
-  };
+  constructor(request: UpstreamRequest, step: Send, history: History, signal: AbortSignal) {
+    const { hasBegun, bytes } = request.download;
+    this.#request = request;
+    this.#upstream = step.upstream;
+    this.#stallMs = step.stallMs;
+    this.#mayAskForRest = step.mayAskForRest;
+    this.#history = history;
+    this.#signal = signal;
+    this.#before = { wasDown: step.upstream.health === 'down', hadBegun: hasBegun, bytes };
+  }
 
-  const link = await connect(request, upstream).catch(Failure.from);
-  if (link instanceof Failure)
-    return outcomeOf({ kind: link.mayPass ? 'unsent' : 'credential refused', failure: link });
-  const { connection, session } = link;
-  const range = step.mayAskForRange ? receiver.rangeRequest(request.headers, upstream.name) : undefined;
-  let reply: IncomingMessage | undefined;
-  let fault: Fault | undefined;
-  try {
-    const headMs = request.isPiece ? Math.min(stallMs, LIMITS.pieceHeadMs) : stallMs;
-    reply = await unlessStalled(request, connection, headMs, send(request, upstream, link, range ?? request.headers));
-    fault = await faultIn(request, { upstream, session, connection, reply, wasDown, isRange: range !== undefined });
-    if (fault) return outcomeOf(fault);
-    if (cause) {
-      exchange.resumes++;
-      route.observer.resumed(exchange, cause);
+  async run(): Promise<Outcome | 'delivered'> {
+    if (this.#before.wasDown) this.#request.exchange.stats.waitFor('outage');
+    let connection: Connection;
+    try {
+      connection = await this.#connect();
+    } catch (error) {
+      const failure = Failure.from(error);
+      return { kind: failure.mayPass ? 'unsent' : 'credential refused', upstream: this.#upstream, failure };
     }
-    await deliver(request, { connection, reply }, stallMs);
-    return undefined;
-  } catch (error) {
-    const isReread = source !== undefined && reply !== undefined && (!range || reply.statusCode !== 206);
-    return outcomeOf(await faultOf(request, upstream, connection, Failure.from(error), reply !== undefined), isReread);
-  } finally {
-    if (!fault?.held) connection.close();
+
+    let reply: IncomingMessage | undefined;
+    try {
+      reply = await this.#send(connection);
+      const verdict = await this.#judge(reply);
+      if (verdict !== 'usable') return this.#outcomeOfReply(verdict, { connection, reply });
+      this.#noteResume();
+      await deliver(this.#request, { connection, reply }, this.#stallMs, this.#signal);
+      connection.close();
+      return 'delivered';
+    } catch (error) {
+      connection.close();
+      return this.#outcomeOfBreak(Failure.from(error), connection, reply);
+    }
   }
-}
 
-export async function deliver(
-  request: UpstreamRequest,
-  { connection, reply }: Required<Fault>['held'],
-  stallMs: number,
-): Promise<void> {
-  const { route, exchange, permit, receiver, owner } = request;
-  owner.onOver = () => connection.break(CLIENT_GONE);
-  if (!receiver.source) await nextTurn();
-  if (owner.isOver) return;
-  exchange.waitingFor = undefined;
-  if (exchange.party === 'outage') exchange.waitFor('upstream');
-  if (reply.statusCode === 403) route.observer.forbidden(exchange, permit.likelyPermission());
-  const received = receiver.receive(connection, reply);
-  await (reply.complete ? received : unlessStalled(request, connection, stallMs, received));
-}
+  /** Until this has resolved the upload is untouched, and free to go to another upstream. */
+  async #connect(): Promise<Connection> {
+    const { context, permit, upload, usesOurCredential } = this.#request;
+    const upstream = this.#upstream;
+    if (usesOurCredential) {
+      // A request that cannot be sent twice has one try, which must not be spent on a gateway or on a dead session.
+      const needsCheck = upload.isLarge || (!permit.repeatable && upstream.health === 'down');
+      this.#session = await upstream.session(needsCheck, upload.length);
+    }
+    // This also lets a pooled connection's close be seen before the request is put on it.
+    await nextTurn();
+    const { endpoint } = (this.#session ?? upstream.keeper).login;
+    const connection = await endpoint.connect(permit.repeatable, this.#signal).catch((failure: Failure) => {
+      void upstream.failed(failure);
+      throw failure;
+    });
 
-interface Link {
-  connection: Connection;
-  session?: Session;
-}
-
-/** Until this has resolved the upload is untouched, and free to go to another upstream. */
-async function connect(request: UpstreamRequest, upstream: Upstream): Promise<Link> {
-  const { route, exchange, permit, upload, owner } = request;
-  // A request that cannot be repeated has one try, so it is not spent on a gateway's error or on a dead session.
-  const needsCheck =
-    (!permit.repeatable && upstream.health === 'down') || (upload.isLarge && request.usesOurCredential);
-  const session = request.usesOurCredential ? await upstream.session(needsCheck, upload.length) : undefined;
-  if (await upload.isAbandoned()) throw CLIENT_GONE;
-  // This also lets a pooled connection's close be seen before the request is put on it.
-  await nextTurn();
-  const { endpoint } = (session ?? upstream.keeper).login;
-  const connection = await endpoint.connect(permit.repeatable).catch((failure: Failure) => {
-    if (!request.isPiece) void upstream.failed(failure);
-    throw failure;
-  });
-  if (owner.isOver || !route.affinity.claim(route.upstreams, exchange, permit, upstream)) {
-    connection.close();
-    throw new Failure('unavailable', `the push has begun on another server than ${upstream.name}`);
+    const isAbandoned = this.#hasWaited() && (await upload.isAbandoned());
+    if (isAbandoned || this.#signal.aborted) {
+      connection.close();
+      throw CANCELLED;
+    }
+    if (!context.affinity.claim(this.#request, upstream)) {
+      connection.close();
+      throw new Failure('unavailable', `the push has begun on another server than ${upstream.name}`);
+    }
+    return connection;
   }
-  owner.onOver = () => connection.break(CLIENT_GONE);
-  return { connection, session };
-}
 
-async function send(
-  request: UpstreamRequest,
-  upstream: Upstream,
-  { connection, session }: Link,
-  headers: string[],
-): Promise<IncomingMessage> {
-  const { route, exchange, upload } = request;
-  const [authorization, sentAt] = [session?.authorization, route.clock.now()];
-  exchange.upstream = upstream.name;
-  exchange.authorization = authorization;
-  const all = authorization ? [...headers, 'Authorization', authorization] : headers;
-  const reply = await connection.send(exchange.method, exchange.target, all, (outgoing) => upload.sendTo(outgoing));
-  exchange.touch();
-  if ((reply.statusCode ?? 0) < 300) upstream.served(session, sentAt);
-  return reply;
-}
-
-async function faultOf(
-  { permit, owner, isPiece }: UpstreamRequest,
-  upstream: Upstream,
-  connection: Connection,
-  failure: Failure,
-  hadReply: boolean,
-): Promise<Fault> {
-  if (failure.code === 'not-resumable') return { kind: 'changed', failure };
-  const kind = failure.code === 'stuck' ? 'stalled' : 'broken';
-  // After a cut, the next attempt shows soon enough whether the upstream is still there.
-  if (owner.isOver || (hadReply && kind === 'broken')) return { kind, failure };
-  if (connection.isReused && failure.code === 'broken') {
-    upstream.keeper.login.endpoint.pool.distrust();
-    return { kind: 'stale', failure };
+  #hasWaited(): boolean {
+    return this.#history.hasPaused || performance.now() - this.#request.exchange.startedAt > LIMITS.slowRequestMs;
   }
-  const checked = isPiece || upstream.check();
-  if (permit.repeatable) await checked;
-  return { kind, failure };
+
+  async #send(connection: Connection): Promise<IncomingMessage> {
+    const { context, exchange, upload, download, headers } = this.#request;
+    const upstream = this.#upstream;
+    const forRest = this.#mayAskForRest ? download.headersForRest(headers, upstream.name) : undefined;
+    this.#askedForRest = forRest !== undefined;
+    const authorization = this.#session?.authorization;
+    const sentHeaders = [...(forRest ?? headers)];
+    if (authorization) sentHeaders.push('Authorization', authorization);
+
+    exchange.sendingTo(upstream.name);
+    exchange.stats.noteAuthorization(authorization);
+    const sentAt = context.clock.now();
+    const head = connection.send(exchange.method, exchange.target, sentHeaders, (target) => upload.sendTo(target));
+    const reply = await unlessStalled(this.#request, connection, this.#stallMs, head);
+    exchange.postponeIdleTimeout();
+    if ((reply.statusCode ?? 0) < 300) upstream.served(this.#session, sentAt);
+    return reply;
+  }
+
+  async #judge(reply: IncomingMessage): Promise<OutcomeKind | 'usable'> {
+    const { context, exchange, permit, upload, download } = this.#request;
+    const upstream = this.#upstream;
+    const session = this.#session;
+    const answer: Answer = {
+      reply,
+      method: exchange.method,
+      isRepeatable: permit.repeatable,
+      hadSession: session !== undefined,
+      askedForRest: this.#askedForRest,
+      differs: download.differenceIn(reply, upstream.name) !== undefined,
+      isFromSource: upstream.name === download.source,
+      isFromReplica: !context.upstreams.writable.includes(upstream),
+      wasDown: this.#before.wasDown,
+    };
+    const doubt = doubtAbout(answer);
+    // The request may have to be sent again with a new session.
+    if (doubt === 'session refused') upload.pause();
+    let finding: Finding = 'nothing wrong';
+    if (doubt !== 'none')
+      finding = await investigateReply(this.#request, { upstream, session }, doubt, reply.statusCode);
+    return verdictOn(answer, doubt, finding);
+  }
+
+  #noteResume(): void {
+    const { context, exchange } = this.#request;
+    const { cause } = this.#history;
+    if (!cause) return;
+    exchange.stats.noteResume();
+    context.observer.resumed(exchange, cause);
+  }
+
+  /** An error stays open and unread, because the client gets it if no later attempt does better. */
+  #outcomeOfReply(kind: OutcomeKind, open: OpenReply): Outcome {
+    const { exchange, download } = this.#request;
+    const { connection, reply } = open;
+    const upstream = this.#upstream;
+    if (kind === 'changed' || kind === 'range ignored') {
+      const problem = `${upstream.name} ${download.differenceIn(reply, upstream.name)}`;
+      connection.close();
+      return { kind, upstream, failure: new Failure('not-resumable', problem, 'pull again') };
+    }
+    if (kind !== 'session lost') exchange.stats.noteErrorBody(peekParsed(reply));
+    const failure = new Failure('unavailable', `${upstream.name} answered HTTP ${reply.statusCode}`);
+    return { kind, upstream, failure, held: open, retryAfterMs: retryAfterMs(reply.headers) };
+  }
+
+  async #outcomeOfBreak(failure: Failure, connection: Connection, reply?: IncomingMessage): Promise<Outcome> {
+    const { context, download } = this.#request;
+    const upstream = this.#upstream;
+    // We broke it ourselves, which says nothing about the upstream.
+    if (this.#signal.aborted) return { kind: 'broken', upstream, failure };
+
+    const hadReply = reply !== undefined;
+    const kind = await investigateBreak(this.#request, upstream, {
+      failure,
+      hadReply,
+      wasConnectionReused: connection.isReused,
+    });
+    const neededBytes = kind === 'stalled' ? leastProgress(download, context.timeouts.stallMs) : 1;
+    const gaveHead = download.hasBegun && !this.#before.hadBegun;
+    const hasProgressed = gaveHead || download.bytes - this.#before.bytes >= neededBytes;
+    const gotRest = this.#askedForRest && reply?.statusCode === 206;
+    return { kind, upstream, failure, hasProgressed, isReread: this.#before.hadBegun && hadReply && !gotRest };
+  }
 }

@@ -1,25 +1,31 @@
 import type { Failure } from '../failure.ts';
-import type { Outcome } from './request.ts';
+import type { Outcome } from './outcome.ts';
 import type { Upstream } from './upstream.ts';
 
-/** A request's failed attempts since its receiver last got something. */
+/** A request's failed attempts since its client last got something. */
 export interface History {
   readonly last?: Outcome;
   /** When the first of them failed. */
   readonly since: number;
   /** What broke the download off. */
   readonly cause?: Failure;
+  /** Every upstream that has been asked. */
   readonly asked: readonly Upstream[];
   /** Those that have been asked since the last pause. */
   readonly round: readonly Upstream[];
+  /** Those that do not have the file. */
   readonly lacking: readonly Upstream[];
-  /** By Retry-After. */
+  /** The time before which each upstream has asked, by Retry-After, not to be tried again. */
   readonly notBefore: ReadonlyMap<Upstream, number>;
-  /** Attempts of this round that ended in a 401, or that were stale. */
+  /** The attempts of this round that ended in a 401. */
   readonly replays: number;
+  /** The attempts of this round that were stale. */
   readonly stale: number;
   readonly stalls: number;
+  /** How often the download was read again from its start, and broke before it got further. */
   readonly rereads: number;
+  readonly hasPaused: boolean;
+  /** When the last pause for an outage ended. */
   readonly outageSeenAt?: number;
 }
 
@@ -33,12 +39,13 @@ export const NO_ATTEMPTS: History = {
   stale: 0,
   stalls: 0,
   rereads: 0,
+  hasPaused: false,
 };
 
 export function afterAttempt(history: History, last: Outcome, now: number): History {
   const { kind, upstream, retryAfterMs, hasProgressed, isReread } = last;
   if (hasProgressed) return { ...NO_ATTEMPTS, last, since: now, cause: last.failure, asked: [upstream] };
-  const plus = (count: number, isOneMore: boolean) => count + Number(isOneMore);
+  const plus = (count: number, isOneMore = false) => (isOneMore ? count + 1 : count);
   return {
     ...history,
     last,
@@ -55,5 +62,6 @@ export function afterAttempt(history: History, last: Outcome, now: number): Hist
 }
 
 export function afterPause(history: History, wasOutage: boolean, now: number): History {
-  return { ...history, round: [], replays: 0, stale: 0, outageSeenAt: wasOutage ? now : history.outageSeenAt };
+  const outageSeenAt = wasOutage ? now : history.outageSeenAt;
+  return { ...history, round: [], replays: 0, stale: 0, hasPaused: true, outageSeenAt };
 }

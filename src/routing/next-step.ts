@@ -1,22 +1,22 @@
-// Whether a request is sent again, where to, and when. Nothing else decides that, and this changes nothing.
+// Decides whether a request is sent again, where to, and when. Nothing else decides that, and this changes nothing.
 import { LIMITS } from '../limits.ts';
 import type { History } from './history.ts';
-import type { FailureKind, Outcome, Timeouts } from './request.ts';
+import type { Outcome, OutcomeKind } from './outcome.ts';
+import type { Timeouts } from './request.ts';
 import type { Upstream } from './upstream.ts';
 
 export interface Situation {
-  /** Where it may go, in order of preference. */
+  /** Where the request may go, in order of preference. */
   candidates: Upstream[];
-  /** Harmless to act on twice. */
+  /** True if it is harmless for an upstream to act on it twice. */
   isRepeatable: boolean;
-  /** Every byte of the upload can still be sent, and the receiver can take another reply. */
+  /** True if every byte of the upload can still be sent, and the download can take another reply. */
   canStartOver: boolean;
-  /** `resuming` once the receiver has had a head; `under way` while a pull or push is. */
+  /** It is `resuming` once the client has a head. Before that, it is `under way` during a pull or push. */
   urgency: 'idle' | 'under way' | 'resuming';
-  /** Another upstream would have to send a large part of the download again. */
-  isCostlyToMove: boolean;
-  /** Its download can go on without it. */
-  isPiece?: boolean;
+  /** Set if this upstream can send just the rest of a download, while any other would have to send much of it again. */
+  home?: Upstream;
+  beganAt: number;
   timeouts: Timeouts;
 }
 
@@ -24,7 +24,7 @@ export interface Send {
   is: 'send';
   upstream: Upstream;
   stallMs: number;
-  mayAskForRange: boolean;
+  mayAskForRest: boolean;
 }
 
 export interface Wait {
@@ -37,75 +37,107 @@ export type Step = Send | Wait | { is: 'give up' };
 
 const GIVE_UP = { is: 'give up' } as const;
 
-const NOT_ACTED_ON: FailureKind[] = ['unsent', 'credential refused', 'session lost', 'unauthorized'];
+const NOT_ACTED_ON: OutcomeKind[] = ['unsent', 'credential refused', 'session lost', 'unauthorized'];
 
 /** A session can be lost again while it is renewed, by a second restart. A route's own 401 will not change. */
 const MOST_REPLAYS = { 'session lost': 3, unauthorized: 1 };
 const MOST_STALE = 2;
-/** Each may read gigabytes, to break at the same place again. */
+/** Each may read gigabytes, only to break at the same place again. */
 const MOST_REREADS = 3;
 
 export function nextStep(situation: Situation, history: History, now: number): Step {
   const { last } = history;
-  const usable = usableOf(situation.candidates.filter((upstream) => !history.lacking.includes(upstream)));
+  const usable = usableUpstreams(situation, history, now);
   const [best] = usable;
   if (!best) return GIVE_UP;
   if (!last) return send(best, situation, history);
+  if (isHopeless(situation, history, last)) return GIVE_UP;
 
-  const mayHaveActed = !NOT_ACTED_ON.includes(last.kind);
-  if (!situation.canStartOver || (mayHaveActed && !situation.isRepeatable)) return GIVE_UP;
-  if (last.kind === 'changed' || history.rereads >= MOST_REREADS) return GIVE_UP;
-
-  const same = usable.includes(last.upstream) ? last.upstream : best;
-  if (last.kind === 'stale' && history.stale <= MOST_STALE) return send(same, situation, history);
-  if (last.kind === 'session lost' || last.kind === 'unauthorized') {
-    if (history.replays <= MOST_REPLAYS[last.kind]) return send(same, situation, history);
-    if (situation.urgency !== 'resuming') return GIVE_UP;
+  if (deservesAnotherTry(history, last)) {
+    const same = usable.includes(last.upstream) ? last.upstream : best;
+    return send(same, situation, history);
   }
-  if (situation.isPiece && !last.hasProgressed) return GIVE_UP;
-  if (last.kind === 'range ignored') return send(same, situation, history);
-  // The reply may only be slow, so an upstream that is up gets ever longer. The idle timeout ends that.
+  // The reply may only be slow, so upstreams that are up take turns, and get ever longer. The idle timeout ends that.
   if (last.kind === 'stalled' && best.health !== 'down') {
-    const other = usable[(usable.indexOf(last.upstream) + 1) % usable.length] ?? best;
-    return send(last.hasProgressed && situation.isCostlyToMove ? same : other, situation, history);
+    const following = usable[usable.indexOf(last.upstream) + 1] ?? best;
+    return send(following, situation, history);
   }
-
-  const askedMs = (upstream: Upstream) => Math.max(0, (history.notBefore.get(upstream) ?? now) - now);
-  const untried = usable.find((upstream) => !history.round.includes(upstream) && askedMs(upstream) === 0);
+  const untried = usable.find((each) => !history.round.includes(each) && askedPauseMs(each, history, now) === 0);
   if (untried) return send(untried, situation, history);
 
-  // One upstream's error must not end the wait for another that was lost.
+  // One upstream's error must not end the wait for another that is down.
   const isOutage = best.health === 'down' || history.asked.some(({ health }) => health === 'down');
-  const leastMs = Math.min(...usable.map(askedMs));
-  if (now + leastMs >= deadline(situation, history, last, isOutage)) return GIVE_UP;
-  const { least, most } = LIMITS.retryPauseMs;
-  return { is: 'wait', ms: Math.max(leastMs, least, Math.min((now - history.since) / 4, most)), isOutage };
+  const askedMs = Math.min(...usable.map((each) => askedPauseMs(each, history, now)));
+  if (now + askedMs >= deadline(situation, history, last, isOutage)) return GIVE_UP;
+  return { is: 'wait', ms: Math.max(askedMs, ownPauseMs(history, now)), isOutage };
 }
 
-/** Those that are down get the request only when all are. */
-function usableOf(candidates: Upstream[]): Upstream[] {
-  const having = (wanted: Upstream['health']) => candidates.filter(({ health }) => health === wanted);
-  const usable = candidates.length > 1 ? [...having('up'), ...having('unknown')] : [];
-  return usable.length > 0 ? usable : candidates;
+/** In order of preference. Those that are down get the request only when all are. */
+function usableUpstreams(situation: Situation, history: History, now: number): Upstream[] {
+  if (situation.home && staysHome(situation, situation.home, history, now)) return [situation.home];
+  const candidates = situation.candidates.filter((upstream) => !history.lacking.includes(upstream));
+  const up = candidates.filter(({ health }) => health === 'up');
+  const unknown = candidates.filter(({ health }) => health === 'unknown');
+  return up.length + unknown.length > 0 ? [...up, ...unknown] : candidates;
+}
+
+/** Moving costs about the time that the download has taken so far, so it is worth waiting that long instead. */
+function staysHome({ beganAt, timeouts }: Situation, home: Upstream, history: History, now: number): boolean {
+  if (!history.last) return true;
+  if (history.lacking.includes(home)) return false;
+  const movingCostMs = Math.max(history.since - beganAt, LIMITS.leastPatienceMs);
+  // The other half of the outage wait is left for the other upstreams.
+  const patienceMs = Math.min(movingCostMs, timeouts.outageMs / 2);
+  return now + askedPauseMs(home, history, now) < history.since + patienceMs;
+}
+
+function isHopeless(situation: Situation, history: History, { kind }: Outcome): boolean {
+  const mayHaveActed = !NOT_ACTED_ON.includes(kind);
+  if (!situation.canStartOver || (mayHaveActed && !situation.isRepeatable)) return true;
+  if (kind === 'changed' || history.rereads >= MOST_REREADS) return true;
+  const is401 = kind === 'session lost' || kind === 'unauthorized';
+  return is401 && history.replays > MOST_REPLAYS[kind] && situation.urgency !== 'resuming';
+}
+
+/** After these outcomes the same upstream is likely to do better at once. */
+function deservesAnotherTry(history: History, { kind }: Outcome): boolean {
+  if (kind === 'stale') return history.stale <= MOST_STALE;
+  if (kind === 'session lost' || kind === 'unauthorized') return history.replays <= MOST_REPLAYS[kind];
+  return kind === 'range ignored';
 }
 
 function send(upstream: Upstream, { timeouts }: Situation, { stalls, last }: History): Send {
-  const stallMs = timeouts.stallMs * 2 ** (upstream.health === 'down' ? 0 : stalls);
-  return { is: 'send', upstream, stallMs, mayAskForRange: last?.kind !== 'range ignored' };
+  const doublings = upstream.health === 'down' ? 0 : stalls;
+  const stallMs = timeouts.stallMs * 2 ** doublings;
+  return { is: 'send', upstream, stallMs, mayAskForRest: last?.kind !== 'range ignored' };
 }
 
+/** What is left of the pause that an upstream has asked for by Retry-After. */
+function askedPauseMs(upstream: Upstream, { notBefore }: History, now: number): number {
+  return Math.max(0, (notBefore.get(upstream) ?? now) - now);
+}
+
+/** The pause grows with the time for which the request has been failing. */
+function ownPauseMs({ since }: History, now: number): number {
+  const { least, most } = LIMITS.retryPauseMs;
+  return Math.min(Math.max((now - since) / 4, least), most);
+}
+
+/** The time at which the request stops waiting. */
 function deadline({ urgency, timeouts }: Situation, history: History, last: Outcome, isOutage: boolean): number {
   const { since, outageSeenAt = Number.NEGATIVE_INFINITY } = history;
-  const [short, long] = [since + timeouts.graceMs, since + Math.max(timeouts.graceMs, timeouts.outageMs)];
+  const afterShortWait = since + timeouts.graceMs;
+  const afterLongWait = since + Math.max(timeouts.graceMs, timeouts.outageMs);
   // Giving up would throw away all that the client has been sent.
-  if (urgency === 'resuming') return long;
+  if (urgency === 'resuming') return afterLongWait;
   if (urgency === 'under way') {
     // A CI job fails if any one of its requests does, so it waits for whatever is likely to pass.
-    if (isOutage || last.retryAfterMs || last.kind === 'unsent') return long;
-    return Math.max(short, Math.min(long, outageSeenAt + timeouts.settlingMs));
+    if (isOutage || last.retryAfterMs || last.kind === 'unsent') return afterLongWait;
+    const afterSettling = Math.min(outageSeenAt + timeouts.settlingMs, afterLongWait);
+    return Math.max(afterShortWait, afterSettling);
   }
-  // Nothing is lost, and a person may be waiting: Anka's own error is passed on at once.
+  // Nothing is lost, and a person may be waiting, so Anka's own error is passed on at once.
   if (last.kind === 'error' && !isOutage) return since;
-  // The grace counts from the start of an outage, so that later requests fail at once.
+  // The short wait counts from the start of an outage, so that later requests fail at once.
   return Math.min(since, last.upstream.failingSince ?? since) + timeouts.graceMs;
 }

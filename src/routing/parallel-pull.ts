@@ -1,225 +1,205 @@
-import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
-import type { Download } from '../transfer/download.ts';
-import { Piece } from '../transfer/piece.ts';
-import type { Extent } from '../transfer/range.ts';
-import type { Reader } from '../transfer/read-ahead-pool.ts';
+import type { ClientBody } from '../transfer/client-body.ts';
+import type { OneConnectionReason } from '../transfer/stats.ts';
+import { Alarm } from './alarm.ts';
+import { OrdinaryReply } from './ordinary-reply.ts';
+import { PieceWindow } from './piece-window.ts';
+import { RangeFetcher, type RangeResult } from './range-fetcher.ts';
 import type { UpstreamRequest } from './request.ts';
-import { retry } from './retry-loop.ts';
+import { Stopwatch } from './stopwatch.ts';
+
+/** Pieces count as faster only by this factor, so that noise is not taken for a gain. */
+const LEAST_GAIN = 1.2;
+/** After pieces have lost time, the next stretch is at least this many times as long. That bounds what the tries cost. */
+const STRETCH_PER_LOSS = 8;
+
+/** Why a round has left the pull on one connection, and by how much it has delayed the pull. */
+interface WayBack {
+  reason: OneConnectionReason;
+  lostMs?: number;
+}
 
 /**
- * Speeds a large download up by fetching the ranges ahead of it on further connections. The ordinary reply goes on
- * until those have been shown to work. Whenever they stop working, the download is simply resumed on one connection,
- * which also does any waiting.
+ * Fetches a large download over several connections, where that is faster. Each round has up to three states:
+ *
+ * 1. One connection: the ordinary reply runs, with all its waiting and resuming, and its rate is measured.
+ * 2. Proving: the ordinary reply goes on, while pieces further ahead show whether they add speed.
+ * 3. In pieces: the ordinary reply is stopped, and the client gets the pieces in order.
+ *
+ * There is one way back. If pieces fail or are no faster, the pull stays on one connection for a stretch that doubles.
+ * Rates are in bytes a millisecond.
  */
-export class ParallelPull implements Reader {
+export class ParallelPull {
   readonly #request: UpstreamRequest;
-  readonly #download: Download;
-  /** Upstreams that ignore ranges, or that answer with several validators. */
-  readonly #unfit = new Set<string | undefined>();
-  /** Set while it reads ahead. Until the pieces take over, none starts past `trialEnd`. */
-  #ahead?: { extent: Extent; source: string; timer: NodeJS.Timeout; trialEnd?: number };
-  /** In order, without gaps. */
-  #pieces: Piece[] = [];
-  /** The piece whose memory is being written to the client. */
-  #leaving?: Piece;
-  #hasTakenOver = false;
-  #refusal = { connections: 0, until: 0, count: 0 };
-  #notBeforeBytes = 0;
-  /** Since the pieces took over, or since they gave way. */
-  #lap = { at: 0, bytes: 0 };
-  /** What the pieces reached, once one connection has been given a trial. */
-  #rateToBeat?: number;
-  #isGivingWay = false;
-  #wake?: () => void;
+  readonly #body: ClientBody;
+  readonly #ordinary: OrdinaryReply;
+  readonly #alarm: Alarm;
 
-  constructor(request: UpstreamRequest, download: Download) {
+  /** Answers a GET, which becomes a parallel pull only if its reply turns out to be large. */
+  static async answer(request: UpstreamRequest): Promise<void> {
+    const alarm = new Alarm(request.context.clock);
+    const ordinary = new OrdinaryReply(request, alarm.ring);
+    ordinary.startIfStopped();
+    const body = await request.download.whenStreaming();
+    await new ParallelPull(request, body, ordinary, alarm).#run();
+  }
+
+  private constructor(request: UpstreamRequest, body: ClientBody, ordinary: OrdinaryReply, alarm: Alarm) {
     this.#request = request;
-    this.#download = download;
-    download.offerRest = (extent) => this.#consider(extent);
+    this.#body = body;
+    this.#ordinary = ordinary;
+    this.#alarm = alarm;
   }
 
-  async run(): Promise<void> {
-    const { exchange } = this.#request;
-    void exchange.closed.then(() => this.#stop());
-    do {
-      this.#hasTakenOver = false;
-      exchange.useConnections(1);
-      await retry(this.#request);
-      if (!this.#hasTakenOver) return;
-      await this.#deliver();
-    } while (this.#download.bytes !== this.#download.length && !exchange.isOver);
-    this.#download.end();
-  }
+  async #run(): Promise<void> {
+    const { exchange, download, usesOurCredential } = this.#request;
+    // The proxy cannot renew a client's own session. One connection outlives that session, but pieces would not.
+    if (!usesOurCredential) return exchange.stats.noteOneConnection('own credential');
+    exchange.stats.noteOneConnection(download.rangeSource ? 'no faster' : 'no validator');
+    if ((download.length ?? 0) < LIMITS.parallelFromBytes) return;
 
-  backOff(connections = 1): void {
-    const { clock } = this.#request.route;
-    // The pieces that were started together are refused together.
-    const count = this.#refusal.count + Number(clock.now() >= this.#refusal.until);
-    this.#refusal = {
-      connections,
-      count,
-      until: clock.now() + LIMITS.fewerConnectionsMs * 2 ** Math.min(count - 1, 6),
-    };
-    if (connections < 2) this.#stop();
-  }
-
-  /** Called as the ordinary reply comes in. Returns whether the pieces take over from it. */
-  #consider(extent: Extent): boolean {
-    if (this.#hasTakenOver) return true;
-    if (extent !== this.#ahead?.extent) this.#start(extent);
-    const first = this.#advance();
-    // It has outrun every piece, so it needs no help.
-    if (!first && this.#ahead?.trialEnd) this.#stopFor(LIMITS.noReadAheadBytes);
-    this.#hasTakenOver = first !== undefined && first.bytes > 0 && first.start <= this.#download.bytes;
-    return this.#hasTakenOver;
-  }
-
-  #start(extent: Extent): void {
-    const { readAhead } = this.#request.route;
-    const { source = '', bytes, length = 0 } = this.#download;
-    this.#stop();
-    const isWorthIt =
-      length >= LIMITS.parallelFromBytes && length - bytes > 4 * LIMITS.pieceBytes && bytes >= this.#notBeforeBytes;
-    const isOneEnough =
-      this.#rateToBeat &&
-      (performance.now() - this.#lap.at < LIMITS.trialMs || this.#lapRate() > 0.8 * this.#rateToBeat);
-    if (
-      !isWorthIt ||
-      isOneEnough ||
-      this.#unfit.has(source) ||
-      this.#mostConnections() < 2 ||
-      !readAhead.hasRoomForAnother
-    )
-      return;
-    readAhead.readers.add(this);
-    this.#ahead = { extent, source, timer: this.#watchClient() };
-  }
-
-  #stopFor(bytes: number): void {
-    this.#notBeforeBytes = this.#download.bytes + bytes;
-    this.#stop();
-  }
-
-  #stop(): void {
-    if (!this.#ahead) return;
-    clearInterval(this.#ahead.timer);
-    this.#ahead = undefined;
-    this.#drop(this.#pieces.splice(0));
-    this.#request.route.readAhead.leave(this);
-    this.#request.exchange.useConnections(1);
-    this.#wake?.();
-  }
-
-  /** Passes the pieces on, in order, for as long as they come. */
-  async #deliver(): Promise<void> {
-    const download = this.#download;
-    this.#startLap();
-    for (let piece = this.#advance(); piece; piece = this.#advance()) {
-      const chunk = piece.from(download.bytes);
-      if (chunk.length === 0) {
-        await new Promise<void>((resolve) => {
-          this.#wake = resolve;
-        });
-        continue;
+    let stretchMs = 0;
+    while (!this.#ordinary.hasEnded && this.#missingBytes > 1) {
+      const end = await this.#round(stretchMs);
+      if (this.#ordinary.hasEnded) return;
+      if (end === 'complete') {
+        exchange.stats.noteOneConnection(undefined);
+        return this.#body.end();
       }
-      this.#leaving = piece;
-      await download.append(chunk);
-      this.#leaving = undefined;
-      if (piece.isOver) this.#drop([piece]);
-      if (
-        !this.#rateToBeat &&
-        download.bytes - this.#lap.bytes > LIMITS.trialAfterBytes &&
-        this.#lapRate() > LIMITS.nearBytesPerSecond
-      )
-        [this.#rateToBeat, this.#isGivingWay] = [this.#lapRate(), true];
+      exchange.stats.noteOneConnection(end.reason);
+      this.#ordinary.startIfStopped();
+      // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
+      if (end.reason === 'no ranges') return;
+      stretchMs = Math.max(2 * stretchMs, STRETCH_PER_LOSS * (end.lostMs ?? 0), LIMITS.firstStretchMs);
+      await this.#letOrdinaryRun(stretchMs);
     }
-    this.#isGivingWay = false;
-    this.#startLap();
-    this.#stop();
   }
 
-  #startLap(): void {
-    this.#lap = { at: performance.now(), bytes: this.#download.bytes };
-  }
+  async #round(lastStretchMs: number): Promise<WayBack | 'complete'> {
+    const { context, exchange, download } = this.#request;
+    const { rangeSource, length = 0 } = download;
+    if (!rangeSource) return { reason: 'no validator' };
+    const fetcher = new RangeFetcher(this.#request, rangeSource);
 
-  #lapRate(): number {
-    return ((this.#download.bytes - this.#lap.bytes) * 1000) / (performance.now() - this.#lap.at);
-  }
+    const measured = await this.#oneConnection(fetcher);
+    if ('reason' in measured) return measured;
+    const lease = context.readAhead.lease(rangeSource.upstream);
+    if (!lease) return { reason: 'no memory' };
 
-  /** Drops what the client has, fills the window, and fetches on every connection that is free. Returns the next piece. */
-  #advance(): Piece | undefined {
-    if (!this.#ahead) return undefined;
-    const { route, exchange } = this.#request;
-    const { bytes, length = 0, quota } = this.#download;
-    const pieces = this.#pieces;
-    let start = Math.max(pieces.at(-1)?.end ?? bytes + LIMITS.pieceBytes, bytes);
-    while (pieces[0] && pieces[0].end <= bytes && pieces[0] !== this.#leaving) this.#drop(pieces.splice(0, 1));
-
-    for (let spare = this.#mostConnections() - this.#connections(); spare > 0; spare--) {
-      let piece = pieces.find((each) => !each.isFetching && each.bytes < each.length);
-      if (!piece) {
-        const end = this.#hasTakenOver ? length : Math.min(length, this.#ahead.trialEnd ?? length);
-        const memory = start < end && pieces.length < this.#mostPieces() && route.readAhead.take();
-        if (!memory) break;
-        piece = new Piece({ ...this.#ahead, length, quota, onNews: () => this.#wake?.() }, start, memory);
-        this.#ahead.trialEnd ??= start + (route.pullStreams - 1) * LIMITS.pieceBytes;
-        start = piece.end;
-        pieces.push(piece);
+    const window = new PieceWindow({ fetcher, lease, clock: context.clock, length, onChange: this.#alarm.ring });
+    const delivered = this.#timeDelivery();
+    try {
+      const { isFaster, rateToBeat } = await this.#proving(window, measured.rate, lastStretchMs);
+      // The ordinary reply may have moved to another upstream meanwhile, whose file these pieces must not continue.
+      if (isFaster && download.rangeSource === rangeSource) {
+        this.#ordinary.stop();
+        await this.#inPieces(window, rateToBeat);
+        if (this.#missingBytes === 0) return 'complete';
       }
-      void this.#fetch(piece);
-    }
-    exchange.useConnections(this.#connections());
-    return pieces[0];
-  }
-
-  async #fetch(piece: Piece): Promise<void> {
-    piece.isFetching = true;
-    const request = { ...this.#request, receiver: piece, owner: piece, isPiece: true };
-    const failure = await retry(request).then(() => undefined, Failure.from);
-    piece.isFetching = false;
-    if (failure?.code === 'not-resumable' && !piece.isOver) {
-      this.#unfit.add(piece.source);
-      this.#stop();
-    } else if (failure && !piece.isOver) {
-      this.backOff(this.#connections());
-    }
-    this.#advance();
-  }
-
-  #drop(pieces: Piece[]): void {
-    for (const piece of pieces) {
-      piece.cancel();
-      if (piece !== this.#leaving) this.#request.route.readAhead.giveBack(piece.memory);
+      const ordinaryMs = delivered.bytes / Math.max(rateToBeat, 1);
+      return { reason: window.failure ?? 'no faster', lostMs: delivered.ms - ordinaryMs };
+    } finally {
+      window.close();
+      exchange.stats.noteConnections(1);
     }
   }
 
-  #connections(): number {
-    return this.#pieces.filter(({ isFetching }) => isFetching).length + Number(!this.#hasTakenOver);
+  /** Measures the ordinary reply. Meanwhile it checks that the way back is open: that the rest can be had as a range. */
+  async #oneConnection(fetcher: RangeFetcher): Promise<WayBack | { rate: number }> {
+    const { exchange, download } = this.#request;
+    const probe = new AbortController();
+    let result: RangeResult | undefined;
+    void fetcher.tryRest(download.bytes + 1, probe.signal).then((probed) => {
+      if (probe.signal.aborted) return;
+      result = probed;
+      // The pull may end, and be logged, before this state does.
+      if (probed !== 'served') exchange.stats.noteOneConnection(probed);
+      this.#alarm.ring();
+    });
+
+    const rate = Math.max(await this.#measureOrdinary(), await this.#measureOrdinary());
+    await this.#letOrdinaryRun(LIMITS.lapMs, () => result !== undefined);
+    probe.abort();
+
+    if (result !== 'served') return { reason: result ?? 'refused' };
+    if (this.#ordinary.hasEnded || download.isHeldBack) return { reason: 'no faster' };
+    return { rate };
   }
 
-  #mostConnections(): number {
-    const { clock, pullStreams } = this.#request.route;
-    return clock.now() < this.#refusal.until ? this.#refusal.connections : pullStreams;
+  async #measureOrdinary(): Promise<number> {
+    const delivered = this.#timeDelivery();
+    await this.#letOrdinaryRun(LIMITS.measureMs);
+    return delivered.rate;
   }
 
-  /** More pieces than connections are of use only while the first is late. Otherwise it is the client that sets the pace. */
-  #mostPieces(): number {
-    const { readAhead, pullStreams } = this.#request.route;
-    const [first] = this.#pieces;
-    const isLate = first && !this.#leaving && first.start + first.bytes <= this.#download.bytes;
-    return this.#isGivingWay ? 0 : Math.min(readAhead.share, isLate ? Number.POSITIVE_INFINITY : pullStreams + 1);
+  /** Fetches pieces from where the ordinary reply is expected to be at the end, and compares the two together with it alone. */
+  async #proving(
+    window: PieceWindow,
+    measuredRate: number,
+    lastStretchMs: number,
+  ): Promise<{ isFaster: boolean; rateToBeat: number }> {
+    const { context, exchange, download } = this.#request;
+    const provingMs = Math.min(Math.max(lastStretchMs, LIMITS.provingMs.least), LIMITS.provingMs.most);
+    const offset = download.bytes + Math.round(measuredRate * provingMs);
+    const ordinary = this.#timeDelivery();
+    const together = new Stopwatch(context.clock, () => download.bytes + window.fetchedBytes);
+    const canGoOn = () => !this.#ordinary.hasEnded && !window.failure;
+
+    while (canGoOn() && together.ms < provingMs) {
+      // The other half of the memory is for the gap that remains if the ordinary reply does not get as far as `offset`.
+      window.fill(offset, { connections: context.pullStreams - 1, pieces: window.share / 2 });
+      exchange.stats.noteConnections(window.connections + 1);
+      await this.#alarm.sleep(LIMITS.windowCheckMs);
+    }
+    const rateToBeat = Math.max(measuredRate, ordinary.rate);
+    return { isFaster: canGoOn() && together.rate > LEAST_GAIN * rateToBeat, rateToBeat };
   }
 
-  /** A slow client must not keep memory that other pulls could use. */
-  #watchClient(): NodeJS.Timeout {
-    const { route, exchange } = this.#request;
-    let seen = -1;
-    return setInterval(() => {
-      if (exchange.party !== 'client') return;
-      this.#drop(this.#pieces.splice(route.readAhead.share));
-      if (seen === exchange.bytesOut) this.#stopFor(LIMITS.noReadAheadBytes);
-      seen = exchange.bytesOut;
-    }, LIMITS.unreadMs);
+  /** Passes the pieces on until the client has all, a piece fails, or a lap is no faster than the ordinary reply was. */
+  async #inPieces(window: PieceWindow, rateToBeat: number): Promise<void> {
+    const { context, exchange } = this.#request;
+    const body = this.#body;
+    const newLap = () => new Stopwatch(context.clock, () => window.fetchedBytes);
+    let lap = newLap();
+    exchange.stats.noteUsableReply();
+
+    while (this.#missingBytes > 0 && !window.failure && !exchange.signal.aborted) {
+      if (lap.ms >= LIMITS.lapMs) {
+        if (lap.rate <= LEAST_GAIN * rateToBeat) return;
+        lap = newLap();
+      }
+      window.dropBefore(body.bytes);
+      window.fill(body.bytes, { connections: context.pullStreams, pieces: window.share });
+      exchange.stats.noteConnections(window.connections);
+      await this.#passOnOrWait(window);
+    }
+  }
+
+  async #passOnOrWait(window: PieceWindow): Promise<void> {
+    const body = this.#body;
+    const arrived = window.read(body.bytes);
+    if (body.isBackedUp) {
+      body.whenReady(this.#alarm.ring);
+    } else if (arrived.length > 0) {
+      return body.put(arrived.subarray(0, body.readSize));
+    } else {
+      window.refetchFirstIfLate();
+    }
+    await this.#alarm.sleep(LIMITS.windowCheckMs);
+  }
+
+  /** Resolves after `ms`, or sooner if the ordinary reply ends or `isEnough` says so. */
+  async #letOrdinaryRun(ms: number, isEnough = () => false): Promise<void> {
+    const { clock } = this.#request.context;
+    const endAt = clock.now() + ms;
+    while (clock.now() < endAt && !this.#ordinary.hasEnded && !isEnough()) await this.#alarm.sleep(endAt - clock.now());
+  }
+
+  #timeDelivery(): Stopwatch {
+    return new Stopwatch(this.#request.context.clock, () => this.#body.bytes);
+  }
+
+  get #missingBytes(): number {
+    return (this.#request.download.length ?? 0) - this.#body.bytes;
   }
 }

@@ -1,93 +1,87 @@
-// Whether a reply is the one to pass on. One that Anka may not have written is believed only after a health check.
+// Judges a reply by its head and the start of its body. These functions ask nobody, and change nothing.
 import type { IncomingMessage } from 'node:http';
-import type { Session } from '../auth/session-keeper.ts';
 import { isGatewayError } from '../auth/tap.ts';
-import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
-import type { Connection } from '../net/connection.ts';
 import { isEnvelope } from '../net/envelope.ts';
-import { retryAfterMs } from '../net/retry-after.ts';
+import { peekParsed } from '../net/incoming-body.ts';
 import { isPage, statedLength } from '../transfer/headers.ts';
-import type { FailureKind, Fault, UpstreamRequest } from './request.ts';
-import type { Upstream } from './upstream.ts';
+import type { OutcomeKind } from './outcome.ts';
 
+/** A reply, and what is known of the attempt that got it. */
 export interface Answer {
-  upstream: Upstream;
-  session?: Session;
-  connection: Connection;
   reply: IncomingMessage;
-  /** The upstream counted as down when the attempt began. */
+  method: string;
+  isRepeatable: boolean;
+  /** True if the request carried our session. */
+  hadSession: boolean;
+  /** True if the request asked only for the rest of a download. */
+  askedForRest: boolean;
+  /** True if the reply cannot continue what the client has. */
+  differs: boolean;
+  /** True if the client's download came from this upstream. */
+  isFromSource: boolean;
+  isFromReplica: boolean;
+  /** True if the upstream counted as down when the attempt began. */
   wasDown: boolean;
-  /** It was asked for the rest of a download. */
-  isRange: boolean;
 }
 
-/** Undefined for a reply that the receiver should have. */
-export async function faultIn(request: UpstreamRequest, answer: Answer): Promise<Fault | undefined> {
-  const { upstream, connection, reply } = answer;
-  const difference = request.receiver.differenceIn(reply, upstream.name);
-  const kind = await kindOf(request, answer, difference !== undefined);
-  if (!kind) return undefined;
-  if (kind === 'changed' || kind === 'range ignored')
-    return { kind, failure: new Failure('not-resumable', `${upstream.name} ${difference}`, 'pull again') };
-  if (kind !== 'session lost') request.exchange.noteUpstreamError(peek(reply));
-  const failure = new Failure('unavailable', `${upstream.name} answered HTTP ${reply.statusCode}`);
-  return { kind, failure, held: { connection, reply }, retryAfterMs: retryAfterMs(reply.headers) };
-}
+/** Why a reply cannot be believed without a health check. */
+export type Doubt = 'none' | 'session refused' | 'error status' | 'unlike Anka';
 
-async function kindOf(request: UpstreamRequest, answer: Answer, differs: boolean): Promise<FailureKind | undefined> {
-  const { route, exchange, permit, upload, receiver } = request;
-  const { upstream, session, reply, wasDown, isRange } = answer;
+/** What that health check found. */
+export type Finding = 'nothing wrong' | 'session dead' | 'upstream down';
+
+export function doubtAbout(answer: Answer): Doubt {
+  const { reply, method, isRepeatable, hadSession, differs } = answer;
   const status = reply.statusCode ?? 0;
-  const symptom = `${status} ${exchange.method} ${exchange.path}`;
-  const isDown = () => upstream.health === 'down';
+  if (status === 401 && hadSession) return 'session refused';
+  if (status === 408 || status === 429 || (status >= 500 && status !== 501)) return 'error status';
+  if (differs || isPageOrRedirect(reply)) return 'unlike Anka';
 
-  if (status === 401 && session) {
-    upload.pause();
-    return (await upstream.hasLost(session, symptom)) ? 'session lost' : 'unauthorized';
-  }
-  if (status === 408 || status === 429 || (status >= 500 && status !== 501)) {
-    const checked = request.isPiece || upstream.check(symptom);
-    if (permit.repeatable && !isDown()) await checked;
-    if (isDown()) return 'outage';
-    // An error in JSON is Anka's own word; any other comes from a load balancer that could not reach it.
-    return isGatewayError(status) && !isJson(reply) ? 'broken' : 'error';
-  }
-  // A notice must not pass for the success of a write. A poll's reply may hold a task, so no check may delay it.
-  const mayBeFalseSuccess = exchange.method !== 'GET' && status === 200 && 'content-type' in reply.headers;
-  const isOdd = (permit.repeatable || mayBeFalseSuccess) && isUnlikeAnka(reply, exchange.method);
-  if (differs || isOdd || isPageOrRedirect(reply)) {
-    await upstream.check(symptom);
-    if (isDown()) return 'outage';
-    if (wasDown && permit.repeatable) return 'stale';
-  }
-
-  if (differs && isPageOrRedirect(reply) && status < 400) return 'error';
-  if (differs && status >= 400 && upstream.name !== receiver.source) return 'not found';
-  if (differs) return isRange ? 'range ignored' : 'changed';
-  // A replica has a new file only after its next sync.
-  const isReplica = !route.upstreams.writable.includes(upstream);
-  return status === 404 && isReplica && permit.repeatable && session ? 'not found' : undefined;
+  // A gateway's notice must not pass for the success of a write. A queue poll's reply is not checked in this way,
+  // because it may hold a task, which must not be delayed.
+  const mayBeFalseSuccess = method !== 'GET' && status === 200 && 'content-type' in reply.headers;
+  const isWorthChecking = isRepeatable || mayBeFalseSuccess;
+  return isWorthChecking && isNeitherEnvelopeNorFile(reply, method) ? 'unlike Anka' : 'none';
 }
 
-const isJson = ({ headers }: IncomingMessage) => headers['content-type']?.includes('json') ?? false;
+export function verdictOn(answer: Answer, doubt: Doubt, finding: Finding): OutcomeKind | 'usable' {
+  const { reply, isRepeatable } = answer;
+  if (doubt === 'session refused') return finding === 'session dead' ? 'session lost' : 'unauthorized';
+  if (finding === 'upstream down') return 'outage';
+  if (doubt === 'error status') {
+    // An error in JSON is Anka's own. Any other comes from a load balancer that could not reach it.
+    return isGatewayError(reply.statusCode) && !isJson(reply) ? 'broken' : 'error';
+  }
+  // The upstream is up now, but this reply may still have come from whatever answered in its place.
+  if (doubt === 'unlike Anka' && answer.wasDown && isRepeatable) return 'stale';
+  if (answer.differs) return verdictOnDifference(answer);
+  // A replica has a new file only after its next sync.
+  const mayBeUnsynced = reply.statusCode === 404 && answer.isFromReplica && isRepeatable && answer.hadSession;
+  return mayBeUnsynced ? 'not found' : 'usable';
+}
 
-const isPageOrRedirect = (reply: IncomingMessage) =>
-  isPage(reply) || [301, 302, 303, 307, 308].includes(reply.statusCode ?? 0);
+function verdictOnDifference({ reply, isFromSource, askedForRest }: Answer): OutcomeKind {
+  const isError = (reply.statusCode ?? 0) >= 400;
+  if (!isError && isPageOrRedirect(reply)) return 'error';
+  if (isError && !isFromSource) return 'not found';
+  return askedForRest ? 'range ignored' : 'changed';
+}
 
-/** Anka answers with its envelope, or with a file. */
-function isUnlikeAnka(reply: IncomingMessage, method: string): boolean {
+function isJson({ headers }: IncomingMessage): boolean {
+  return headers['content-type']?.includes('json') ?? false;
+}
+
+function isPageOrRedirect(reply: IncomingMessage): boolean {
+  return isPage(reply) || [301, 302, 303, 307, 308].includes(reply.statusCode ?? 0);
+}
+
+/** Anka answers with one of those two. An envelope that has not arrived yet only costs a needless health check. */
+function isNeitherEnvelopeNorFile(reply: IncomingMessage, method: string): boolean {
   const { statusCode: status = 0, headers } = reply;
   if (method === 'HEAD') return status >= 400 && !isJson(reply);
   const isText = /^$|^text\/|json|xml/.test(headers['content-type'] ?? '');
-  const mayBeNotice = status === 200 && isText && (statedLength(reply) ?? 0) <= LIMITS.smallReplyBytes;
-  return (status >= 400 || mayBeNotice) && !isEnvelope(peek(reply).toString('latin1'));
-}
-
-/** The start of the body, as far as it came with the head. It stays unread. */
-function peek(reply: IncomingMessage): Buffer {
-  if (reply.readableLength === 0) return Buffer.alloc(0);
-  const start: Buffer = reply.read();
-  reply.unshift(start);
-  return start;
+  const isSmallText = isText && (statedLength(reply) ?? 0) <= LIMITS.smallReplyBytes;
+  const shouldBeEnvelope = status >= 400 || (status === 200 && isSmallText);
+  return shouldBeEnvelope && !isEnvelope(peekParsed(reply).toString('latin1'));
 }

@@ -1,31 +1,44 @@
+import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { formatDuration } from '../units.ts';
-import { attempt, deliver } from './attempt.ts';
+import { Attempt } from './attempt.ts';
+import { deliver } from './deliver.ts';
 import { afterAttempt, afterPause, type History, NO_ATTEMPTS } from './history.ts';
 import { nextStep, type Situation, type Wait } from './next-step.ts';
-import type { Outcome, UpstreamRequest } from './request.ts';
+import type { Outcome } from './outcome.ts';
+import type { UpstreamRequest } from './request.ts';
 
-/** Resolves when the receiver has its reply, or is no longer there. Otherwise rejects with what to tell the client. */
-export async function retry(request: UpstreamRequest): Promise<void> {
-  const { route, exchange, owner } = request;
-  const { clock } = route;
+/** Makes attempts until the client has its reply or its failure, or until `signal` is aborted. Never rejects. */
+export async function answer(request: UpstreamRequest, signal: AbortSignal): Promise<void> {
+  try {
+    await retry(request, signal);
+  } catch (error) {
+    if (!signal.aborted) request.exchange.fail(Failure.from(error));
+  }
+}
+
+async function retry(request: UpstreamRequest, signal: AbortSignal): Promise<void> {
+  const { context, exchange } = request;
+  const { clock } = context;
   let history = NO_ATTEMPTS;
+  // A request that has once been part of a pull or push stays so, however long it waits.
   let isUnderWay = false;
   try {
-    while (!owner.isOver) {
-      isUnderWay ||= route.activity?.isUnderWay ?? false;
+    while (!signal.aborted) {
+      if (context.activity?.isUnderWay) isUnderWay = true;
       const step = nextStep(situationOf(request, isUnderWay), history, clock.now());
-      if (step.is === 'give up') return await giveUp(request, history);
+      if (step.is === 'give up') return await giveUp(request, history, signal);
       if (step.is === 'wait') {
-        await pause(request, step, history.last as Outcome, isUnderWay);
+        announcePause(request, step, history.last as Outcome, isUnderWay);
+        await pause(clock, step.ms, signal);
         history = afterPause(history, step.isOutage, clock.now());
         continue;
       }
       history.last?.held?.connection.close();
-      if (history.last?.kind === 'session lost' || history.last?.kind === 'unauthorized') exchange.replays++;
-      const outcome = await attempt(request, step, history.cause);
-      if (!outcome) return;
+      if (was401(history.last)) exchange.stats.noteReplay();
+      const outcome = await new Attempt(request, step, history, signal).run();
+      if (outcome === 'delivered') return;
       history = afterAttempt(history, outcome, clock.now());
     }
   } finally {
@@ -33,61 +46,77 @@ export async function retry(request: UpstreamRequest): Promise<void> {
   }
 }
 
-function situationOf(
-  { route, permit, headers, upload, receiver, isPiece }: UpstreamRequest,
-  isUnderWay: boolean,
-): Situation {
-  const { source, bytes } = receiver;
-  const allowed = route.affinity.candidates(route.upstreams, permit, isUnderWay);
-  return {
-    // A download stays where its range can be served.
-    candidates: source ? allowed.toSorted((a, b) => Number(b.name === source) - Number(a.name === source)) : allowed,
+function was401(outcome: Outcome | undefined): boolean {
+  return outcome?.kind === 'session lost' || outcome?.kind === 'unauthorized';
+}
+
+function situationOf(request: UpstreamRequest, isUnderWay: boolean): Situation {
+  const { context, permit, upload, download, beganAt } = request;
+  const situation: Situation = {
+    candidates: context.affinity.candidates(request, isUnderWay),
     isRepeatable: permit.repeatable,
-    canStartOver: upload.isWhole && receiver.canResume,
-    urgency: source ? 'resuming' : isUnderWay ? 'under way' : 'idle',
-    isCostlyToMove:
-      isPiece || (bytes > LIMITS.rereadBytes && receiver.rangeRequest(headers, source ?? '') !== undefined),
-    isPiece,
-    timeouts: route.timeouts,
+    canStartOver: upload.isWhole && download.canTakeAnotherReply,
+    urgency: isUnderWay ? 'under way' : 'idle',
+    beganAt,
+    timeouts: context.timeouts,
+  };
+  if (!download.hasBegun) return situation;
+
+  const source = situation.candidates.filter(({ name }) => name === download.source);
+  const others = situation.candidates.filter(({ name }) => name !== download.source);
+  const isCostlyToMove = download.bytes > LIMITS.rereadBytes;
+  const servesRanges = situation.candidates.find(({ name }) => name === download.rangeSource?.upstream);
+  return {
+    ...situation,
+    candidates: [...source, ...others],
+    urgency: 'resuming',
+    home: isCostlyToMove ? servesRanges : undefined,
   };
 }
 
-function pause(
-  { route, exchange, owner }: UpstreamRequest,
-  { ms, isOutage }: Wait,
-  last: Outcome,
-  isUnderWay: boolean,
-): Promise<void> {
-  const { problem } = (last.upstream.health === 'down' && last.upstream.trouble?.failure) || last.failure;
-  exchange.waitingFor = last.retryAfterMs
-    ? `${problem}, and asked for a pause of ${formatDuration(last.retryAfterMs)}`
-    : problem;
-  exchange.waitFor(isOutage ? 'outage' : 'upstream');
-  exchange.hasPaused = true;
-  // A gateway that limits connections may have none left because of parallel pulls.
-  if (route.activity && [429, 503, undefined].includes(last.held?.reply.statusCode))
-    for (const pull of route.readAhead.readers) pull.backOff();
-  if (isOutage && isUnderWay) route.activity?.prolong();
+/** Tells those whom the pause concerns: the statistics, the parallel pulls, and whoever asks what is under way. */
+function announcePause({ context, exchange }: UpstreamRequest, wait: Wait, last: Outcome, isUnderWay: boolean): void {
+  const { upstream, retryAfterMs, held } = last;
+  const outage = upstream.health === 'down' ? upstream.trouble?.failure : undefined;
+  const { problem } = outage ?? last.failure;
+  const reason = retryAfterMs ? `${problem}, and asked for a pause of ${formatDuration(retryAfterMs)}` : problem;
+  exchange.stats.notePause(reason, wait.isOutage ? 'outage' : 'upstream');
+
+  // A gateway that limits connections refuses in these ways, and parallel pulls may have taken all that it allows.
+  const mayLackConnection = !held || held.reply.statusCode === 429 || held.reply.statusCode === 503;
+  if (mayLackConnection) context.readAhead.recallLeasesOf(upstream.name);
+  if (wait.isOutage && isUnderWay) context.activity?.prolong();
+}
+
+function pause(clock: Clock, ms: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
-    const cancel = route.clock.after(ms, resolve);
-    owner.onOver = () => {
-      cancel();
+    const end = () => {
+      cancelTimer();
+      signal.removeEventListener('abort', end);
       resolve();
     };
+    const cancelTimer = clock.after(ms, end);
+    signal.addEventListener('abort', end);
   });
 }
 
 /** A client that has had nothing yet gets the upstream's own error. It never gets a page or a redirect in Anka's place. */
-async function giveUp(request: UpstreamRequest, { last, cause }: History): Promise<void> {
-  const { kind, failure, held, upstream, isReread } = last as Outcome;
-  const { source, canResume } = request.receiver;
-  if (source && (kind === 'changed' || !canResume || request.isPiece)) throw failure;
-  if (source) {
-    const why =
-      kind === 'broken' && isReread ? 'trying again got no further' : `it could not be resumed: ${failure.problem}`;
-    throw new Failure('not-resumable', `${(cause ?? failure).problem}, and ${why}`, 'pull again');
-  }
-  if (held && !held.reply.errored && (held.reply.statusCode ?? 0) >= 400)
-    return deliver(request, held, request.route.timeouts.stallMs);
-  throw ((kind === 'unsent' || kind === 'outage') && upstream.trouble?.failure) || failure;
+async function giveUp(request: UpstreamRequest, history: History, signal: AbortSignal): Promise<void> {
+  const last = history.last as Outcome;
+  const { kind, failure, held, upstream } = last;
+  if (request.download.hasBegun) throw whyNotResumed(request, history, last);
+  const isReadableError = held && !held.reply.errored && (held.reply.statusCode ?? 0) >= 400;
+  if (isReadableError) return deliver(request, held, request.context.timeouts.stallMs, signal);
+  // What the health check or the handshake met says more than what this request did.
+  if (upstream.trouble && (kind === 'unsent' || kind === 'outage')) throw upstream.trouble.failure;
+  throw failure;
+}
+
+function whyNotResumed({ download }: UpstreamRequest, history: History, last: Outcome): Failure {
+  const { kind, failure, isReread } = last;
+  if (kind === 'changed' || !download.canTakeAnotherReply) return failure;
+  const cause = history.cause ?? failure;
+  const ending =
+    kind === 'broken' && isReread ? 'trying again got no further' : `it could not be resumed: ${failure.problem}`;
+  return new Failure('not-resumable', `${cause.problem}, and ${ending}`, 'pull again');
 }

@@ -8,7 +8,7 @@ import { ReadAheadPool } from '../transfer/read-ahead-pool.ts';
 import { Activity } from './activity.ts';
 import { Affinity } from './affinity.ts';
 import { forward } from './forward.ts';
-import type { Observer, Permit, Route } from './request.ts';
+import type { Observer, Permit, RoutingContext } from './request.ts';
 import type { UpstreamList } from './upstreams.ts';
 
 /** Holds what all requests share, and what must outlive a reload: memory, the bandwidth limit and a push's server. */
@@ -37,7 +37,7 @@ export class Router {
     const { idleMs, outageMs, graceMs } = settings;
     // A stall has to be noticed before the idle timeout gives up on the request.
     const stallMs = Math.min(settings.stallMs, idleMs / 2);
-    const route: Route = {
+    const context: RoutingContext = {
       upstreams,
       affinity: this.#affinity,
       readAhead: this.readAhead,
@@ -48,13 +48,12 @@ export class Router {
       clock: this.#clock,
     };
     if (listener === 'registry') {
-      route.pullStreams = settings.pullStreams;
-      route.activity = this.activity;
-      route.bandwidth = this.#bandwidth;
-      // A new limit also holds for the transfers that are running.
-      this.#bandwidth.up.bytesPerSecond = settings.bytesPerSecond;
-      this.#bandwidth.down.bytesPerSecond = settings.bytesPerSecond;
+      context.pullStreams = settings.pullStreams;
+      context.activity = this.activity;
+      context.bandwidth = this.#bandwidth;
+      this.#bandwidth.up.setRate(settings.bytesPerSecond);
+      this.#bandwidth.down.setRate(settings.bytesPerSecond);
     }
-    return (admitted, permit) => forward(route, admitted, permit);
+    return (admitted, permit) => forward(context, admitted, permit);
   }
 }

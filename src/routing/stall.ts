@@ -1,21 +1,23 @@
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Connection } from '../net/connection.ts';
-import type { Receiver } from '../transfer/receiver.ts';
+import type { Download } from '../transfer/download.ts';
 import { formatDuration } from '../units.ts';
 import type { UpstreamRequest } from './request.ts';
 
-/** So a stall is noticed at most a quarter late. */
+/** The connection is looked at this often in each stall timeout, so a stall is noticed at most a quarter late. */
 const LOOKS = 4;
 
-/** What has to arrive within the stall timeout. For a small reply any byte will do. */
-export function leastProgress({ length, bytes }: Receiver, stallMs: number): number {
-  return Math.max(1, Math.min((LIMITS.slowestBytesPerSecond * stallMs) / 1000, (length ?? bytes) / 1000));
+/** How many bytes have to arrive within the stall timeout. It is never more than a thousandth of the reply. */
+export function leastProgress({ length, bytes }: Download, stallMs: number): number {
+  const atSlowestRate = (LIMITS.slowestBytesPerSecond * stallMs) / 1000;
+  const thousandth = (length ?? bytes) / 1000;
+  return Math.max(1, Math.min(atSlowestRate, thousandth));
 }
 
 /**
- * Breaks a read's connection if too little moves on it for `stallMs`. Time in which we were not reading, for a slow
- * client or for the bandwidth limit, does not count. It only looks at counters, so it costs a transfer nothing.
+ * Breaks the connection if too little moves on it for `stallMs` while `work` is pending. It does so only where the
+ * request could be sent again. Time in which we were not reading, for a slow client or the bandwidth limit, does not count.
  */
 export function unlessStalled<T>(
   request: UpstreamRequest,
@@ -23,26 +25,27 @@ export function unlessStalled<T>(
   stallMs: number,
   work: Promise<T>,
 ): Promise<T> {
-  const { route, permit, upload, receiver } = request;
+  const { context, exchange, permit, upload, download } = request;
   if (!permit.repeatable) return work;
   const { wire, server } = connection;
-  const moved = () => wire.socket.bytesRead + (upload.length === 0 ? 0 : request.exchange.bytesIn);
-  let mark = { bytes: moved(), stops: wire.stops, looks: 0 };
-  const timer = setInterval(
-    () => {
-      const bytes = moved() - mark.bytes;
-      const isExcused = wire.isStopped || wire.stops !== mark.stops || !upload.isWhole || !receiver.canResume;
-      if (isExcused || bytes >= leastProgress(receiver, route.timeouts.stallMs))
-        mark = { bytes: moved(), stops: wire.stops, looks: 0 };
-      else if (++mark.looks >= LOOKS)
-        connection.break(
-          new Failure(
-            'stuck',
-            `${server.name} sent ${bytes ? `only ${bytes} bytes` : 'nothing'} in ${formatDuration(stallMs)}`,
-          ),
-        );
-    },
-    Math.min(stallMs, route.timeouts.idleMs) / LOOKS + 1,
-  );
+  const movedBytes = () => wire.socket.bytesRead + exchange.bytesIn;
+  const newMark = () => ({ bytes: movedBytes(), pauses: wire.pauses, wasPaused: wire.isPaused, idleLooks: 0 });
+  let mark = newMark();
+
+  function look(): void {
+    const bytes = movedBytes() - mark.bytes;
+    const hasPaused = mark.wasPaused || wire.pauses !== mark.pauses;
+    const canStartOver = upload.isWhole && download.canTakeAnotherReply;
+    if (hasPaused || !canStartOver || bytes >= leastProgress(download, context.timeouts.stallMs)) {
+      mark = newMark();
+      return;
+    }
+    mark.idleLooks++;
+    if (mark.idleLooks < LOOKS) return;
+    const amount = bytes > 0 ? `only ${bytes} bytes` : 'nothing';
+    connection.break(new Failure('stuck', `${server.name} sent ${amount} in ${formatDuration(stallMs)}`));
+  }
+
+  const timer = setInterval(look, Math.min(stallMs, context.timeouts.idleMs) / LOOKS + 1);
   return work.finally(() => clearInterval(timer));
 }

@@ -1,95 +1,129 @@
 import { KiB, LIMITS } from '../limits.ts';
-import type { Quota } from '../net/wire.ts';
-import type { Exchange, Party } from './exchange.ts';
+import type { Sink } from '../net/sink.ts';
+import type { Exchange } from './exchange.ts';
+import type { Party } from './stats.ts';
 
 /**
  * The limit for one direction. A transfer reads first and pays afterwards. At each refill, those that are in debt get
  * equal parts, so what a slow one leaves goes to the others, and several connections count as one transfer.
  */
 export class Bandwidth {
-  /** Unset, there is no limit. It may change at any time. */
-  bytesPerSecond?: number;
   readonly #debtors = new Set<Share>();
-  /** What bodies that are never held up have taken. */
+  #bytesPerSecond = Infinity;
+  /** What small bodies, which are never held up, have taken. It is deducted from the next refills. */
   #owedBytes = 0;
   #refilledAt = 0;
   #timer?: NodeJS.Timeout;
 
-  charge(bytes: number): void {
-    this.#owedBytes = Math.min(this.#owedBytes + bytes, ((this.bytesPerSecond ?? 0) * LIMITS.burstMs) / 1000);
+  get isLimited(): boolean {
+    return this.#bytesPerSecond !== Infinity;
   }
 
-  wait(share: Share): void {
+  /** A new rate also holds for the transfers that are running. */
+  setRate(bytesPerSecond = Infinity): void {
+    this.#bytesPerSecond = bytesPerSecond;
+  }
+
+  bytesIn(ms: number): number {
+    return (this.#bytesPerSecond * ms) / 1000;
+  }
+
+  chargeSmallBody(bytes: number): void {
+    this.#owedBytes = Math.min(this.#owedBytes + bytes, this.bytesIn(LIMITS.burstMs));
+  }
+
+  awaitRefill(share: Share): void {
     this.#debtors.add(share);
     this.#timer ??= setTimeout(() => this.#refill(), LIMITS.refillMs);
   }
 
   #refill(): void {
-    const [now, debtors] = [performance.now(), [...this.#debtors]];
-    const earned = ((this.bytesPerSecond ?? 0) * Math.min(now - this.#refilledAt, LIMITS.burstMs)) / 1000;
+    const now = performance.now();
+    const earned = this.isLimited ? this.bytesIn(Math.min(now - this.#refilledAt, LIMITS.burstMs)) : 0;
     const repaid = Math.min(earned, this.#owedBytes);
     this.#owedBytes -= repaid;
     this.#refilledAt = now;
     this.#timer = undefined;
+
+    const debtors = [...this.#debtors];
     this.#debtors.clear();
     for (const share of debtors) share.refill((earned - repaid) / debtors.length);
   }
 }
 
-/** One body's part of a limit. `source` is whom its exchange waits for when it is not held up. */
-export class Share implements Quota {
+/** One body's part of a limit. */
+export class Share {
   readonly #limit: Bandwidth;
   readonly #exchange: Exchange;
-  readonly #source: Party;
+  readonly #sender: Party;
   readonly #waiting = new Set<() => void>();
+  /** How much more it may take without being held up. A body of unknown length counts as small until that is gone. */
   #freeBytes: number;
   #credit = 0;
 
-  constructor(limit: Bandwidth, exchange: Exchange, source: Party, length: number | undefined) {
+  constructor(limit: Bandwidth, exchange: Exchange, sender: Party, length: number | undefined) {
     this.#limit = limit;
     this.#exchange = exchange;
-    this.#source = source;
+    this.#sender = sender;
     this.#freeBytes = (length ?? 0) <= LIMITS.unlimitedBodyBytes ? LIMITS.unlimitedBodyBytes : 0;
   }
 
-  get isSpent(): boolean {
-    return this.#credit < 0 && this.#limit.bytesPerSecond !== undefined;
+  /** The rest of a body whose exchange is over is read and dropped, whatever the debt. */
+  get isInDebt(): boolean {
+    return this.#credit < 0 && this.#limit.isLimited && !this.#exchange.signal.aborted;
   }
 
-  /** Small enough for the flow to be even. */
-  get readSize(): number {
-    const { bytesPerSecond = Number.POSITIVE_INFINITY } = this.#limit;
-    return Math.max(4 * KiB, Math.floor((bytesPerSecond * LIMITS.refillMs) / 1000));
-  }
-
-  spend(bytes: number): void {
-    if (this.#limit.bytesPerSecond === undefined) return;
-    this.#freeBytes -= bytes;
-    if (this.#freeBytes >= 0) this.#limit.charge(bytes);
-    else this.#credit -= bytes;
-  }
-
-  whenRefilled(call: () => void): void {
-    this.#waiting.add(call);
-    this.#limit.wait(this);
-    if (this.#exchange.party === this.#source) this.#exchange.waitFor('limit');
+  /** Returns a sink that pays for what it passes on, and is backed up while in debt. Several may draw on one share. */
+  meter(sink: Sink): Sink {
+    const share = this;
+    return {
+      get isBackedUp() {
+        return share.isInDebt || sink.isBackedUp;
+      },
+      get readSize() {
+        return Math.min(share.#readSize, sink.readSize);
+      },
+      put(chunk) {
+        share.#spend(chunk.length);
+        sink.put(chunk);
+      },
+      whenReady(call) {
+        if (share.isInDebt) share.#whenRefilled(call);
+        else sink.whenReady(call);
+      },
+    };
   }
 
   refill(bytes: number): void {
-    const exchange = this.#exchange;
     this.#credit += bytes;
-    exchange.touch();
-    if (this.isSpent && !exchange.isOver) this.#limit.wait(this);
-    else this.#release();
-  }
-
-  /** The rest of a body whose exchange is over is read and dropped, whatever the debt. */
-  #release(): void {
+    this.#exchange.postponeIdleTimeout();
+    if (this.isInDebt) {
+      this.#limit.awaitRefill(this);
+      return;
+    }
+    // A debt is forgiven when the limit is lifted.
+    this.#credit = Math.max(this.#credit, 0);
+    this.#exchange.stats.shiftWait('limit', this.#sender);
     const waiting = [...this.#waiting];
     this.#waiting.clear();
-    if (this.#exchange.isOver) this.#freeBytes = Number.POSITIVE_INFINITY;
-    this.#credit = Math.max(this.#credit, 0);
-    if (this.#exchange.party === 'limit') this.#exchange.waitFor(this.#source);
     for (const call of waiting) call();
+  }
+
+  /** Reads of one refill's size keep the flow even. */
+  get #readSize(): number {
+    return Math.max(4 * KiB, Math.floor(this.#limit.bytesIn(LIMITS.refillMs)));
+  }
+
+  #spend(bytes: number): void {
+    if (!this.#limit.isLimited || this.#exchange.signal.aborted) return;
+    this.#freeBytes -= bytes;
+    if (this.#freeBytes >= 0) this.#limit.chargeSmallBody(bytes);
+    else this.#credit -= bytes;
+  }
+
+  #whenRefilled(call: () => void): void {
+    this.#waiting.add(call);
+    this.#limit.awaitRefill(this);
+    this.#exchange.stats.shiftWait(this.#sender, 'limit');
   }
 }

@@ -1,5 +1,5 @@
 import { KiB, MiB } from '../limits.ts';
-import { free } from '../net/own-buffers.ts';
+import { free } from '../net/free.ts';
 
 /** Slabs of this size are outside the budget, so that every request can move. The limit on requests bounds them. */
 export const SMALLEST_SLAB = 16 * KiB;
@@ -34,6 +34,7 @@ export class BufferPool {
   /** A slab that holds `wanted` bytes, or a smaller one under pressure. */
   take(wanted: number, claim: keyof typeof SHARE): Buffer {
     let size = SMALLEST_SLAB;
+    // The caller has asked `canSpare` before it claims a slab for a replay.
     const most = claim === 'replay' ? Number.POSITIVE_INFINITY : this.#freeBytes * SHARE[claim];
     while (size < wanted && size * 2 <= most) size *= 2;
     this.#freeBytes -= charge(size);
@@ -42,6 +43,7 @@ export class BufferPool {
     return reused ?? Buffer.allocUnsafeSlow(size);
   }
 
+  /** Only for a slab that no socket is writing from, because it is reused or freed. */
   giveBack(slab: Buffer): void {
     const size = slab.length;
     this.forfeit(slab);
@@ -50,13 +52,16 @@ export class BufferPool {
       return;
     }
     this.#idleBytes += size;
-    if (!this.#idle.get(size)?.push(slab)) this.#idle.set(size, [slab]);
+    const sameSize = this.#idle.get(size) ?? [];
+    sameSize.push(slab);
+    this.#idle.set(size, sameSize);
   }
 
-  /** For a slab that a socket may still read or write. It is never used again, and the collector frees it. */
+  /** For a slab that a socket may still be writing from. It is never used again, and the collector frees it. */
   forfeit(slab: Buffer): void {
     this.#freeBytes += charge(slab.length);
   }
 }
 
+/** How much of the budget a slab of this size takes. */
 const charge = (size: number) => (size > SMALLEST_SLAB ? size : 0);

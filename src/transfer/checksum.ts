@@ -26,7 +26,7 @@ class Sum {
   }
 }
 
-/** Recognises the bytes that a client has been given. Reading a tag ends its sum, so each break begins a new stretch. */
+/** Recognises the bytes that a client has been given. Reading a tag ends its sum, so each check begins a new stretch. */
 export class Checksum {
   readonly #stretches: Stretch[] = [];
   #sum = new Sum();
@@ -35,25 +35,37 @@ export class Checksum {
     this.#sum.add(chunk);
   }
 
-  /** Returns a function to be given everything added so far again, in order. It says false at a difference. */
-  verifier(): (chunk: Buffer) => boolean {
+  /** Starts a check of everything that has been added so far. */
+  verifier(): Verifier {
     if (this.#sum.length > 0) this.#stretches.push(this.#sum.finish());
     this.#sum = new Sum();
-    const expected = [...this.#stretches];
-    let sum = new Sum();
-    return (chunk) => {
-      for (let rest = chunk; rest.length > 0; ) {
-        const [stretch] = expected;
-        if (!stretch) return false;
-        const part = rest.subarray(0, stretch.length - sum.length);
-        rest = rest.subarray(part.length);
-        sum.add(part);
-        if (sum.length < stretch.length) break;
-        if (!sum.finish().tag.equals(stretch.tag)) return false;
-        expected.shift();
-        sum = new Sum();
-      }
-      return true;
-    };
+    return new Verifier([...this.#stretches]);
+  }
+}
+
+/** Takes the same bytes again, in order and in chunks of any size. */
+export class Verifier {
+  readonly #unchecked: Stretch[];
+  #sum = new Sum();
+
+  constructor(stretches: Stretch[]) {
+    this.#unchecked = stretches;
+  }
+
+  /** Returns false if the bytes differ. That shows only at the end of the stretch that they are in. */
+  accepts(chunk: Buffer): boolean {
+    let rest = chunk;
+    while (rest.length > 0) {
+      const [stretch] = this.#unchecked;
+      if (!stretch) return false;
+      const part = rest.subarray(0, stretch.length - this.#sum.length);
+      this.#sum.add(part);
+      rest = rest.subarray(part.length);
+      if (this.#sum.length < stretch.length) break;
+      if (!this.#sum.finish().tag.equals(stretch.tag)) return false;
+      this.#unchecked.shift();
+      this.#sum = new Sum();
+    }
+    return true;
   }
 }

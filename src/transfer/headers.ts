@@ -36,6 +36,9 @@ export function statedLength({ headers }: IncomingMessage): number | undefined {
 
 export const isPage = ({ headers }: IncomingMessage): boolean => headers['content-type']?.includes('html') ?? false;
 
+export const isMultipart = ({ headers }: IncomingMessage): boolean =>
+  /^multipart\//i.test(headers['content-type'] ?? '');
+
 export function indexOfHeader(headers: string[], lowerCaseName: string): number {
   return headers.findIndex((text, index) => index % 2 === 0 && text.toLowerCase() === lowerCaseName);
 }
@@ -55,10 +58,11 @@ export function requestHeaders(request: IncomingMessage): string[] {
     (name) => isHopByHop(name) || NEVER_FROM_CLIENTS.test(name) || isEmptyCredential(name),
   );
   const { 'transfer-encoding': coding, 'content-length': length } = request.headers;
+  // For these methods, Node announces a chunked body unless it is told the length.
+  const needsLength = !/^(GET|HEAD|DELETE|OPTIONS)$/.test(request.method ?? '');
   if (coding) headers.push('Transfer-Encoding', coding);
-  // Otherwise Node would announce a chunked body.
-  else if (!length && !/^(GET|HEAD|DELETE|OPTIONS)$/.test(request.method ?? '')) headers.push('Content-Length', '0');
-  return exactly(headers);
+  else if (!length && needsLength) headers.push('Content-Length', '0');
+  return withExactDisposition(headers);
 }
 
 export function replyHeaders(
@@ -73,14 +77,14 @@ export function replyHeaders(
   // Node takes off only the chunking, so any other coding is still on the bytes.
   const coding = reply.headers['transfer-encoding'];
   if (coding && /,\s*chunked$/i.test(coding)) headers.push('Transfer-Encoding', coding);
-  return exactly(headers);
+  return withExactDisposition(headers);
 }
 
 /**
- * After a Content-Length, Node turns a Content-Disposition into bytes and reads those back as UTF-8. A value that is
- * bytes already is read back in that way wherever it stands, so in that form it survives.
+ * Node mangles a Content-Disposition that is not ASCII if it follows a Content-Length. Given as a Buffer of UTF-8, the
+ * value comes out unchanged, wherever it stands.
  */
-function exactly(headers: string[]): string[] {
+function withExactDisposition(headers: string[]): string[] {
   const isMangled = (index: number) => index % 2 === 1 && /^content-disposition$/i.test(headers[index - 1] as string);
   return headers.map((text, index) => (isMangled(index) ? (Buffer.from(text) as unknown as string) : text));
 }
@@ -88,16 +92,19 @@ function exactly(headers: string[]): string[] {
 /** Points a redirect within the upstream back at the listener, where the client has a credential. */
 function relocate(location: string, { url, prefix }: ServerAddress, listenerHost: string | undefined): string {
   const [, origin, target = ''] = /^((?:https?:)?\/\/[^/?#]*)?(.*)$/is.exec(location) ?? [];
-  const isUpstream = origin
-    ? URL.canParse(origin, url.href) && isSame(new URL(origin, url), url)
-    : target.startsWith('/');
+  const isUpstream = origin ? isOriginOf(url, origin) : target.startsWith('/');
   const rest = target.slice(prefix.length);
-  if (!isUpstream || !target.startsWith(prefix) || !/^($|[/?#])/.test(rest)) return location;
-  return `${origin && listenerHost ? `http://${listenerHost}` : ''}${rest.startsWith('/') ? '' : '/'}${rest}`;
+  const isUnderPrefix = target.startsWith(prefix) && /^($|[/?#])/.test(rest);
+  if (!isUpstream || !isUnderPrefix) return location;
+  const path = rest.startsWith('/') ? rest : `/${rest}`;
+  return origin && listenerHost ? `http://${listenerHost}${path}` : path;
 }
 
-/** Behind a gateway that ends TLS, a server takes itself to speak plain HTTP. */
-function isSame(named: URL, server: URL): boolean {
-  if (named.protocol !== 'http:' || server.protocol !== 'https:') return named.origin === server.origin;
-  return named.host === server.host || named.host === `${server.host}:443`;
+function isOriginOf(server: URL, origin: string): boolean {
+  if (!URL.canParse(origin, server.href)) return false;
+  const named = new URL(origin, server);
+  // Behind a gateway that ends TLS, a server calls itself http://.
+  const mayBeBehindTls = named.protocol === 'http:' && server.protocol === 'https:';
+  if (mayBeBehindTls) return named.host === server.host || named.host === `${server.host}:443`;
+  return named.origin === server.origin;
 }

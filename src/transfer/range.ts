@@ -11,34 +11,37 @@ export interface Extent {
   encoding?: string;
 }
 
-/** Undefined unless the rest of the reply could be asked for again and be recognised for certain. */
-export function extentOf({ statusCode, headers }: IncomingMessage): Extent | undefined {
-  const length = Number(headers['content-length']);
-  const validator = length > 0 ? strongValidator(headers) : undefined;
-  if (!validator) return undefined;
-  const range =
-    statusCode === 200 ? { first: 0, last: length - 1, total: String(length) } : parseRange(headers['content-range']);
-  const isOneRange = (statusCode === 200 || statusCode === 206) && range && range.last - range.first + 1 === length;
-  return isOneRange ? { validator, ...range, encoding: headers['content-encoding'] } : undefined;
+/** Undefined unless any part of the reply could be asked for again and be recognised for certain. */
+export function extentOf(reply: IncomingMessage): Extent | undefined {
+  const validator = strongValidator(reply.headers);
+  const range = rangeOf(reply);
+  if (!validator || !range) return undefined;
+  return { validator, ...range, encoding: reply.headers['content-encoding'] };
 }
 
-export function rangeHeaders(original: string[], { validator, first, last }: Extent, delivered: number): string[] {
+/** The part of an extent that starts `offset` bytes into it. Without a length, it goes on to the extent's end. */
+export function partOf(extent: Extent, offset: number, length = Infinity): Extent {
+  const first = extent.first + offset;
+  return { ...extent, first, last: Math.min(extent.last, first + length - 1) };
+}
+
+/** Turns a client's request headers into those that ask for the extent. */
+export function rangeHeaders(original: string[], { validator, first, last }: Extent): string[] {
   // The client's conditions were met by the first reply.
   const kept = without(original, (name) => name === 'range' || name.startsWith('if-'));
-  return [...kept, 'Range', `bytes=${first + delivered}-${last}`, 'If-Range', validator.value];
+  return [...kept, 'Range', `bytes=${first}-${last}`, 'If-Range', validator.value];
 }
 
-/** Whether `reply` is exactly the rest of `extent`. Servers that ignore If-Range exist. */
-export function isRest({ statusCode, headers }: IncomingMessage, extent: Extent, delivered: number): boolean {
-  const range = parseRange(headers['content-range']);
-  const first = extent.first + delivered;
+/** Whether the reply holds exactly these bytes of this version. Some servers ignore If-Range, so all is checked. */
+export function holdsExactly(reply: IncomingMessage, extent: Extent): boolean {
+  const { statusCode, headers } = reply;
+  const range = rangeOf(reply);
   return (
     statusCode === 206 &&
     headers[extent.validator.header] === extent.validator.value &&
-    range?.first === first &&
+    range?.first === extent.first &&
     range.last === extent.last &&
     range.total === extent.total &&
-    Number(headers['content-length']) === extent.last - first + 1 &&
     headers['content-encoding'] === extent.encoding
   );
 }
@@ -50,14 +53,11 @@ export function isRest({ statusCode, headers }: IncomingMessage, extent: Extent,
 export function difference(first: IncomingMessage, again: IncomingMessage, isSameServer: boolean): string | undefined {
   if (again.statusCode !== first.statusCode) return `answered HTTP ${again.statusCode}`;
   if (isPage(again) !== isPage(first)) return 'answered with a page';
-  const validators = first.statusCode === 206 && isSameServer ? ['etag', 'last-modified'] : [];
-  const stated = ['content-length', 'content-md5', 'content-digest', 'digest', ...validators].filter(
-    (name) => first.headers[name],
-  );
-  const name = ['content-range', 'content-encoding', ...stated].find(
-    (name) => again.headers[name] !== first.headers[name],
-  );
-  return name && `stated another ${name}, so the file has changed`;
+  const ifStated = ['content-length', 'content-md5', 'content-digest', 'digest'];
+  if (first.statusCode === 206 && isSameServer) ifStated.push('etag', 'last-modified');
+  const compared = ['content-range', 'content-encoding', ...ifStated.filter((name) => first.headers[name])];
+  const changed = compared.find((name) => again.headers[name] !== first.headers[name]);
+  return changed ? `stated another ${changed}, so the file has changed` : undefined;
 }
 
 function strongValidator({
@@ -72,7 +72,12 @@ function strongValidator({
   return isOld ? { header: 'last-modified', value: modified } : undefined;
 }
 
-function parseRange(header = ''): Pick<Extent, 'first' | 'last' | 'total'> | undefined {
-  const [, first, last, total] = /^bytes (\d+)-(\d+)\/(\d+|\*)$/.exec(header) ?? [];
-  return total ? { first: Number(first), last: Number(last), total } : undefined;
+/** Undefined unless the reply holds one range or a whole file, and states its length. */
+function rangeOf({ statusCode, headers }: IncomingMessage): Pick<Extent, 'first' | 'last' | 'total'> | undefined {
+  const length = Number(headers['content-length']);
+  if (!(length > 0)) return undefined;
+  if (statusCode === 200) return { first: 0, last: length - 1, total: String(length) };
+  const [, first, last, total] = /^bytes (\d+)-(\d+)\/(\d+|\*)$/.exec(headers['content-range'] ?? '') ?? [];
+  if (statusCode !== 206 || !total || Number(last) - Number(first) + 1 !== length) return undefined;
+  return { first: Number(first), last: Number(last), total };
 }

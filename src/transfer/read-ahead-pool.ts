@@ -1,65 +1,77 @@
 import { LIMITS } from '../limits.ts';
-import { free } from '../net/own-buffers.ts';
+import { free } from '../net/free.ts';
 
 /** With fewer pieces ahead, a pull would be no faster than on one connection. */
 const LEAST_SHARE = 4;
 
-export interface Reader {
-  /** Gives up its extra connections for a while. */
-  backOff(): void;
+/** One parallel pull's right to a share of the memory. */
+export interface Lease {
+  /** How many pieces the pull may hold now. It shrinks when other pulls begin. */
+  readonly share: number;
+  /** True once the pull has been asked to give up its extra connections. */
+  readonly isRecalled: boolean;
+  /** Memory for one piece, unless other pulls still hold all of it. */
+  take(): Buffer | undefined;
+  giveBack(memory: Buffer): void;
+  /** Call once all memory has been given back. */
+  end(): void;
 }
 
-/** All the memory that parallel pulls take. It is one allocation, so that the system gets all of it back afterwards. */
+/**
+ * All the memory that parallel pulls take. It is one allocation, so that the system gets all of it back when the last
+ * lease ends. No socket ever has it: bytes are copied in and out.
+ */
 export class ReadAheadPool {
-  readonly readers = new Set<Reader>();
-  readonly #pieceBytes: number;
-  readonly #slots: number;
+  readonly #holders = new Set<{ upstream: string; isRecalled: boolean }>();
+  readonly #slots = Math.floor(LIMITS.readAheadBytes / LIMITS.pieceBytes);
   #arena?: Buffer;
-  #free: Buffer[] = [];
-
-  constructor() {
-    const { pieceBytes, readAheadBytes } = LIMITS;
-    this.#pieceBytes = pieceBytes;
-    this.#slots = Math.floor(readAheadBytes / pieceBytes);
-  }
+  #freeSlots: Buffer[] = [];
 
   get usedBytes(): number {
-    return this.#arena ? (this.#slots - this.#free.length) * this.#pieceBytes : 0;
+    return this.#arena ? (this.#slots - this.#freeSlots.length) * LIMITS.pieceBytes : 0;
   }
 
-  get hasRoomForAnother(): boolean {
-    return (this.readers.size + 1) * LEAST_SHARE <= this.#slots;
+  /** Undefined if the shares would get too small. */
+  lease(upstream: string): Lease | undefined {
+    if ((this.#holders.size + 1) * LEAST_SHARE > this.#slots) return undefined;
+    if (this.#holders.size === 0) this.#allocate();
+    const holder = { upstream, isRecalled: false };
+    this.#holders.add(holder);
+    const shareNow = () => Math.floor(this.#slots / this.#holders.size);
+    return {
+      get share() {
+        return shareNow();
+      },
+      get isRecalled() {
+        return holder.isRecalled;
+      },
+      take: () => this.#freeSlots.pop(),
+      giveBack: (memory) => this.#freeSlots.push(memory),
+      end: () => {
+        this.#holders.delete(holder);
+        if (this.#holders.size === 0) this.#free();
+      },
+    };
   }
 
-  /** How many pieces each pull may hold. */
-  get share(): number {
-    return Math.floor(this.#slots / Math.max(1, this.readers.size));
-  }
-
-  take(): Buffer | undefined {
-    if (!this.#arena) {
-      const size = this.#pieceBytes;
-      const arena = Buffer.allocUnsafeSlow(this.#slots * size);
-      this.#free = Array.from({ length: this.#slots }, (_, slot) => arena.subarray(slot * size, (slot + 1) * size));
-      this.#arena = arena;
+  /** Asks the pulls from this upstream, and no others, to go back to one connection. */
+  recallLeasesOf(upstream: string): void {
+    for (const holder of this.#holders) {
+      if (holder.upstream === upstream) holder.isRecalled = true;
     }
-    return this.#free.pop();
   }
 
-  giveBack(memory: Buffer): void {
-    this.#free.push(memory);
-    this.#freeIfUnused();
+  /** The system provides a page only when it is first written, so slots that stay unused cost nothing. */
+  #allocate(): void {
+    const size = LIMITS.pieceBytes;
+    const arena = Buffer.allocUnsafeSlow(this.#slots * size);
+    this.#arena = arena;
+    this.#freeSlots = Array.from({ length: this.#slots }, (_, slot) => arena.subarray(slot * size, (slot + 1) * size));
   }
 
-  leave(reader: Reader): void {
-    this.readers.delete(reader);
-    this.#freeIfUnused();
-  }
-
-  #freeIfUnused(): void {
-    if (!this.#arena || this.readers.size > 0 || this.#free.length < this.#slots) return;
-    free(this.#arena);
+  #free(): void {
+    if (this.#arena) free(this.#arena);
     this.#arena = undefined;
-    this.#free = [];
+    this.#freeSlots = [];
   }
 }

@@ -8,111 +8,128 @@ import type { Exchange } from './exchange.ts';
 import { statedLength } from './headers.ts';
 import { Pump } from './pump.ts';
 
+/** Older Go clients give up after five. */
+const MOST_INTERIM_REPLIES = 4;
+
 /** A request's body. It is streamed at once, and stays in the pump for a replay for as long as it is small. */
 export class Upload {
   /** Undefined for a chunked body. */
   readonly length?: number;
   readonly #exchange: Exchange;
+  /** Undefined if there is no body. */
   readonly #pump?: Pump;
   #hasArrived = false;
-  #hasContinued = false;
+  #continuesSent = 0;
 
-  constructor(exchange: Exchange, pool: BufferPool, keepBytes: number, limit?: Bandwidth) {
-    const { request, wire } = exchange;
+  constructor(exchange: Exchange, pool: BufferPool, limit?: Bandwidth) {
+    const { request } = exchange;
     this.#exchange = exchange;
-    this.length = request.headers['transfer-encoding'] ? undefined : (statedLength(request) ?? 0);
-    if (this.length === 0) return;
-
-    const onProgress = () => {
-      exchange.bytesIn = pump.bytes;
-      exchange.touch();
-      if (!pump.isBackedUp) this.#waitForClient();
-    };
-    const onBackedUp = () => exchange.party === 'client' && exchange.waitFor('upstream');
-    const pump = new Pump(pool, { length: this.length, keepBytes, onProgress, onBackedUp });
-    this.#pump = pump;
-    exchange.expectedBytes = this.length;
-    wire.receive(
-      request,
-      pump,
-      () => {
-        this.#hasArrived = true;
-        onBackedUp();
-        pump.end([]);
-      },
-      limit && new Share(limit, exchange, 'client', this.length),
-    );
-    // What the client sends after an early answer is read and dropped, so that the answer is not lost in a reset.
-    void exchange.closed.then(() => pump.close());
+    const isChunked = Boolean(request.headers['transfer-encoding']);
+    if (!isChunked) this.length = statedLength(request) ?? 0;
+    if (this.length !== 0) this.#pump = this.#startReading(pool, limit);
   }
 
-  /** It may turn out too large to send twice. */
+  /** True if the body is too large to be sent twice, or may turn out to be. */
   get isLarge(): boolean {
-    return this.#pump?.isKeptWhole === false;
+    return this.#pump !== undefined && !this.#pump.isKeptWhole;
   }
 
-  /** Every byte that has been taken from the client can still be sent again. */
+  /** True while every byte that has been taken from the client can still be sent again. */
   get isWhole(): boolean {
     return this.#pump?.isWhole ?? true;
   }
 
   sendTo(target: ClientRequest): void {
     const pump = this.#pump;
-    const { expect } = this.#exchange.request.headers;
-    if (expect) target.on('continue', () => this.#continue());
-    if (!pump) return void target.end();
-    // The client may be waiting for the server's 100 Continue.
-    if (pump.bytes === 0 && (this.isLarge || expect)) target.flushHeaders();
-    if (!expect && !pump.isBackedUp) this.#waitForClient();
-    pump.detach();
+    if (this.#expectsContinue) target.on('continue', () => this.#passContinueOn());
+    if (!pump) {
+      target.end();
+      return;
+    }
+    // The head must not wait for the body, because the client may be waiting for the server's 100 Continue.
+    if (pump.bytes === 0 && (this.isLarge || this.#expectsContinue)) target.flushHeaders();
+    if (!this.#expectsContinue && !pump.isBackedUp) this.#waitForClient();
     pump.sendTo(target);
   }
 
-  /** Sending on would push the body past what is kept of it. */
+  /** Stops sending until the next `sendTo`, so that the body does not grow past what can be sent again. */
   pause(): void {
     this.#pump?.detach();
   }
 
-  /** The request will not be sent again. */
+  /** Call when the request will not be sent again. */
   forget(): void {
     this.#pump?.stopKeeping();
   }
 
-  /** Resolves when the upstream has been sent all of it. A client that still waits for 100 Continue will send nothing. */
-  sentOn(connection: Connection): Promise<void> | undefined {
+  /** Resolves when the upstream has been sent all of the body. */
+  async sentOn(connection: Connection): Promise<void> {
     const pump = this.#pump;
-    if (!pump || (pump.bytes === 0 && this.#exchange.request.headers.expect && !this.#hasContinued)) return undefined;
-    return connection.sent(() => pump.isFlushed);
+    if (!pump) return;
+    // A client that has had no 100 Continue may never send its body.
+    const isWithheld = pump.bytes === 0 && this.#expectsContinue && this.#continuesSent === 0;
+    if (!isWithheld) await connection.sent(() => pump.isFlushed);
   }
 
   /**
-   * While the pump is full nothing is read, so a client that has given up goes unnoticed. A write shows it: the first
-   * brings a reset, and the second fails. An interim response is the one thing that every HTTP/1.1 client has to take.
+   * Finds out whether the client has gone while the request waited. Nothing is read while the pump is full, so only
+   * writing shows that: a first write brings a reset, and a second one fails. They are the two parts of a 100 Continue,
+   * which every HTTP/1.1 client has to accept.
    */
   async isAbandoned(): Promise<boolean> {
-    const { wire, request, hasPaused, startedAt } = this.#exchange;
-    const hasWaited = hasPaused || performance.now() - startedAt > LIMITS.slowRequestMs;
-    if (!this.#pump || !hasWaited || !wire.isStopped || request.httpVersion === '1.0') return false;
-    this.#hasContinued = true;
+    const { wire, request } = this.#exchange;
+    const mayAsk = request.httpVersion !== '1.0' && this.#continuesSent < MOST_INTERIM_REPLIES;
+    if (!this.#pump || !wire.isPaused || !mayAsk) return false;
+    this.#continuesSent++;
     wire.socket.write('HTTP/1.1 100 Continue\r\n\r');
-    // Whatever is written next has to follow the last byte of that.
+    // The last byte is queued now and sent later, so that nothing else can be written before it.
     wire.socket.cork();
-    const failed = new Promise<boolean>((resolve) => wire.socket.write('\n', (error) => resolve(Boolean(error))));
+    const hasFailed = new Promise<boolean>((resolve) => wire.socket.write('\n', (error) => resolve(Boolean(error))));
     await sleep(LIMITS.resetMs);
     wire.socket.uncork();
-    return failed;
+    return hasFailed;
   }
 
-  /** The client gets one 100 Continue, however many attempts there are. */
-  #continue(): void {
-    const { response, isOver } = this.#exchange;
-    if (this.#hasContinued || isOver || response.headersSent) return;
-    this.#hasContinued = true;
+  get #expectsContinue(): boolean {
+    return Boolean(this.#exchange.request.headers.expect);
+  }
+
+  #startReading(pool: BufferPool, limit: Bandwidth | undefined): Pump {
+    const exchange = this.#exchange;
+    const waitForUpstream = () => exchange.stats.shiftWait('client', 'upstream');
+    const pump = new Pump(pool, {
+      length: this.length,
+      keepBytes: LIMITS.replayBodyBytes,
+      onProgress: () => {
+        exchange.uploaded(pump.bytes);
+        if (!pump.isBackedUp) this.#waitForClient();
+      },
+      onBackedUp: waitForUpstream,
+    });
+    const sink = limit ? new Share(limit, exchange, 'client', this.length).meter(pump) : pump;
+    exchange.expect(this.length);
+    exchange.wire.receive(exchange.request, sink, () => {
+      this.#hasArrived = true;
+      waitForUpstream();
+      pump.end([]);
+    });
+    // What the client sends after an early answer is read and dropped, so that the answer is not lost in a reset.
+    void exchange.closed.then(() => pump.close());
+    return pump;
+  }
+
+  /** Only the first 100 Continue is passed on, however many attempts there are. */
+  #passContinueOn(): void {
+    const { response, signal } = this.#exchange;
+    if (this.#continuesSent > 0 || signal.aborted || response.headersSent) return;
+    this.#continuesSent++;
     response.writeContinue();
     this.#waitForClient();
   }
 
   #waitForClient(): void {
-    if (!this.#hasArrived && this.#exchange.party !== 'limit') this.#exchange.waitFor('client');
+    if (this.#hasArrived) return;
+    this.#exchange.stats.shiftWait('upstream', 'client');
+    this.#exchange.stats.shiftWait('outage', 'client');
   }
 }

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { answer, hang, reset } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, hang, reset } from '../../src/sandbox/faults.ts';
 import { push, statusOf } from '../support/http.js';
 import { startPair, startTwo, until } from '../support/world.js';
 

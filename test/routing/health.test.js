@@ -1,7 +1,7 @@
 // Health is Anka's own word. Anything else in its place is an outage.
 import { describe, expect, test } from 'vitest';
+import { answer, cutAfter, hang, IMPOSTORS, reset, stallAfter } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, cutAfter, hang, IMPOSTORS, reset, stallAfter } from '../../src/sandbox/faults.ts';
 import { open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
 import { forwardedTo, startPair, startProxy, startRegistry, startTwo, until } from '../support/world.js';
 

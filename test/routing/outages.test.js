@@ -1,9 +1,9 @@
 // Only the health check judges an upstream, and a pull or push waits for one that is down.
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { answer, cutAfter, hang, reset, stallAfter } from '../../scripts/lib/faults.ts';
 import { createClock } from '../../src/clock.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, cutAfter, hang, reset, stallAfter } from '../../src/sandbox/faults.ts';
 import { cli } from '../support/command.js';
 import { gate, open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
 import { flat } from '../support/service.js';

@@ -1,7 +1,7 @@
 // A read gets every chance.
 import { expect, onTestFinished, test } from 'vitest';
+import { hang, stallAfter } from '../../scripts/lib/faults.ts';
 import { KiB, MiB } from '../../src/limits.ts';
-import { hang, stallAfter } from '../../src/sandbox/faults.ts';
 import { noise, open, seedLayer, sha256, statusOf } from '../support/http.js';
 import { forwardedTo, startPair, startProxy, startRegistry, startTwo, until } from '../support/world.js';
 

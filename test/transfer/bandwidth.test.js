@@ -1,6 +1,8 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { KiB, MiB } from '../../src/limits.ts';
+import { unpaced } from '../../src/net/sink.ts';
 import { Bandwidth, Share } from '../../src/transfer/bandwidth.ts';
+import { ExchangeStats } from '../../src/transfer/stats.ts';
 import { parseRate } from '../../src/units.ts';
 import { open, push, seedLayer, send, sha256 } from '../support/http.js';
 import { startPair, until } from '../support/world.js';
@@ -21,17 +23,19 @@ test.each(['100', '100Mb/s', '10MB', 'fast'])('%s is no rate', (text) => {
 test('transfers get equal parts however many connections they have, and all that a slow one leaves', () => {
   vi.useFakeTimers({ toFake: ['setTimeout', 'setInterval', 'performance'] });
   onTestFinished(() => vi.useRealTimers());
-  const limit = Object.assign(new Bandwidth(), { bytesPerSecond: 10 * MiB });
-  const newShare = () => new Share(limit, { touch() {} }, 'upstream', 1e12);
+  const limit = new Bandwidth();
+  limit.setRate(10 * MiB);
+  const exchange = { postponeIdleTimeout() {}, signal: new AbortController().signal, stats: new ExchangeStats() };
+  const newShare = () => new Share(limit, exchange, 'upstream', 1e12).meter({ ...unpaced(), readSize: MiB });
   const moved = [1, 8].map((connections) => {
     const [share, count] = [newShare(), { bytes: 0 }];
     for (let index = 0; index < connections; index++) {
       const read = () => {
         do {
-          share.spend(share.readSize);
+          share.put({ length: share.readSize });
           count.bytes += share.readSize;
-        } while (!share.isSpent);
-        share.whenRefilled(read);
+        } while (!share.isBackedUp);
+        share.whenReady(read);
       };
       read();
     }
@@ -39,8 +43,8 @@ test('transfers get equal parts however many connections they have, and all that
   });
   const slow = newShare();
   setInterval(() => {
-    slow.spend(200 * KiB);
-    if (slow.isSpent) slow.whenRefilled(() => {});
+    slow.put({ length: 200 * KiB });
+    if (slow.isBackedUp) slow.whenReady(() => {});
   }, 100);
   vi.advanceTimersByTime(10_000);
   const fair = (100 * MiB - 100 * 200 * KiB) / 2;
@@ -59,7 +63,8 @@ test('a pull and a push are held up, which is no stall, while small requests pas
   await until(() => registry.auth.shakes > 4);
   expect((await send(url + small.path)).bytes).toHaveLength(200 * KiB);
   const running = proxy.sidecar.health().transfers.filter(({ totalBytes }) => totalBytes === 8 * MiB);
-  expect(running.map(({ bytes, resumes }) => [bytes < 256 * KiB, resumes])).toEqual(Array(2).fill([true, 0]));
+  expect(running.map(({ resumes }) => resumes)).toEqual([0, 0]);
+  for (const { bytes } of running) expect(bytes).toBeLessThan(256 * KiB);
 
   await proxy.reload({ ANKA_PROXY_BANDWIDTH_LIMIT: '' });
   expect(await pulled).toEqual(large.hash);

@@ -5,10 +5,11 @@ import { buffer } from 'node:stream/consumers';
 import tls from 'node:tls';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { KiB } from '../../src/limits.ts';
 import { LARGEST_TLS_WRITE } from '../../src/net/parser-stream.ts';
+import { unpaced } from '../../src/net/sink.ts';
 import { Wire } from '../../src/net/wire.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { connectRaw, gate, listenRaw, noise, send, sha256 } from '../support/http.js';
 import { forwardedTo, startPair, until } from '../support/world.js';
 
@@ -202,28 +203,25 @@ test('what a server sends past its stated length reaches neither this client nor
 });
 
 describe('a wire', () => {
-  async function setUp(arrange = () => {}) {
+  async function setUp(hasOwnBuffers = true) {
     let peer;
-    const socket = net.connect(
-      await listenRaw((accepted) => {
-        peer = accepted;
-      }),
-      '127.0.0.1',
-    );
-    onTestFinished(() => socket.destroy());
-    await Promise.all([once(socket, 'connect'), until(() => peer)]);
-    arrange(socket);
-    return { peer, wire: new Wire(socket) };
+    const port = await listenRaw((accepted) => {
+      peer = accepted;
+    });
+    const dial = (onread) => net.connect({ port, host: '127.0.0.1', onread });
+    const wire = new Wire(hasOwnBuffers ? dial : dial());
+    onTestFinished(() => wire.socket.destroy());
+    await until(() => peer);
+    return { peer, wire };
   }
 
   test.each([
-    ['own buffers', undefined],
-    ["Node's buffers", ({ _handle }) => Object.assign(_handle, { useUserBuffer: undefined })],
-  ])('reads into %s', async (way, arrange) => {
-    const { peer, wire } = await setUp(arrange);
+    ['its own buffers', true],
+    ["Node's buffers", false],
+  ])('reads into %s', async (_, hasOwnBuffers) => {
+    const { peer, wire } = await setUp(hasOwnBuffers);
     const bytes = Buffer.concat([...noise('wire', 900 * KiB)]);
     peer.end(bytes);
-    expect(wire.readsInto).toEqual(way);
     expect((await buffer(copies(wire.newParserStream()))).equals(bytes)).toBe(true);
   });
 
@@ -238,7 +236,10 @@ describe('a wire', () => {
     const message = { headers: { 'content-length': '100' }, readableLength: held, on() {} };
     const [direct, write] = [[], peer.write.bind(peer)];
     wire.hold(message);
-    wire.receive(message, { readSize: KiB, room() {}, put: (chunk) => direct.push(String(chunk)) });
+    wire.receive(
+      message,
+      unpaced((chunk) => direct.push(String(chunk))),
+    );
     if (unparsed) stream.pause().push(unparsed);
     write('later');
     await until(() => wire.socket.bytesRead === 5);
@@ -259,10 +260,13 @@ describe('a wire', () => {
     const { cert, key } = issueCertificate(['127.0.0.1']);
     const server = tls.createServer({ cert, key }).listen(0, '127.0.0.1');
     await once(server, 'listening');
-    const socket = tls.connect({ host: '127.0.0.1', port: server.address().port, ca: cert });
+    const wire = new Wire((onread) =>
+      tls.connect({ host: '127.0.0.1', port: server.address().port, ca: cert, onread }),
+    );
+    const { socket } = wire;
     onTestFinished(() => socket.destroy() && server.close());
     const [[peer]] = await Promise.all([once(server, 'secureConnection'), once(socket, 'secureConnect')]);
-    return { peer, wire: new Wire(socket) };
+    return { peer, wire };
   }
 
   test('gives TLS large writes in small parts, in order', async () => {
@@ -287,7 +291,7 @@ describe('a wire', () => {
   test('reads on when TLS has ended a body after being told to stop', async () => {
     const { peer, wire } = await setUpTls();
     const message = { headers: { 'content-length': String(20 * KiB) }, readableLength: 0, on() {} };
-    const sink = { readSize: 16 * KiB, room() {}, put: () => Object.assign(sink, { isBackedUp: true }) };
+    const sink = { readSize: 16 * KiB, whenReady() {}, put: () => Object.assign(sink, { isBackedUp: true }) };
     wire.hold(message);
     // Two records in one packet, of which the first fills the sink.
     peer.write(Buffer.alloc(20 * KiB));

@@ -5,8 +5,8 @@ import { buffer } from 'node:stream/consumers';
 import { setInterval } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { answer, cutAfter, hang, reset, stallAfter } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, cutAfter, hang, reset, stallAfter } from '../../src/sandbox/faults.ts';
 import {
   connectRaw,
   gate,
@@ -380,4 +380,21 @@ describe('time', () => {
       text: expect.stringContaining('{"status":"FAIL"'),
     });
   });
+});
+
+test.each([
+  ['our credential', () => ''],
+  ['its own', ({ auth }) => `Authorization: Basic ${btoa(`root:${auth.rootToken}`)}\r\n`],
+])('a push with %s gets four interim replies at most, however often it is tried', async (_, credentialFor) => {
+  const { registry, proxy, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '1m' });
+  const size = 32 * MiB;
+  await registry.stop();
+  const client = await connectRaw(url);
+  const head = `PUT ${LAYERS}/waiting HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${size}\r\n${credentialFor(registry)}\r\n`;
+  client.socket.write(head);
+  client.socket.write(Buffer.alloc(size));
+  await until(() => proxy.sidecar.health().transfers[0]?.seconds > 1);
+  await registry.start();
+  await until(() => client.text.includes('200 OK'));
+  expect(client.text.split('100 Continue').length - 1).toBeLessThanOrEqual(4);
 });

@@ -1,8 +1,8 @@
 import { Readable } from 'node:stream';
 import { describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
+import { answer, cutAfter, stallAfter } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
-import { answer, cutAfter, stallAfter } from '../../src/sandbox/faults.ts';
 import { inFits, noise, open, seedLayer, send, sha256 } from '../support/http.js';
 import { forwardedTo, startPair, until } from '../support/world.js';
 

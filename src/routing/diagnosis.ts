@@ -1,0 +1,55 @@
+// Asks an upstream about its health when an attempt has met something odd. The check may find it down, or drop its session.
+import type { Session } from '../auth/session-keeper.ts';
+import type { Failure } from '../failure.ts';
+import type { OutcomeKind } from './outcome.ts';
+import type { Doubt, Finding } from './reply-check.ts';
+import type { UpstreamRequest } from './request.ts';
+import type { Upstream } from './upstream.ts';
+
+interface Suspect {
+  upstream: Upstream;
+  session?: Session;
+}
+
+export async function investigateReply(
+  { exchange, permit }: UpstreamRequest,
+  { upstream, session }: Suspect,
+  doubt: Doubt,
+  status: number | undefined,
+): Promise<Finding> {
+  const symptom = `${status} ${exchange.method} ${exchange.path}`;
+  if (doubt === 'session refused' && session) {
+    const isDead = await upstream.hasLost(session, symptom);
+    return isDead ? 'session dead' : 'nothing wrong';
+  }
+  const checked = upstream.check(symptom);
+  // After an error, the check is worth waiting for only if it can change where the request goes next.
+  const canChangeCourse = permit.repeatable && upstream.health !== 'down';
+  if (doubt !== 'error status' || canChangeCourse) await checked;
+  return upstream.health === 'down' ? 'upstream down' : 'nothing wrong';
+}
+
+interface Break {
+  failure: Failure;
+  hadReply: boolean;
+  wasConnectionReused: boolean;
+}
+
+/** Says which kind of outcome it is when a request was sent, but its reply did not arrive whole. */
+export async function investigateBreak(
+  { permit }: UpstreamRequest,
+  upstream: Upstream,
+  { failure, hadReply, wasConnectionReused }: Break,
+): Promise<OutcomeKind> {
+  if (failure.code === 'not-resumable') return 'changed';
+  const kind = failure.code === 'stuck' ? 'stalled' : 'broken';
+  // After a cut, the next attempt shows soon enough whether the upstream is still there.
+  if (hadReply && kind === 'broken') return kind;
+  if (wasConnectionReused && failure.code === 'broken') {
+    upstream.keeper.login.endpoint.pool.distrust();
+    return 'stale';
+  }
+  const checked = upstream.check();
+  if (permit.repeatable) await checked;
+  return kind;
+}

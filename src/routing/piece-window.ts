@@ -1,0 +1,145 @@
+import type { Clock } from '../clock.ts';
+import { LIMITS } from '../limits.ts';
+import { unpaced } from '../net/sink.ts';
+import type { Lease } from '../transfer/read-ahead-pool.ts';
+import type { RangeFetcher, RangeResult } from './range-fetcher.ts';
+
+/** A piece is late when it has taken this many times as long as the last one that was completed. */
+const LATE_FACTOR = 3;
+
+/** One range of a download, gathered in memory. Its offsets count from the start of the client's response. */
+interface Piece {
+  readonly start: number;
+  readonly end: number;
+  readonly memory: Buffer;
+  arrivedBytes: number;
+  /** Set while it is being fetched. */
+  fetch?: { startedAt: number; controller: AbortController };
+}
+
+export interface WindowOptions {
+  fetcher: RangeFetcher;
+  lease: Lease;
+  clock: Clock;
+  /** The length of the client's response. */
+  length: number;
+  /** Called when a piece has got more bytes, has been completed, or has failed. */
+  onChange(): void;
+}
+
+/** The pieces that are held ahead of one client. */
+export class PieceWindow {
+  readonly #options: WindowOptions;
+  /** In order. There may be gaps between them. */
+  readonly #pieces: Piece[] = [];
+  #fetchedBytes = 0;
+  #lastDurationMs = Infinity;
+  #failure?: Exclude<RangeResult, 'served'>;
+
+  constructor(options: WindowOptions) {
+    this.#options = options;
+  }
+
+  /** All that has arrived for its pieces so far. */
+  get fetchedBytes(): number {
+    return this.#fetchedBytes;
+  }
+
+  get connections(): number {
+    return this.#pieces.filter((piece) => piece.fetch).length;
+  }
+
+  /** How many pieces it may hold now. */
+  get share(): number {
+    return this.#options.lease.share;
+  }
+
+  /** Set once a piece has failed, or another request needs the connections. The window is of no more use then. */
+  get failure(): Exclude<RangeResult, 'served'> | undefined {
+    return this.#options.lease.isRecalled ? 'refused' : this.#failure;
+  }
+
+  /** Starts pieces for the first missing bytes from `offset` on, for as long as both bounds allow. */
+  fill(offset: number, most: { connections: number; pieces: number }): void {
+    while (this.connections < most.connections && this.#pieces.length < most.pieces) {
+      const gap = this.#firstGapFrom(offset);
+      const memory = gap ? this.#options.lease.take() : undefined;
+      if (!gap || !memory) return;
+      const end = Math.min(gap.end, gap.start + memory.length);
+      const piece = { start: gap.start, end, memory, arrivedBytes: 0 };
+      this.#pieces.splice(gap.index, 0, piece);
+      void this.#fetch(piece);
+    }
+  }
+
+  dropBefore(offset: number): void {
+    while (this.#pieces[0] && this.#pieces[0].end <= offset) this.#dropFirst();
+  }
+
+  /** What has arrived of the first piece from `offset` on, which may be nothing. It is valid until that piece is dropped. */
+  read(offset: number): Buffer {
+    const [first] = this.#pieces;
+    if (!first || offset < first.start) return Buffer.alloc(0);
+    return first.memory.subarray(offset - first.start, first.arrivedBytes);
+  }
+
+  /** If the first piece is late, this closes its connection and asks for its rest on another. */
+  refetchFirstIfLate(): void {
+    const [first] = this.#pieces;
+    if (!first?.fetch) return;
+    const allowedMs = Math.max(LATE_FACTOR * this.#lastDurationMs, LIMITS.latePieceMs);
+    const isLate = this.#options.clock.now() - first.fetch.startedAt > allowedMs;
+    if (!isLate || first.start + first.arrivedBytes === first.end) return;
+    first.fetch.controller.abort();
+    void this.#fetch(first);
+  }
+
+  /** Ends every fetch, and gives the memory back. */
+  close(): void {
+    while (this.#pieces.length > 0) this.#dropFirst();
+    this.#options.lease.end();
+  }
+
+  /** `index` is the place in the list for a piece in that gap. */
+  #firstGapFrom(offset: number): { start: number; end: number; index: number } | undefined {
+    let start = offset;
+    for (const [index, piece] of this.#pieces.entries()) {
+      if (start < piece.start) return { start, end: piece.start, index };
+      start = Math.max(start, piece.end);
+    }
+    const { length } = this.#options;
+    return start < length ? { start, end: length, index: this.#pieces.length } : undefined;
+  }
+
+  async #fetch(piece: Piece): Promise<void> {
+    const { fetcher, clock, onChange } = this.#options;
+    const controller = new AbortController();
+    const { signal } = controller;
+    const startedAt = clock.now();
+    const offset = piece.start + piece.arrivedBytes;
+    const isWholePiece = piece.end - offset === piece.memory.length;
+    piece.fetch = { startedAt, controller };
+
+    const put = (chunk: Buffer) => {
+      // After an abort, the memory belongs to another fetch.
+      if (signal.aborted) return;
+      piece.arrivedBytes += chunk.copy(piece.memory, piece.arrivedBytes);
+      this.#fetchedBytes += chunk.length;
+      onChange();
+    };
+    const sink = { ...unpaced(put), readSize: piece.memory.length };
+    const result = await fetcher.fetch(offset, piece.end - offset, sink, signal);
+    if (signal.aborted) return;
+
+    piece.fetch = undefined;
+    if (result !== 'served') this.#failure ??= result;
+    else if (isWholePiece) this.#lastDurationMs = clock.now() - startedAt;
+    onChange();
+  }
+
+  #dropFirst(): void {
+    const piece = this.#pieces.shift() as Piece;
+    piece.fetch?.controller.abort();
+    this.#options.lease.giveBack(piece.memory);
+  }
+}

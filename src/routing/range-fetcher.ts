@@ -1,0 +1,68 @@
+import type { IncomingMessage } from 'node:http';
+import type { Connection } from '../net/connection.ts';
+import type { Sink } from '../net/sink.ts';
+import type { RangeSource } from '../transfer/download.ts';
+import { isPage } from '../transfer/headers.ts';
+import { type Extent, holdsExactly, partOf, rangeHeaders } from '../transfer/range.ts';
+import type { UpstreamRequest } from './request.ts';
+import type { Upstream } from './upstream.ts';
+
+/** `refused` stands for any error or break. `no ranges` means a success that held something else than the range. */
+export type RangeResult = 'served' | 'no ranges' | 'refused';
+
+/**
+ * Fetches ranges of one download from the one upstream whose validator they carry. It tries each range once, and does
+ * not blame the upstream for a failure, because a gateway may have refused it for being one connection too many.
+ */
+export class RangeFetcher {
+  readonly source: RangeSource;
+  readonly #request: UpstreamRequest;
+  readonly #upstream: Upstream;
+
+  constructor(request: UpstreamRequest, source: RangeSource) {
+    this.source = source;
+    this.#request = request;
+    this.#upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
+  }
+
+  /** `offset` counts from the start of the client's response. */
+  fetch(offset: number, length: number, sink: Sink, signal: AbortSignal): Promise<RangeResult> {
+    const part = partOf(this.source.extent, offset, length);
+    const metered = this.#request.download.metered(sink);
+    return this.#ask(part, signal, (connection, reply) => connection.receive(reply, metered));
+  }
+
+  /** Asks for all from `offset` on, as resuming on one connection would, and hangs up after the head. */
+  tryRest(offset: number, signal: AbortSignal): Promise<RangeResult> {
+    return this.#ask(partOf(this.source.extent, offset), signal, async () => {});
+  }
+
+  async #ask(
+    part: Extent,
+    signal: AbortSignal,
+    readBody: (connection: Connection, reply: IncomingMessage) => Promise<void>,
+  ): Promise<RangeResult> {
+    const { exchange } = this.#request;
+    let connection: Connection | undefined;
+    try {
+      const session = await this.#upstream.session(false);
+      const headers = rangeHeaders(this.#request.headers, part);
+      if (session.authorization) headers.push('Authorization', session.authorization);
+      connection = await session.login.endpoint.connect(true, signal);
+      const reply = await connection.send('GET', exchange.target, headers, (outgoing) => outgoing.end());
+      // The session gets replaced if it is dead, so that the next try does not meet it again.
+      if (reply.statusCode === 401) void this.#upstream.hasLost(session, `401 GET ${exchange.path}`);
+      if (!holdsExactly(reply, part)) return isSuccess(reply) ? 'no ranges' : 'refused';
+      await readBody(connection, reply);
+      return 'served';
+    } catch {
+      return 'refused';
+    } finally {
+      connection?.close();
+    }
+  }
+}
+
+function isSuccess(reply: IncomingMessage): boolean {
+  return (reply.statusCode ?? 0) < 300 && !isPage(reply);
+}
