@@ -1,10 +1,12 @@
 // Whether an account could change what a path leads to.
 import { lstatSync, readlinkSync, type Stats } from 'node:fs';
 import { join } from 'node:path';
-import type { Account } from './accounts.ts';
 import { lstatIfPresent } from './paths.ts';
 
-type Writer = Pick<Account, 'uid' | 'gids'>;
+interface Writer {
+  uid: number;
+  gids: number[];
+}
 
 const MOST_LINKS = 40;
 const GROUP_WRITE = 0o020;

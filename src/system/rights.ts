@@ -3,11 +3,15 @@
 // default, and each use of root's own rights is a call of `asRoot` or `forOperator`.
 // In a process that root did not start, every function here just does the work that it is given.
 
-import type { Account } from './accounts.ts';
 import { absolute } from './paths.ts';
 import { canChange } from './reach.ts';
 
-type Identity = Pick<Account, 'uid' | 'gid' | 'gids'>;
+/** The ids of an account, which decide its rights. */
+interface Identity {
+  uid: number;
+  gid: number;
+  gids: number[];
+}
 
 const ROOT: Identity = { uid: 0, gid: 0, gids: [0] };
 /** The most that macOS takes. */
