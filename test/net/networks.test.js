@@ -177,12 +177,12 @@ describe("the vendor's tools", () => {
     expect(await ask('POST /api/v1/node/group')).toBe(200);
   });
 
-  test("the EC2 recipe works as the AMI's script evaluates it", () => {
+  test("the EC2 recipe installs in the AMI script's first hook, before that script uses the registry", () => {
     needs('bash');
     const [, userData] = /## An EC2 Mac.*?```sh\n(.*?)```/s.exec(readFileSync('docs/recipes.md', 'utf8'));
     const folder = tempFolder();
     writeFileSync(join(folder, 'anka-auth-proxy'), '#!/bin/sh\nprintf "%s\\n" "$@"\n', { mode: 0o755 });
-    const ami = `set -eo pipefail; eval "$(grep ANKA_ | grep -v '^#')"; eval "$ANKA_PRE_JOIN_COMMANDS"`;
+    const ami = `set -eo pipefail; eval "$(grep ANKA_ | grep -v '^#')"; eval "$ANKA_PRE_LICENSE_ACTIVATE_COMMANDS"`;
     const input = userData.replaceAll('/opt/anka-auth-proxy/bin', folder);
     const words = execFileSync('bash', ['-c', ami], { input, encoding: 'utf8' }).trim().split('\n');
     expect(words).toEqual([
