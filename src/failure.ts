@@ -1,7 +1,5 @@
 import { Problem } from './problem.ts';
 
-export { Problem };
-
 /** Everything that can go wrong with a request, and the status that a client then sees. */
 const STATUS = {
   malformed: 400,

@@ -48,9 +48,6 @@ export function printable(text: string): string {
   );
 }
 
-/** @deprecated Import `hideSecrets` and `holdsKey` from secrets.ts. */
-export { hideSecrets as withoutKeys, holdsKey } from './secrets.ts';
-
 /** Indented JSON in which only the line breaks of the layout are left for a terminal to obey. */
 export function printableJson(value: unknown, replacer?: (key: string, value: unknown) => unknown): string {
   return JSON.stringify(value, replacer, 2).replace(/.+/g, printable);

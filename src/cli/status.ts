@@ -1,7 +1,7 @@
 import { describeExpiry, expiringCertificates, expiringKey } from '../auth/key-expiry.ts';
 import type { Address } from '../config/values.ts';
 import { messageOf } from '../failure.ts';
-import { whyNotTheService } from '../launchd/service.ts';
+import { findImpostor } from '../launchd/service.ts';
 import { LIMITS } from '../limits.ts';
 import { accepts, hostAndPort } from '../net/addresses.ts';
 import { type Health, isServing, type UpstreamHealth, whyNotReady } from '../ops/health.ts';
@@ -45,11 +45,11 @@ export async function run(options: SettingsFlags & { json?: boolean; wait?: numb
   return health.ready ? EXIT.ok : EXIT.failed;
 }
 
-/** A stranger on the service's ports does not count as ready, whatever it says of itself. */
+/** An impostor on the service's ports does not count as ready, whatever it says of itself. */
 async function readHealthOfService({ ops, service }: Location): Promise<Health> {
   const health = await readHealth(...ops);
-  const stranger = service && (await whyNotTheService(service, health));
-  return stranger ? { ...health, ready: false, reason: stranger } : health;
+  const impostor = service && (await findImpostor(service, health));
+  return impostor ? { ...health, ready: false, reason: impostor.message } : health;
 }
 
 async function whyNotRunning(error: unknown, { service, listeners }: Location): Promise<string> {

@@ -62,8 +62,6 @@ export interface Settings {
   readonly settingsFile: SettingsReader['settingsFile'];
   /** The problems that are only worth a warning. */
   readonly cautions: Problem[];
-  /** @deprecated Use `cautions`. */
-  readonly warnings: string[];
 }
 
 /** Throws a SettingsError that lists every problem. */
@@ -76,7 +74,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
     ops: reader.get(LISTEN_SETTING.ops),
   };
-  const settings: Omit<Settings, 'cautions' | 'warnings' | 'loginDigest'> = {
+  const settings: Omit<Settings, 'cautions' | 'loginDigest'> = {
     services: servers.flatMap((server) => {
       const credential = credentials.credentialOf(server.service);
       return credential ? { ...server, credential } : [];
@@ -113,7 +111,6 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     ...settings,
     loginDigest: loginDigest(reader),
     cautions: reader.cautions,
-    warnings: reader.warnings,
   });
 }
 

@@ -17,7 +17,7 @@ import {
 } from './definitions.ts';
 import type { Environment } from './environment.ts';
 import { type Layer, type Origin, readLayer } from './layer.ts';
-import { asProblem, type SettingsCode, SettingsError } from './settings-error.ts';
+import { type SettingsCode, SettingsError } from './settings-error.ts';
 import { parseSettingsFile } from './settings-file.ts';
 import { type ReadFile, readWithMode } from './small-file.ts';
 
@@ -124,21 +124,6 @@ export class SettingsReader {
     if (!this.#sources.isFileHidden) throw new SettingsError(this.errors, this.cautions);
     // What seems to be missing is probably in the hidden file.
     throw new SettingsError([FILE_HIDDEN, ...this.errors.filter(({ code }) => code !== 'not-set')]);
-  }
-
-  /** @deprecated Use `errors` and `refuse`. */
-  get problems(): Set<string> {
-    const texts = new Set(this.errors.map(({ message }) => message));
-    texts.add = (text) => {
-      addOnce(this.errors, asProblem(text));
-      return texts;
-    };
-    return texts;
-  }
-
-  /** @deprecated Use `cautions`. */
-  get warnings(): string[] {
-    return this.cautions.map(({ message }) => message);
   }
 
   #mergeFile(path: string): ReadFile | undefined {
