@@ -5,7 +5,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { loadSettings } from '../../src/config/settings.ts';
-import { judgeSystemProxy } from '../../src/doctor/system-proxy.ts';
+import { findProxyMismatches } from '../../src/doctor/system-proxy.ts';
 import { conventionalProxyFor } from '../../src/net/egress.ts';
 import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { answer } from '../../src/sandbox/faults.ts';
@@ -82,9 +82,8 @@ describe('egress', () => {
     [WEB + except('127.0.0.1'), { HTTPS_PROXY: 'proxy' }, []],
     ['  ProxyAutoConfigEnable : 1\n', {}, [/PAC.*DIRECT for 127.0.0.1/]],
   ])("doctor judges the Mac's proxy settings (%#)", (fields, values, warnings) => {
-    expect(judgeSystemProxy(`<dictionary> {\n${fields}}\n`, { values })).toEqual(
-      warnings.map((warning) => expect.stringMatching(warning)),
-    );
+    const mismatches = findProxyMismatches(`<dictionary> {\n${fields}}\n`, { values });
+    expect(mismatches.map(({ message }) => message)).toEqual(warnings.map((warning) => expect.stringMatching(warning)));
   });
 });
 

@@ -50,7 +50,7 @@ test('with a break at any phase, over connections that are kept alive', async ()
   });
   const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
   onTestFinished(() => agent.destroy());
-  let current = undefined;
+  let current;
   let uploads = [];
   for (const server of [registry, controller]) {
     server.inject(/odd/, (request) => {
