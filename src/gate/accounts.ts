@@ -1,10 +1,9 @@
 import type { Socket } from 'node:net';
-import type { Settings } from '../config/settings.ts';
 import { Failure, messageOf } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { isOwnAddress } from '../net/addresses.ts';
 import { findAccount } from '../system/accounts.ts';
-import { findGrantProblems, findUnenforceableGrants, type Identity, RUN_AS_ROOT } from './grants.ts';
+import { type Identity, RUN_AS_ROOT } from './grants.ts';
 import { SocketOwners } from './socket-owners.ts';
 
 type Caller = Identity | 'another machine';
@@ -53,14 +52,4 @@ export class Accounts {
     else forget();
     return account ?? { name: String(uid), uid, groups: [] };
   }
-}
-
-/** @deprecated Use `findGrantProblems` in grants.ts. */
-export async function checkGrants(settings: Settings, uid?: number): Promise<string[]> {
-  return (await findGrantProblems(settings, uid)).map(({ message }) => message);
-}
-
-/** @deprecated Use `findUnenforceableGrants` in grants.ts. */
-export async function whyGrantsCannotHold(settings: Settings, uid?: number): Promise<string[]> {
-  return (await findUnenforceableGrants(settings, uid)).map(({ message }) => message);
 }
