@@ -37,8 +37,8 @@ export function stage(course: Course, switchover: Switchover): void {
     if (programFolder && plan.program) writeTree(programFolder, 0o755, plan.program);
     stageSteps(plan, switchover, programFolder);
     const before = { wasLoaded: job !== undefined, ranConfirmedSettings: runsConfirmedSettings(course) };
-    const isIdle = action === 'none' || (action === 'write only' && plan.writes.length === 0);
-    if (!isIdle) switchover.writeJournal(before);
+    const hasNothingToConfirm = action === 'write only' && plan.writes.length === 0;
+    if (!hasNothingToConfirm) switchover.writeJournal(before);
   } catch (error) {
     switchover.discardStaged();
     if (programFolder) remove(programFolder);

@@ -45,7 +45,7 @@ function serversToTry({ plan, mode, action, running, isResumed }: Intent): Serve
   if (action === 'restart' || plan.program || isResumed) return plan.servers;
   return plan.servers.filter((server) => {
     if (!plan.record.hasWorked(server)) return true;
-    if (!running) return false;
+    if (!running) return plan.changesLogin;
     return !usesLogin(server, running.health) || upstreamAt(server, running.health)?.state === 'unauthenticated';
   });
 }

@@ -1,10 +1,11 @@
 // An installed service, under the launchctl double.
-import { readdirSync, readFileSync, statSync } from 'node:fs';
-import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { appendFileSync, cpSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
 import { LaunchdDouble } from '../../scripts/lib/launchd-double.ts';
+import { freePort } from '../../scripts/lib/ports.ts';
 import { layoutOf } from '../../src/config/layout.ts';
-import { fixedPorts, launch, preloading, SHORT_KEYS } from './command.js';
+import { BIN, fixedPorts, launch, preloading, SHORT_KEYS } from './command.js';
 import { send, statusOf } from './http.js';
 import { ID, KEY, pem, startRegistry, tempFile, tempFolder } from './world.js';
 
@@ -12,7 +13,8 @@ export const ROOT_TOKEN = 'the-root-token';
 
 /** Nothing is installed yet. `kind: 'daemon'` writes to /Library, so it is for the isolated tests alone. */
 export async function prepare({ kind = 'agent', launchd: launchdState } = {}) {
-  const [registry, ports] = [await startRegistry({ rootToken: ROOT_TOKEN }), await fixedPorts()];
+  const registry = await startRegistry({ rootToken: ROOT_TOKEN });
+  const ports = await fixedPorts();
   const HOME = tempFolder("anka R&D's <mac> ");
   const launchd = new LaunchdDouble(launchdState);
   onTestFinished(() => launchd.close());
@@ -47,6 +49,28 @@ export async function installed(more, env, options) {
   return service;
 }
 
+const SHAKE = ['/tap/v1/shake', '/tap/v1/broken'];
+const edit = (path, [from, to]) => writeFileSync(path, readFileSync(path, 'utf8').replaceAll(from, to));
+
+/** What can be wrong with a release. Each takes its dist/. */
+export const FLAWS = {
+  none() {},
+  crashes: (dist) => appendFileSync(join(dist, 'serve.js'), 'process.exit(3);\n'),
+  'cannot log in'(dist) {
+    for (const name of readdirSync(dist)) edit(join(dist, name), SHAKE);
+  },
+  'passes its trial, but cannot log in': (dist) => edit(join(dist, 'serve.js'), SHAKE),
+};
+
+/** Another release of the program, as the option with which `run` and `install` use it. */
+export function release(flaw = 'none') {
+  const dist = join(tempFolder(), 'dist');
+  cpSync(dirname(BIN), dist, { recursive: true });
+  appendFileSync(join(dist, 'serve.js'), '// Another release.\n');
+  FLAWS[flaw](dist);
+  return { bin: join(dist, basename(BIN)) };
+}
+
 /** Every file of an installation but its program and log, with its mode and contents. */
 export function snapshot({ home, plist }) {
   const paths = readdirSync(home, { recursive: true })
@@ -58,3 +82,11 @@ export function snapshot({ home, plist }) {
 
 /** Without the line breaks that wrapping has put in. */
 export const flat = (text) => text.replace(/\s+/g, ' ');
+
+export const deadUrl = async () => `http://127.0.0.1:${await freePort()}`;
+
+/** Matches the result of a command. */
+export const failsWith = (pattern) => ({ code: 1, stderr: expect.stringMatching(pattern) });
+
+/** The calls that have stopped or reloaded the service. */
+export const disturbances = (launchd) => launchd.calls.filter((call) => /^(bootout|kill)/.test(call));

@@ -1,31 +1,52 @@
-// Stops a command before each of its steps in turn. After each, the service has to start, and the command to succeed.
+// Stops a command before each of its steps in turn. Then it runs the command again, and checks the node.
 import { spawn } from 'node:child_process';
-import { appendFileSync, cpSync, existsSync, readdirSync, readFileSync, realpathSync, rmSync } from 'node:fs';
+import {
+  appendFileSync,
+  cpSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  realpathSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'plist';
 import { expect, onTestFinished, test } from 'vitest';
+import { freePort } from '../../scripts/lib/ports.ts';
 import { findAccount } from '../../src/system/accounts.ts';
 import { fixedPorts, isReady, preloading, SHORT_KEYS } from './command.js';
 import { gate, open, sha256 } from './http.js';
-import { installed, prepare, ROOT_TOKEN } from './service.js';
+import { installed, prepare, ROOT_TOKEN, release, snapshot } from './service.js';
 import { ID, KEY, newKey, pem, tempFile, until } from './world.js';
 
-/** A step is a call that changes the disk or launchd. Of the files of a program, only the first counts. */
+/**
+ * A step is a call that changes the disk or launchd. Of the files of a program, only the first counts. A full disk
+ * stops only the steps that take space, and Ctrl-C is the same as a kill until the command listens for it.
+ */
 const STOPPER = `
-  const [fs, processes] = [require('node:fs'), require('node:child_process')];
+  const fs = require('node:fs');
+  const processes = require('node:child_process');
   const { STOP_AT, STOP_BY } = process.env;
   const TAKES_SPACE = ['openSync', 'mkdirSync', 'symlinkSync', 'appendFileSync'];
-  let [steps, inProgram] = [0, 0];
+  let steps = 0;
+  let inProgram = 0;
+  const canStop = (name) => {
+    if (STOP_BY === 'a full disk') return TAKES_SPACE.includes(name);
+    return STOP_BY === 'SIGKILL' || steps === 0 || process.listenerCount('SIGINT') > 0;
+  };
   const wrap = (module, name, isStep = () => true) => {
     const real = module[name];
     module[name] = (...args) => {
-      const isCounted = isStep(...args) && !(/programs\\/.*dist/.test(args[0]) && ++inProgram > 2);
+      if (!isStep(...args) || !canStop(name)) return real(...args);
+      const isCounted = !(/programs\\/.*dist/.test(args[0]) && ++inProgram > 2);
       if (isCounted && ++steps === Number(STOP_AT)) {
         fs.writeSync(2, 'STOPPED\\n');
         if (STOP_BY === 'SIGKILL') process.kill(process.pid, 'SIGKILL');
         if (STOP_BY === 'Ctrl-C') process.kill(0, 'SIGINT');
       }
-      if (STOP_BY === 'a full disk' && steps >= Number(STOP_AT) && TAKES_SPACE.includes(name) && isStep(...args))
+      if (STOP_BY === 'a full disk' && steps >= Number(STOP_AT))
         throw Object.assign(new Error('ENOSPC: no space left on device'), { code: 'ENOSPC' });
       return real(...args);
     };
@@ -35,6 +56,8 @@ const STOPPER = `
   wrap(fs, 'openSync', (_, flags) => flags === 'wx');
   for (const name of ['execFileSync', 'fork']) wrap(processes, name);
   wrap(processes, 'spawn', (path, args) => path === 'launchctl' && args[0] !== 'print');`;
+
+const TIDY_HOME = ['private', 'program', 'programs', 'service.json'];
 
 /** As at boot, from the plist on disk, but on other ports. */
 async function expectToStart(layout, ports) {
@@ -54,29 +77,31 @@ async function expectToStart(layout, ports) {
 
 /** A download that ends when the service drains, or else when `finish` is called. Resolves with its hash. */
 async function startTransfer({ registry, ports, health }) {
-  const { released, release } = gate();
+  const { released, release: finish } = gate();
   registry.inject(/held/, (_, response) => response.write('first half') && released.then(() => response.end()), 1);
   const hash = open(`${ports.registry}/held`, { agent: false }).then(sha256);
   await until(async () => (await health()).activeTransfers > 0);
-  const timer = setInterval(async () => (await isReady(ports)) || release(), 20);
+  const timer = setInterval(async () => (await isReady(ports)) || finish(), 20);
   return () => {
     clearInterval(timer);
-    release();
+    finish();
     return hash;
   };
 }
 
-/** `commandFor` prepares each round, and returns its arguments. */
+/** For a change that is good. `commandFor` prepares each round, and returns its arguments. */
 export async function sweep(service, STOP_BY, commandFor) {
   const { run, list, health, layout, settings } = service;
-  const [nodeArgs, spare] = [preloading(SHORT_KEYS + STOPPER), await fixedPorts()];
+  const nodeArgs = preloading(SHORT_KEYS + STOPPER);
+  const spare = await fixedPorts();
   const keys = () =>
     existsSync(layout.secrets) ? readdirSync(layout.secrets).filter((name) => /\.pem$/.test(name)) : [];
   const env = { ANKA_ROOT_TOKEN: ROOT_TOKEN };
   let step = 0;
   for (let wasStopped = true; wasStopped; ) {
     const args = await commandFor(++step);
-    const [before, wasRunning] = [keys(), await isReady(service.ports)];
+    const before = keys();
+    const wasRunning = await isReady(service.ports);
     const finishTransfer = wasRunning && (await startTransfer(service));
     const stopped = await run(args, { ...env, STOP_BY, STOP_AT: step }, { nodeArgs, detached: true });
     wasStopped = stopped.stderr.includes('STOPPED');
@@ -90,9 +115,9 @@ export async function sweep(service, STOP_BY, commandFor) {
     expect(await list()).toBe(200);
     expect(keys()).toEqual(expect.arrayContaining(before));
     expect(settings()).toContain(`KEY_ID=${(await health()).upstreams[0].keyId}\n`);
-    expect(readdirSync(layout.home).sort()).toEqual(['private', 'program', 'programs', 'service.json']);
+    expect(readdirSync(layout.home).sort()).toEqual(TIDY_HOME);
   }
-  expect(step).toBeGreaterThan(8);
+  expect(step).toBeGreaterThan(4);
 }
 
 export function sweepEachCommand(how) {
@@ -106,7 +131,8 @@ export function sweepEachCommand(how) {
 
   test.each(['a link', 'a real folder'])(`an upgrade of %s, stopped by ${how}`, async (kind) => {
     const service = await installed();
-    const [{ program }, otherKey] = [service.layout, twoKeys(service)];
+    const { program } = service.layout;
+    const otherKey = twoKeys(service);
     await sweep(service, how, (step) => {
       const folder = realpathSync(program);
       appendFileSync(join(folder, 'dist/serve.js'), '// An earlier version.\n');
@@ -149,4 +175,52 @@ export function sweepEachCommand(how) {
       return ['install', '--user', ...service.flags, ...ports];
     });
   });
+}
+
+/** For a change that is bad. Run again, it has to fail, and to leave the node serving as it was. */
+async function sweepBad(service, STOP_BY, args, options = {}) {
+  const { run, list, layout } = service;
+  const nodeArgs = preloading(STOPPER);
+  const before = snapshot(layout);
+  const program = readlinkSync(layout.program);
+  let step = 0;
+  for (let wasStopped = true; wasStopped; ) {
+    const stopped = await run(args, { STOP_BY, STOP_AT: ++step }, { ...options, nodeArgs, detached: true });
+    wasStopped = stopped.stderr.includes('STOPPED');
+    const when = `step ${step}, after: ${stopped.stderr}`;
+    expect(stopped.code, when).not.toBe(0);
+
+    expect(await run(args, {}, options), when).toMatchObject({ code: 1 });
+    expect(await list(), when).toBe(200);
+    expect(snapshot(layout), when).toEqual(before);
+    expect(readlinkSync(layout.program), when).toBe(program);
+    expect(readdirSync(layout.programs), when).toHaveLength(1);
+  }
+  return step;
+}
+
+export function sweepBadVersion(how, flaw) {
+  test(`an upgrade to a version that ${flaw}, stopped by ${how}`, async () => {
+    // A crash ends the wait by itself, while a service that cannot log in uses all of it.
+    const args = ['install', '--user', '--wait', flaw === 'crashes' ? '30s' : '100ms'];
+    expect(await sweepBad(await installed(), how, args, release(flaw))).toBeGreaterThan(1);
+  });
+}
+
+export function sweepBadSettings(how) {
+  const mistakes = {
+    'a wrong key': async () => `ANKA_API_KEY_FILE=${tempFile(pem(newKey()))}`,
+    'a wrong URL': async () => `ANKA_PROXY_REGISTRY_URL=http://127.0.0.1:${await freePort()}`,
+  };
+  for (const [name, assignment] of Object.entries(mistakes)) {
+    test(`config set with ${name}, stopped by ${how}`, async () => {
+      expect(await sweepBad(await installed(), how, ['config', 'set', await assignment()])).toBeGreaterThan(1);
+    });
+
+    test(`an upgrade over a placed file with ${name}, stopped by ${how}`, async () => {
+      const service = await installed();
+      writeFileSync(service.layout.settings, `${service.settings()}${await assignment()}\n`);
+      expect(await sweepBad(service, how, ['install', '--user'], release())).toBeGreaterThan(1);
+    });
+  }
 }

@@ -1,0 +1,132 @@
+// Rule 1: what would not work is refused before anything changes.
+import { appendFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { deadUrl, disturbances, FLAWS, failsWith, installed, prepare, release } from '../support/service.js';
+import { ID, KEY, newKey, pem, startController, startRegistry, tempFile, until } from '../support/world.js';
+
+function withoutListing({ auth }) {
+  auth.groups.set('pullers', ['pull_vm']);
+  auth.addKey(ID, KEY, ['pullers']);
+}
+
+describe('try first', () => {
+  test('a version that cannot log in is refused', async () => {
+    const { install, launchd, layout, list } = await installed();
+    expect(await install([], {}, release('cannot log in'))).toMatchObject(
+      failsWith(/nothing was changed.*this version/),
+    );
+    expect(disturbances(launchd)).toEqual([]);
+    expect(readdirSync(layout.programs)).toHaveLength(1);
+    expect(await list()).toBe(200);
+  });
+
+  test.each([
+    ['URL', async () => `ANKA_PROXY_REGISTRY_URL=${await deadUrl()}`],
+    ['key id', async () => 'ANKA_API_KEY_ID=nobody'],
+    ['egress proxy', async () => `ANKA_PROXY_EGRESS_PROXY=${await deadUrl()}`],
+  ])('a placed file with a wrong %s is refused by every command, which says where it still is', async (_, mistake) => {
+    const { run, install, launchd, layout, list } = await installed();
+    appendFileSync(layout.settings, `${await mistake()}\n`);
+    const refused = failsWith(/nothing was changed.*settings.env still holds/);
+    expect(await install()).toMatchObject(refused);
+    expect(await install([], {}, release())).toMatchObject(refused);
+    expect(await run(['restart'])).toMatchObject(refused);
+    expect(await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'])).toMatchObject(refused);
+    expect(disturbances(launchd)).toEqual([]);
+    expect(await list()).toBe(200);
+  });
+
+  test('a key that was replaced under its old name is tried too', async () => {
+    const { run, layout, list } = await installed();
+    writeFileSync(join(layout.secrets, 'key.pem'), pem(newKey()));
+    expect(await run(['restart'])).toMatchObject(failsWith(/nothing was changed.*does not match id/));
+    expect(await list()).toBe(200);
+  });
+
+  test('a controller is refused as the registry, and a registry as the controller', async () => {
+    const { registry, run, list } = await installed();
+    const controller = await startController();
+    const set = (assignment) => run(['config', 'set', assignment]);
+    expect(await set(`ANKA_PROXY_REGISTRY_URL=${controller.url}`)).toMatchObject(failsWith(/not a registry/));
+    expect(await set(`ANKA_PROXY_CONTROLLER_URL=${registry.url}`)).toMatchObject(failsWith(/not a controller/));
+    expect(await list()).toBe(200);
+  });
+
+  test('a controller without a status route, as on a port for the queue alone, is accepted', async () => {
+    const { run } = await installed();
+    const controller = await startController();
+    controller.inject(/api\/v1/, (_, response) => response.writeHead(404).end('404 page not found'));
+    expect((await run(['config', 'set', `ANKA_PROXY_CONTROLLER_URL=${controller.url}`])).code).toBe(0);
+  });
+
+  test('a first installation with a wrong key writes nothing, and its dry run fails too', async () => {
+    const { firstInstall, HOME } = await prepare();
+    const flags = ['--key-file', tempFile(pem(newKey()))];
+    expect(await firstInstall([...flags, '--dry-run'])).toMatchObject(failsWith(/does not match id/));
+    expect(await firstInstall(flags)).toMatchObject(failsWith(/does not match id/));
+    expect(readdirSync(HOME)).toEqual([]);
+  });
+
+  test('a key that may not list is refused when it is new, but stops no restart of a node that has it', async () => {
+    const { registry, run, firstInstall } = await prepare();
+    withoutListing(registry);
+    expect(await firstInstall()).toMatchObject(failsWith(/list_vms/));
+    registry.auth.addKey(ID, KEY);
+    await firstInstall();
+    withoutListing(registry);
+    expect(await run(['restart'])).toMatchObject({ code: 0, stderr: expect.stringContaining('may not list') });
+  });
+
+  test('the installed program is the one that is tried, where the command is of another release', async () => {
+    const { run, launchd, layout, list } = await installed();
+    const key = newKey();
+    const assignments = ['ANKA_API_KEY_ID=next', `ANKA_API_KEY_FILE=${tempFile(pem(key))}`];
+    const setWithFlawedCommand = () => run(['config', 'set', ...assignments], {}, release('cannot log in'));
+    expect(await setWithFlawedCommand()).toMatchObject(failsWith(/refused id next/));
+
+    // As MDM would place it.
+    FLAWS['cannot log in'](join(layout.program, 'dist'));
+    expect(await run(['restart'])).toMatchObject(failsWith(/nothing was changed.*gave no session/));
+    expect(disturbances(launchd)).toEqual([]);
+    expect(await list()).toBe(200);
+  });
+
+  test('a command that cannot log in itself can still change an installed program that can', async () => {
+    const { registry, run, health } = await installed();
+    const key = newKey();
+    registry.auth.addKey('next', key);
+    const args = ['config', 'set', 'ANKA_API_KEY_ID=next', `ANKA_API_KEY_FILE=${tempFile(pem(key))}`];
+    expect((await run(args, {}, release('cannot log in'))).code).toBe(0);
+    expect((await health()).upstreams[0].keyId).toBe('next');
+  });
+
+  test('a replica that is down, or that refuses the key already, blocks no upgrade', async () => {
+    const { registry, firstInstall, install, health } = await prepare();
+    const refusing = await startRegistry();
+    const down = await startRegistry();
+    const urls = [registry, refusing, down].map(({ url }) => url).join();
+    await firstInstall(['--registry', urls]);
+    refusing.auth.keys.clear();
+    await down.stop();
+    // Only a new process has to shake hands again.
+    process.kill((await health()).pid, 'SIGKILL');
+    await until(async () => {
+      const { upstreams = [] } = await health().catch(() => ({}));
+      return upstreams.map(({ state }) => state).join() === 'ready,unauthenticated,unreachable';
+    });
+    expect((await install([], {}, release())).code).toBe(0);
+  });
+
+  test('an outage that the service has not noticed yet blocks no upgrade', async () => {
+    const { registry, install } = await installed();
+    await registry.stop();
+    expect(await install([], {}, release())).toMatchObject({ code: 0, stdout: expect.stringContaining('not ready') });
+  });
+
+  test("neither does a gateway's page in Anka's place", async () => {
+    const { registry, install } = await installed();
+    registry.inject(/./, (_, response) => response.writeHead(404).end('<html>Maintenance</html>'));
+    expect((await install([], {}, release())).code).toBe(0);
+  });
+});
