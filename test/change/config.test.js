@@ -25,7 +25,8 @@ describe('config', () => {
     const { firstInstall, run } = await prepare();
     await firstInstall(['--no-start', '--set', 'ANKA_PROXY_EGRESS_PROXY=http://me:hunter2@127.0.0.1:1']);
     const shell = { ANKA_ROOT_TOKEN: ROOT_TOKEN, ANKA_PROXY_CONTROLLER_KEY_ID: pem(KEY) };
-    const [json, text] = [await run(['config', '--json'], shell), await run(['config'], shell)];
+    const json = await run(['config', '--json'], shell);
+    const text = await run(['config'], shell);
     expect(JSON.parse(json.stdout).settings).toEqual(
       expect.arrayContaining([
         { name: 'ANKA_API_KEY_ID', value: ID, source: 'file' },
@@ -41,7 +42,8 @@ describe('config', () => {
   test('set and unset apply without a restart, say what changes, and take nothing from the shell', async () => {
     const { run, list, health, layout, settings } = await installed();
     appendFileSync(layout.settings, '# mine\n');
-    const [{ pid }, before] = [await health(), settings()];
+    const { pid } = await health();
+    const before = settings();
     const { code, stdout } = await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'], {
       ANKA_PROXY_LOG_LEVEL: 'fatal',
     });
@@ -58,11 +60,9 @@ describe('config', () => {
 
   test('new servers take the next requests, while a running pull ends on the old one', async () => {
     const { registry, ports, run, list } = await installed();
-    const [next, controller, { path, hash }] = [
-      await startRegistry(),
-      await startController(),
-      await seedLayer(registry, 40 * MiB),
-    ];
+    const next = await startRegistry();
+    const controller = await startController();
+    const { path, hash } = await seedLayer(registry, 40 * MiB);
     const pull = await open(ports.registry + path);
     const urls = [`ANKA_PROXY_REGISTRY_URL=${next.url}`, `ANKA_PROXY_CONTROLLER_URL=${controller.url}`];
     expect((await run(['config', 'set', ...urls, 'ANKA_PROXY_QUEUE_EXTRAS=status'])).code).toBe(0);

@@ -18,7 +18,7 @@ import { isReady, serve } from '../support/command.js';
 import { listenRaw, open, seedLayer, sha256 } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { flat, installed, prepare, snapshot } from '../support/service.js';
-import { KEY, newKey, pem, startController, startRegistry, tempFile, tempFolder } from '../support/world.js';
+import { KEY, newKey, pem, startController, startRegistry, tempFile, tempFolder, until } from '../support/world.js';
 
 const UID = process.getuid();
 const modeOf = (path) => statSync(path).mode & 0o777;
@@ -102,7 +102,9 @@ describe('install --user', () => {
 
   test('a wrong key is refused before anything stops, and a right one never overwrites the old', async () => {
     const { registry, launchd, install, layout, health } = await installed();
-    const [before, { pid }, next] = [snapshot(layout), await health(), newKey()];
+    const before = snapshot(layout);
+    const { pid } = await health();
+    const next = newKey();
     expect(await install(['--key-file', tempFile(pem(next))])).toMatchObject({
       code: 1,
       stderr: expect.stringMatching(/nothing was changed.*does not match id/),
@@ -125,7 +127,8 @@ describe('install --user', () => {
     const { ports, install, layout } = await installed();
     const before = snapshot(layout);
     // The key command passes the proof, and then fails in the service.
-    const [flag, key] = [join(tempFolder(), 'used'), tempFile(pem(KEY))];
+    const flag = join(tempFolder(), 'used');
+    const key = tempFile(pem(KEY));
     const flags = ['--set', `ANKA_API_KEY_COMMAND=mkdir ${flag} && cat ${key}`, '--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'];
     expect(
       await install([
@@ -159,14 +162,15 @@ describe('install --user', () => {
 
   test("carries the shell's CAs and proxy into the service, and says so without the password", async () => {
     const tls = issueCertificate(['127.0.0.1']);
-    const [{ firstInstall, list, settings }, { url }] = [await prepare(), await startRegistry({ tls })];
+    const { firstInstall, list, settings } = await prepare();
+    const { url } = await startRegistry({ tls });
     const shell = { NODE_EXTRA_CA_CERTS: tempFile(tls.cert), https_proxy: 'http://me:hunter2@127.0.0.1:1' };
     const { code, stdout, stderr } = await firstInstall(['--registry', url], shell);
     expect(code).toBe(0);
     expect(await list()).toBe(200);
     expect(flat(stdout)).toMatch(/HTTPS_PROXY: .*carried over from this shell.*NODE_EXTRA_CA_CERTS: .*carried over/);
-    expect((stdout + stderr).includes('hunter2')).toBe(false);
-    expect(settings().includes(shell.NODE_EXTRA_CA_CERTS)).toBe(false);
+    expect(stdout + stderr).not.toContain('hunter2');
+    expect(settings()).not.toContain(shell.NODE_EXTRA_CA_CERTS);
   });
 
   test('is not fooled by another proxy on its ports, and the reason is in the log', async () => {
@@ -260,6 +264,14 @@ test('doctor notices that the service has lost its Node', async () => {
     code: 1,
     stdout: expect.stringContaining('/gone/node, which is gone'),
   });
+});
+
+test('doctor names the signal that has ended the service', async () => {
+  const { run, launchd, health } = await installed();
+  launchd.set({ onDemandOnly: true });
+  process.kill((await health()).pid, 'SIGKILL');
+  await until(() => !launchd.jobs[0].pid);
+  expect(flat((await run(['doctor'])).stdout)).toMatch(/is not running: it was ended by a signal \(.*9\)/);
 });
 
 test("Homebrew's versioned path is replaced by its stable link", () => {

@@ -41,7 +41,8 @@ describe('reload', () => {
 describe('restart', () => {
   test('waits while a pull is under way, lets no other change in, and --now does not wait', async () => {
     const { registry, ports, start, run, launchd, health } = await installed();
-    const [{ path, hash }, { pid }] = [await seedLayer(registry, 40 * MiB), await health()];
+    const { path, hash } = await seedLayer(registry, 40 * MiB);
+    const { pid } = await health();
     const pull = await open(ports.registry + path);
     const waiting = start(['restart']);
     await until(() => waiting.stdout.includes('running requests: 1'));
@@ -76,7 +77,8 @@ describe('restart', () => {
   });
 
   test('goes by the count of bytes with version 0.1, which does not say what is under way', async () => {
-    let [now, bytes] = [0, 5 * MiB];
+    let now = 0;
+    let bytes = 5 * MiB;
     const server = createServer(({ url }, response) =>
       response.end(
         url === '/health'
@@ -87,7 +89,10 @@ describe('restart', () => {
     const port = await freePort();
     await new Promise((resolve) => server.listen(port, '127.0.0.1', resolve));
     const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
-    onTestFinished(() => void [clock.mockRestore(), server.close()]);
+    onTestFinished(() => {
+      clock.mockRestore();
+      server.close();
+    });
     const onBusy = () => {
       now += 20_000;
       bytes += now <= 40_000 ? 5 * MiB : 100;
@@ -100,7 +105,8 @@ describe('restart', () => {
 describe('a change that is interrupted', () => {
   test('by Ctrl-C goes back by itself', async () => {
     const { registry, start, launchd, layout, list } = await installed();
-    const [before, flag] = [snapshot(layout), join(tempFolder(), 'used')];
+    const before = snapshot(layout);
+    const flag = join(tempFolder(), 'used');
     const command = `ANKA_API_KEY_COMMAND=mkdir ${flag} && cat ${tempFile(pem(KEY))}`;
     const upgrade = start(['install', '--user', '--set', command, '--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s']);
     await until(() => launchd.calls.filter((call) => call.startsWith('bootstrap')).length === 2);

@@ -16,7 +16,7 @@ describe('rotate', () => {
     registry.auth.keys.delete(ID);
     expect(await list()).toBe(200);
     expect((await health()).pid).toEqual(pid);
-    expect(settings().includes(ROOT_TOKEN)).toBe(false);
+    expect(settings()).not.toContain(ROOT_TOKEN);
 
     const { groups, expiresAt } = registry.auth.keys.get('../../next key');
     expect(groups).toEqual(['nodes']);

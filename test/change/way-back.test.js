@@ -1,5 +1,5 @@
 // Rule 2: a change that the service does not confirm is taken back.
-import { readdirSync, readlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { isReady } from '../support/command.js';
@@ -64,6 +64,18 @@ describe('confirm, or go back', () => {
     expect((await install(['--no-start'], {}, release('crashes'))).code).toBe(0);
     expect(await run(['restart'])).toMatchObject(failsWith(/previous installation is back/));
     expect(await list()).toBe(200);
+  });
+
+  test('a journal that lists a file outside the installation is ignored', async () => {
+    const { run, layout } = await installed();
+    const outside = tempFile('mine');
+    const steps = [
+      { path: outside, kind: 'add' },
+      { path: layout.plist, kind: 'replace' },
+    ];
+    writeFileSync(`${layout.notice}.change-journal`, JSON.stringify({ before: {}, steps }));
+    expect((await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'])).code).toBe(0);
+    expect(existsSync(outside)).toBe(true);
   });
 
   test('a placed file that fails only in the service is not what the service goes back to', async () => {

@@ -10,11 +10,9 @@ import { newKey, startController, startRegistry, tempFile, tempFolder } from '..
 const rootToken = 'the-root-token';
 
 async function setUp(nodeArgs = preloading(SHORT_KEYS)) {
-  const [registry, controller, HOME] = [
-    await startRegistry({ rootToken }),
-    await startController({ rootToken }),
-    tempFolder(),
-  ];
+  const registry = await startRegistry({ rootToken });
+  const controller = await startController({ rootToken });
+  const HOME = tempFolder();
   const out = join(HOME, 'new key.pem');
   const args = [
     'enroll',

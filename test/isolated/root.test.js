@@ -2,6 +2,7 @@
 
 import { execFile, execFileSync } from 'node:child_process';
 import {
+  appendFileSync,
   chmodSync,
   chownSync,
   cpSync,
@@ -22,11 +23,12 @@ import { formatSettingsFile } from '../../src/config/settings-file.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, isReady, preloading } from '../support/command.js';
 import { gate } from '../support/http.js';
-import { flat, installed, prepare, ROOT_TOKEN } from '../support/service.js';
+import { flat, installed, prepare, ROOT_TOKEN, release } from '../support/service.js';
 import { sweep } from '../support/sweep.js';
 import { KEY, KEY_ENV, pem, tempFile, tempFolder, until } from '../support/world.js';
 
-const [svc, other] = [addAccount('svc'), addAccount('other')];
+const svc = addAccount('svc');
+const other = addAccount('other');
 const ownersOf = (...paths) => paths.map((path) => statSync(path).uid);
 const uidsOf = (pid) =>
   /^Uid:\s+(.*)/m
@@ -54,7 +56,7 @@ const holdersOf = (text) =>
   everythingUnder('/Library').filter((path) => statSync(path).isFile() && readFileSync(path).includes(text));
 
 test('a bundle runs as its account from a copy that root owns, and a stranger gets status and logs, but no settings', async () => {
-  const { registry, ports, install, run, launchd, layout, health } = await prepare({ kind: 'daemon' });
+  const { registry, ports, install, run, launchd, layout, health, list } = await prepare({ kind: 'daemon' });
   const download = tempFolder();
   cpSync(dirname(BIN), join(download, 'dist'), { recursive: true });
   cpSync(process.execPath, join(download, 'libexec/node'));
@@ -75,10 +77,17 @@ test('a bundle runs as its account from a copy that root owns, and a stranger ge
     run(args, { HOME: '/nonexistent', PATH: '/usr/bin' }, { node, bin, ...other, cwd: '/' });
   expect((await asStranger('status')).code).toBe(0);
   expect((await asStranger('logs')).stdout).toContain('listening');
-  const doctor = await asStranger('doctor');
-  expect(doctor.code).toBe(78);
-  expect(flat(doctor.stdout)).toContain('use sudo');
-  expect(doctor.stdout).not.toContain('is not set');
+  const tools = tempFolder();
+  const registries = JSON.stringify({ status: 'OK', body: [{ name: 'real', url: registry.url, default: true }] });
+  chmodSync(tools, 0o755);
+  writeFileSync(join(tools, 'anka'), `#!/bin/sh\necho '${registries}'\n`, { mode: 0o755 });
+  const doctor = () => run(['doctor'], { HOME: '/nonexistent', PATH: tools }, { node, bin, ...other, cwd: '/' });
+  const healthy = await doctor();
+  expect(healthy.code).toBe(0);
+  expect(flat(healthy.stdout)).toMatch(/use sudo.*ok session.*ok listeners.*warn anka CLI .*not the proxy/);
+  await registry.stop();
+  await list();
+  expect(await doctor()).toMatchObject({ code: 1, stdout: expect.stringMatching(/FAIL +session/) });
   for (const args of [['config'], ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], ['restart']])
     expect(await asStranger(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('use sudo') });
 });
@@ -138,7 +147,8 @@ describe("what the service's account has written", () => {
   ])("gets no copy of root's file by %s", async (_, plant) => {
     const { inPrivate, run, layout, rootsOwn } = await setUp();
     const { cert, key } = issueCertificate(['root']);
-    const [secret, line] = [join(rootsOwn, 'secret.pem'), cert.split(/\r?\n/)[3]];
+    const secret = join(rootsOwn, 'secret.pem');
+    const line = cert.split(/\r?\n/)[3];
     writeFileSync(secret, cert, { mode: 0o600 });
     const store = join(layout.secrets, 'store.p12');
     execFileSync('openssl', ['pkcs12', '-export', '-passout', 'pass:', '-in', tempFile(cert + key), '-out', store]);
@@ -150,8 +160,7 @@ describe("what the service's account has written", () => {
       ['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'],
     ]) {
       const { code, stdout, stderr } = await run(args);
-      expect(args).toEqual(args);
-      expect(code).toBe(78);
+      expect(code, args.join(' ')).toBe(78);
       expect(flat(stdout + stderr)).toContain("cannot be read by the service's account");
     }
     await inPrivate('find . -type l -delete');
@@ -176,6 +185,14 @@ describe("what the service's account has written", () => {
     expect(uidsOf(child.pid)).toEqual(Array(4).fill(svc.uid));
     expect(runs().length).toBeGreaterThanOrEqual(5);
     expect(new Set(runs())).toEqual(new Set([`${svc.uid} ${svc.uid} ${svc.gid}`]));
+  });
+
+  test('is run with its rights by the trial in an installed program of another release', async () => {
+    const { write, inPrivate, run, layout } = await setUp();
+    await inPrivate('sed -i /KEY_FILE/d settings.env');
+    await write(`ANKA_API_KEY_COMMAND=cd '${layout.secrets}'; echo $(id -ru) $(id -u) >> ran; cat key.pem`);
+    expect((await run(['restart'], {}, release())).code).toBe(0);
+    expect(readFileSync(join(layout.secrets, 'ran'), 'utf8')).toBe(`${svc.uid} ${svc.uid}\n`.repeat(2));
   });
 
   test("cannot make root read or write through the log's path", async () => {
@@ -276,6 +293,34 @@ describe('a change of account', () => {
     expect(readFileSync(layout.logFile, 'utf8').match(/"listening"/g)).toHaveLength(3);
   });
 
+  test("outwaits the ports that macOS keeps for root's closed connections, whatever --wait says", async () => {
+    const { install, launchd, health } = await installed([], {}, { kind: 'daemon' });
+    const next = release();
+    writeFileSync('/Library/time-wait', '');
+    const refusal =
+      "if (process.getuid() !== 0 && require('node:fs').existsSync('/Library/time-wait')) process.exit(78);";
+    appendFileSync(join(dirname(next.bin), 'serve.js'), refusal);
+    const move = install(['--run-as', 'svc', '--wait', '100ms'], {}, next);
+    await until(() => launchd.jobs[0]?.lastExit === 78);
+    rmSync('/Library/time-wait');
+    expect((await move).code).toBe(0);
+    expect(uidsOf((await health()).pid)[0]).toBe(svc.uid);
+  });
+
+  test('that fails gives everything back to the first account', async () => {
+    const { install, layout, health } = await setUp();
+    expect((await install(['--run-as', 'root'], {}, release('crashes'))).stderr).toContain('installation is back');
+    expect(uidsOf((await health()).pid)[0]).toBe(svc.uid);
+    expect(ownersOf(layout.secrets, dirname(layout.logFile))).toEqual([svc.uid, svc.uid]);
+  });
+
+  test('does not inherit a file that a later change would take for its own', async () => {
+    const { inPrivate, install, layout } = await setUp();
+    await inPrivate('mkdir sub; touch sub/kept sub/settings.env.change-placed');
+    await install(['--run-as', 'root']);
+    expect(readdirSync(join(layout.secrets, 'sub'))).toEqual(['kept']);
+  });
+
   test.each(['ANKA_API_KEY_COMMAND=touch /ran', 'ANKA_PROXY_LOG_FILE=/ran'])('does not inherit %s', async (line) => {
     const { write, install } = await setUp();
     await write(line);
@@ -305,7 +350,8 @@ test("root's commands on an account's agent have that account's rights", async (
 
 test("the package's script upgrades a service whose settings are in place, and otherwise starts nothing", async () => {
   const { registry, ports, launchd, layout, list } = await prepare({ kind: 'daemon' });
-  const [payload, node] = [tempFolder(), tempFolder()];
+  const payload = tempFolder();
+  const node = tempFolder();
   cpSync(process.execPath, join(node, 'bin/node'));
   writeFileSync(join(node, 'LICENSE'), '');
   layOut(payload, node);

@@ -35,9 +35,10 @@ export function launch(args, env = {}, { node = process.execPath, nodeArgs = [],
 export const cli = (args, env, options) => launch(args, env, options).ended;
 
 export async function fixedPorts() {
-  const [registry, queue, ops] = [await freePort(), await freePort(), await freePort()].map(
-    (port) => `127.0.0.1:${port}`,
-  );
+  const freeAddress = async () => `127.0.0.1:${await freePort()}`;
+  const registry = await freeAddress();
+  const queue = await freeAddress();
+  const ops = await freeAddress();
   return {
     env: { ANKA_PROXY_REGISTRY_LISTEN: registry, ANKA_PROXY_QUEUE_LISTEN: queue, ANKA_PROXY_OPS_LISTEN: ops },
     registry: `http://${registry}`,

@@ -117,7 +117,8 @@ export async function sweep(service, STOP_BY, commandFor) {
     expect(settings()).toContain(`KEY_ID=${(await health()).upstreams[0].keyId}\n`);
     expect(readdirSync(layout.home).sort()).toEqual(TIDY_HOME);
   }
-  expect(step).toBeGreaterThan(4);
+  // A reload has few steps at which Ctrl-C differs from a kill.
+  expect(step).toBeGreaterThan(STOP_BY === 'Ctrl-C' ? 2 : 4);
 }
 
 export function sweepEachCommand(how) {
