@@ -36,11 +36,6 @@ export function findProxyMismatches(listing: string, { values }: Pick<Settings, 
   ];
 }
 
-/** @deprecated Use `findProxyMismatches`. */
-export function judgeSystemProxy(listing: string, settings: Pick<Settings, 'values'>): string[] {
-  return findProxyMismatches(listing, settings).map(({ message }) => message);
-}
-
 /** Only a field at the top level counts. Deeper ones belong to single interfaces. */
 function fieldOf(listing: string, name: string): string | undefined {
   return new RegExp(`^  ${name} : (.*)$`, 'm').exec(listing)?.[1]?.trim();

@@ -42,11 +42,6 @@ export async function findImpostor(layout: Layout, { pid }: Health): Promise<Pro
   return new Problem('impostor', problem, 'stop that program');
 }
 
-/** @deprecated Use `findImpostor`. */
-export async function whyNotTheService(layout: Layout, health: Health): Promise<string | undefined> {
-  return (await findImpostor(layout, health))?.message;
-}
-
 /** Apple does not promise the fields that launchd prints, so one that is missing proves nothing. */
 function mayBeProcessOf(job: JobState, pid: number): boolean {
   if (job.pid) return job.pid === pid;
