@@ -17,7 +17,7 @@ export interface RunningService {
 export const RELOAD_DUE = new Problem(
   'reload-due',
   'the settings file has been edited, and the service still runs the settings from before',
-  'a reload is due: run `anka-auth-proxy reload`',
+  'a reload is due: run `anka-auth-proxy reload`, or `restart`, which tries the settings first',
 );
 
 export async function findService(layout: Layout): Promise<RunningService | undefined> {
