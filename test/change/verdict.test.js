@@ -48,6 +48,7 @@ describe('exit 0 means that it works', () => {
     await registry.stop();
     const { code, stdout } = await run(['config', 'set', `ANKA_API_KEY_FILE=${tempFile(pem(newKey()))}`]);
     expect(code).toBe(1);
+    expect(stdout).toContain('Applied');
     expect(stdout).not.toContain('rm ');
     expect(existsSync(join(layout.secrets, 'key.pem'))).toBe(true);
   });
