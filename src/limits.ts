@@ -42,15 +42,15 @@ export const LIMITS = {
   /** For all pulls together. */
   readAheadBytes: 96 * MiB,
   /** The ordinary reply's rate is measured twice for this long. The better counts, as TCP starts slowly. */
-  measureMs: 500,
+  measureMs: 300,
   /** The first pieces get this long to show their speed. On a very long link they need more, so later ones get it. */
   provingMs: { least: SECOND, most: 4 * SECOND },
   /** Pieces have to be faster than the ordinary reply in each lap of this length. */
   lapMs: 2 * SECOND,
   /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */
   firstStretchMs: 2 * SECOND,
-  /** A piece is never late before this, which is about what a new connection costs. */
-  latePieceMs: 250,
+  /** A piece is never late before this. A new connection takes about that long to reach its speed on a long link. */
+  latePieceMs: SECOND,
   /** Between two looks at a window in which nothing happens. */
   windowCheckMs: 50,
 

@@ -1,4 +1,5 @@
-const COLORS = ['#8a939e', '#5d6670', '#c98a1b', '#0b62c4'];
+const OUR_COLOR = '#0b62c4';
+const OTHERS_COLOR = '#8a939e';
 
 /** An SVG with one group of bars for each case, in MB/s. The last contender is this proxy. */
 export function chart(contenders: string[], cases: { name: string; values: number[] }[]): string {
@@ -8,10 +9,11 @@ export function chart(contenders: string[], cases: { name: string; values: numbe
   const groups = cases.flatMap(({ name, values }, group) => [
     text(10, 20 + groupHeight * group, name, ' font-weight="bold"'),
     ...values.flatMap((value, index) => {
-      const [y, width] = [28 + groupHeight * group + 16 * index, Math.round(scale * value)];
+      const y = 28 + groupHeight * group + 16 * index;
+      const width = Math.round(scale * value);
       return [
         text(195, y + 11, contenders[index] ?? '', ' text-anchor="end"'),
-        `<rect x="203" y="${y}" width="${width}" height="13" fill="${COLORS[index]}"/>`,
+        `<rect x="203" y="${y}" width="${width}" height="13" fill="${index === contenders.length - 1 ? OUR_COLOR : OTHERS_COLOR}"/>`,
         text(208 + width, y + 11, `${Math.round(value)} MB/s`),
       ];
     }),

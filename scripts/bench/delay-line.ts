@@ -19,6 +19,7 @@ let busyUntil = 0;
 // Reading an empty device throws, thousands of times a second.
 Error.stackTraceLimit = 0;
 
+/** Returns false if no packet was waiting. */
 function take(): boolean {
   const buffer = spare.pop() ?? Buffer.allocUnsafeSlow(MTU);
   let length = 0;
@@ -27,10 +28,15 @@ function take(): boolean {
   } catch {
     // Nothing is waiting.
   }
-  const [now, isData] = [performance.now(), length > DATA_BYTES];
+  const now = performance.now();
+  const isData = length > DATA_BYTES;
   // The bottleneck's buffer holds one round trip of data.
   const isDropped = isData && (random() < loss || busyUntil - now > roundTripMs);
-  if (length === 0 || isDropped || buffer.readUInt8(0) >> 4 !== 4) return spare.push(buffer) > 0 && length > 0;
+  const isIpv4 = buffer.readUInt8(0) >> 4 === 4;
+  if (length === 0 || isDropped || !isIpv4) {
+    spare.push(buffer);
+    return length > 0;
+  }
 
   const source = buffer.readUInt32BE(12);
   buffer.copyWithin(12, 16, 20).writeUInt32BE(source, 16);
@@ -39,7 +45,10 @@ function take(): boolean {
   return true;
 }
 
-for (const { ppid } = process; process.ppid === ppid; Atomics.wait(nap, 0, 0, NAP_MS)) {
+// It ends with the process that started it.
+const parent = process.ppid;
+while (process.ppid === parent) {
+  Atomics.wait(nap, 0, 0, NAP_MS);
   while (take());
   for (const queue of Object.values(queues)) {
     const later = queue.findIndex(({ dueAt }) => dueAt > performance.now());

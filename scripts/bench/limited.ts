@@ -26,7 +26,8 @@ export async function ratesUnderLimit(
     const { transfers } = (await json(await open(`${ops}/health`))) as Health;
     return transfers.toSorted((a, b) => a.id - b.id).map(({ bytes }) => bytes);
   };
-  const [before, after] = [await bytesAfter(1), await bytesAfter(SECONDS)];
+  const before = await bytesAfter(1);
+  const after = await bytesAfter(SECONDS);
   for (const curl of curls) curl.kill();
   return after.map((bytes, index) => (bytes - Number(before[index])) / MiB / SECONDS);
 }

@@ -1,43 +1,49 @@
 // Pulls over an emulated long link, with the kernel's own TCP, in a network namespace of its own. Needs Linux and root.
-// Usage: long-link.ts [--rounds N] [--only PATTERN] [--chart FILE]
+// Usage: long-link.ts [--rounds N] [--only PATTERN] [--streams N,N] [--beside NAME=FOLDER] [--no-peers] [--chart FILE]
 import { execFile, execFileSync, spawnSync } from 'node:child_process';
-import {
-  constants,
-  createWriteStream,
-  mkdtempSync,
-  openSync,
-  rmSync,
-  statSync,
-  truncateSync,
-  writeFileSync,
-} from 'node:fs';
+import { constants, mkdtempSync, openSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
-import { basename, join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
+import { basename, join, resolve } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
 import { MiB } from '../../src/limits.ts';
-import { noise } from '../../src/sandbox/client.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { freePort } from '../lib/ports.ts';
 import { memoryOf, versionOf, Workshop, which } from '../lib/programs.ts';
 import { chart } from './chart.ts';
-import { CONTENDERS, PARALLEL, TUNED } from './contenders.ts';
+import { type Ground, startOurs } from './contenders.ts';
 import { prepareGround } from './ground.ts';
 import { fixed, median, spread, table } from './report.ts';
-import { GiB, type Payload, SHAPES, type Target, transfer } from './workloads.ts';
+import { GiB, type Payload, SHAPES, transfer } from './workloads.ts';
 
-const [NEAR, FAR] = ['10.77.0.1', '10.77.0.2'];
+const NEAR = '10.77.0.1';
+const FAR = '10.77.0.2';
 const LINK = { roundTripMs: 70, bitsPerSecond: 1e9, windowBytes: 4 * MiB };
-const ARIA = 'aria2c -x8';
+const PULL_BYTES = 3 * GiB;
+/** One connection reaches its speed within a second, and would take minutes for the whole file. */
+const DIRECT_BYTES = GiB / 2;
+
 /** The sender's congestion control decides what a loss costs: BBR nearly ignores it, and CUBIC, Linux's default, slows down. */
 const CASES = [
-  { name: 'Plain', scheme: 'http', loss: 0, control: 'bbr', bytes: GiB },
-  { name: 'TLS', scheme: 'https', loss: 0, control: 'bbr', bytes: GiB },
-  { name: 'Plain, loss, BBR', scheme: 'http', loss: 0.0005, control: 'bbr', bytes: GiB / 4 },
-  { name: 'TLS, loss, BBR', scheme: 'https', loss: 0.0005, control: 'bbr', bytes: GiB / 4 },
-  { name: 'Plain, loss, CUBIC', scheme: 'http', loss: 0.0005, control: 'cubic', bytes: GiB / 4 },
-  { name: 'TLS, loss, CUBIC', scheme: 'https', loss: 0.0005, control: 'cubic', bytes: GiB / 4 },
+  { name: 'Plain', scheme: 'http', loss: 0, control: 'cubic' },
+  { name: 'TLS', scheme: 'https', loss: 0, control: 'cubic' },
+  { name: 'Loss', scheme: 'http', loss: 0.0005, control: 'cubic' },
+  { name: 'Loss, BBR', scheme: 'http', loss: 0.0005, control: 'bbr' },
 ] as const;
+
+interface Contender {
+  name: string;
+  /** The proxy's process, if there is one. */
+  pid?: number;
+  /** Resolves with the speed in MB/s. */
+  pull(): Promise<number>;
+}
+
+interface Row {
+  link: string;
+  contender: string;
+  speeds: number[];
+  peakMiB?: number;
+}
 
 /** Node has no ioctl. This one is TUNSETIFF, for bare IP packets. */
 const NAME_THE_DEVICE = 'import fcntl, struct; fcntl.ioctl(3, 0x400454ca, struct.pack("16sH", b"far", 0x1001))';
@@ -46,6 +52,11 @@ const { values: options } = parseArgs({
   options: {
     rounds: { type: 'string', default: '3' },
     only: { type: 'string', default: '' },
+    streams: { type: 'string', default: '8' },
+    /** NAME=FOLDER: the build in another checkout, with 8 streams. */
+    beside: { type: 'string', multiple: true, default: [] },
+    /** Leaves out the direct pull and aria2c. */
+    'no-peers': { type: 'boolean', default: false },
     chart: { type: 'string' },
     /** Set for the run inside the namespace. */
     node: { type: 'string' },
@@ -67,7 +78,8 @@ function openLink(): number {
 
 /** In MB/s. It has to write a file, which goes to memory. */
 async function aria2c(origin: URL, { file, bytes }: Payload): Promise<number> {
-  const [folder, startedAt] = [mkdtempSync('/dev/shm/anka-bench-'), performance.now()];
+  const folder = mkdtempSync('/dev/shm/anka-bench-');
+  const startedAt = performance.now();
   const flags = ['-q', '-x8', '-s8', '--no-conf', '--file-allocation=none', '--check-certificate=false', '-d', folder];
   try {
     await promisify(execFile)('aria2c', [...flags, new URL(basename(file), origin).href], {
@@ -80,60 +92,82 @@ async function aria2c(origin: URL, { file, bytes }: Payload): Promise<number> {
   }
 }
 
+async function startContenders(ground: Ground, origin: URL, payload: Payload): Promise<Contender[]> {
+  async function curl(url: string, bytes: number): Promise<number> {
+    const { speed } = await transfer({ url }, SHAPES.pull, { ...payload, bytes });
+    return 1000 * Number(speed);
+  }
+  async function proxy(name: string, streams: string, bin?: string): Promise<Contender> {
+    const { url, child } = await startOurs(ground, origin, { ANKA_PROXY_PULL_STREAMS: streams }, bin);
+    return { name, pid: child.pid, pull: () => curl(url, payload.bytes) };
+  }
+
+  const contenders: Contender[] = [];
+  if (!options['no-peers']) {
+    contenders.push({ name: 'direct', pull: () => curl(origin.origin, DIRECT_BYTES) });
+    contenders.push({ name: 'aria2c -x8', pull: () => aria2c(origin, payload) });
+  }
+  for (const [name = '', folder = ''] of options.beside.map((each) => each.split('=')))
+    contenders.push(await proxy(name, '8', resolve(folder, 'dist/anka-auth-proxy.js')));
+  for (const streams of options.streams.split(','))
+    contenders.push(await proxy(`the proxy, ${streams} streams`, streams));
+  return contenders;
+}
+
+async function compete(link: string, contenders: Contender[]): Promise<Row[]> {
+  const rows: Row[] = contenders.map(({ name }) => ({ link, contender: name, speeds: [] }));
+  for (let round = 0; round < Number(options.rounds); round++) {
+    for (const [index, { name, pid, pull }] of contenders.entries()) {
+      const row = rows[index] as Row;
+      const speed = await pull();
+      console.error(`${link}, ${name}: ${fixed(speed, 1)} MB/s`);
+      row.speeds.push(speed);
+      if (pid) row.peakMiB = memoryOf(pid, 'VmHWM');
+    }
+  }
+  return rows;
+}
+
 async function measure(): Promise<void> {
   const tun = openLink();
   const { workshop, sandbox, ground, serveFiles } = await prepareGround(options.node, FAR);
   const delayLine = workshop.script(join(import.meta.dirname, 'delay-line.ts'));
-  const names = ['direct', TUNED, ARIA, PARALLEL];
-  const results: { name: string; speeds: Record<string, number[]>; peak: number }[] = [];
+  const cases = CASES.filter(({ name }) => new RegExp(options.only).test(name));
+  const rows: Row[] = [];
   try {
-    for (const { name, scheme, loss, control, bytes } of CASES.filter(({ name }) =>
-      new RegExp(options.only).test(name),
-    )) {
+    const payload = { file: workshop.file(''), bytes: PULL_BYTES };
+    truncateSync(payload.file, payload.bytes);
+    for (const { name, scheme, loss, control } of cases) {
       execFileSync('ip', ['route', 'replace', FAR, 'dev', 'far', 'congctl', control]);
-      const [payload, port] = [{ file: workshop.file(''), bytes }, await freePort()];
-      await pipeline(noise('bench', bytes), createWriteStream(payload.file, { flush: true }));
       const args = [delayLine, LINK.roundTripMs, LINK.bitsPerSecond, loss].map(String);
       const line = workshop.spawn(ground.node, args, { stdio: ['ignore', 'inherit', 'inherit', tun] });
+      const port = await freePort();
       await serveFiles(`0.0.0.0:${port}`, scheme);
-      const origin = new URL(`${scheme}://${FAR}:${port}`);
-      const targets: Record<string, Target> = {};
-      for (const each of CONTENDERS.filter(({ name }) => names.includes(name)))
-        targets[each.name] = await each.start(ground, origin, await freePort());
-
-      const speeds = Object.fromEntries(names.map((name) => [name, [] as number[]]));
-      for (let round = 0; round < Number(options.rounds); round++) {
-        for (const contender of names) {
-          const target = targets[contender];
-          const speed = target
-            ? 1000 * Number((await transfer(target, SHAPES.pull, payload)).speed)
-            : await aria2c(origin, payload);
-          console.error(`${name}, ${contender}: ${fixed(speed, 1)} MB/s`);
-          speeds[contender]?.push(speed);
-        }
-      }
-      results.push({ name, speeds, peak: memoryOf(targets[PARALLEL]?.child?.pid, 'VmHWM') });
+      const contenders = await startContenders(ground, new URL(`${scheme}://${FAR}:${port}`), payload);
+      rows.push(...(await compete(name, contenders)));
       await workshop.stop(line);
-      truncateSync(payload.file);
     }
   } finally {
     await Promise.all([workshop.close(), sandbox.dispose()]);
   }
+  console.log(`Node ${versionOf(ground.node)}: median (least-most)\n`);
+  report(rows);
+}
 
-  const rows = results.map(({ name, speeds, peak }) => {
-    const relativeTo = (base: string) => `${fixed(median(speeds[PARALLEL] ?? []) / median(speeds[base] ?? []))}x`;
-    return [
-      name,
-      ...names.map((each) => spread(speeds[each] ?? [], 0)),
-      relativeTo('direct'),
-      relativeTo(ARIA),
-      fixed(peak, 0),
-    ];
+function report(rows: Row[]): void {
+  const linkSpeed = LINK.bitsPerSecond / 8e6;
+  const cells = rows.map(({ link, contender, speeds, peakMiB }) => {
+    const share = `${fixed((100 * median(speeds)) / linkSpeed, 0)}%`;
+    return [link, contender, spread(speeds, 0), share, fixed(peakMiB, 0)];
   });
-  console.log(`Node ${versionOf(ground.node)}, MB/s: median (least-most)\n`);
-  console.log(table(['Link', ...names, 'Relative to direct', 'Relative to aria2c', 'Peak MiB'], rows));
-  const bars = results.map(({ name, speeds }) => ({ name, values: names.map((each) => median(speeds[each] ?? [])) }));
-  if (options.chart) writeFileSync(options.chart, chart(names, bars));
+  console.log(table(['Link', 'Contender', 'MB/s', 'Share of the link', 'Peak MiB'], cells));
+  if (!options.chart) return;
+  const contenders = [...new Set(rows.map(({ contender }) => contender))];
+  const bars = [...new Set(rows.map(({ link }) => link))].map((name) => ({
+    name,
+    values: rows.filter(({ link }) => link === name).map(({ speeds }) => median(speeds)),
+  }));
+  writeFileSync(options.chart, chart(contenders, bars));
 }
 
 if (options.node) {

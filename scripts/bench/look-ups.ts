@@ -24,7 +24,8 @@ async function timeConnections({ url }: Target, count: number): Promise<number> 
 }
 
 export async function measureLookUps(target: Target, payload: Payload): Promise<LookUps> {
-  const [oneMs, crowdMs] = [await timeConnections(target, 1), await timeConnections(target, CROWD)];
+  const oneMs = await timeConnections(target, 1);
+  const crowdMs = await timeConnections(target, CROWD);
   const callers: Promise<number>[] = [];
   const timer = setInterval(() => callers.push(timeConnections(target, 1)), 250);
   const { speed = Number.NaN } = await transfer(target, SHAPES.pull, payload).finally(() => clearInterval(timer));

@@ -57,7 +57,8 @@ const { workshop, sandbox, ground, cert, key, serveFiles } = await prepareGround
 const results: Results = { rounds: {}, memory: {}, peaks: {}, starts: [], lookUps: {}, limited: {} };
 
 async function startOrigins(scheme: 'http' | 'https'): Promise<Record<Shape['origin'], URL>> {
-  const [files, streams] = [await freePort(), await freePort()];
+  const files = await freePort();
+  const streams = await freePort();
   await serveFiles(`127.0.0.1:${files}`, scheme);
   const origin = workshop.script(join(import.meta.dirname, 'origin.ts'));
   await workshop.server(streams, ground.node, [
@@ -104,13 +105,14 @@ async function measurePeak(
   if (!isWanted(workload)) return;
   console.error(`measuring: ${workload}`);
   const proxy = await startOurs(ground, origin);
-  const end = kind && (await stall(proxy, count, kind));
-  const { speed } = count > MOST_BESIDE_A_TRANSFER ? { speed: 0 } : await transfer(proxy, ...further);
-  results.peaks[kind && speed ? `${workload}, and one more at ${speed.toFixed(1)} GB/s` : workload] = memoryOf(
-    proxy.child.pid,
-    'VmHWM',
-  );
-  end?.();
+  const endStalls = kind ? await stall(proxy, count, kind) : undefined;
+  let label = workload;
+  if (count <= MOST_BESIDE_A_TRANSFER) {
+    const { speed } = await transfer(proxy, ...further);
+    if (kind) label += `, and one more at ${speed?.toFixed(1)} GB/s`;
+  }
+  results.peaks[label] = memoryOf(proxy.child.pid, 'VmHWM');
+  endStalls?.();
   await workshop.stop(proxy.child);
 }
 
@@ -140,17 +142,18 @@ async function compareAccounts(origin: URL, payload: Payload): Promise<void> {
   for (const { child } of Object.values(proxies)) await workshop.stop(child);
 }
 
-async function measureParallelPeaks(plain: URL, secure: URL, { file }: Payload): Promise<void> {
-  for (const [origin, count] of [plain, secure].flatMap((url) => [[url, 1] as const, [url, 40] as const])) {
-    const workload = `${count} ${origin === secure ? 'TLS ' : ''}pull${count > 1 ? 's' : ''} with 8 streams`;
-    if (!isWanted(workload)) continue;
-    const proxy = await startOurs(ground, origin, { ANKA_PROXY_PULL_STREAMS: '8' });
-    const bytes = count > 1 ? GiB / 4 : GiB;
-    await Promise.all(Array.from({ length: count }, () => transfer(proxy, SHAPES.pull, { file, bytes })));
-    const afterwards = memoryOf(proxy.child.pid, 'VmRSS').toFixed(0);
-    results.peaks[`${workload} (${afterwards} afterwards)`] = memoryOf(proxy.child.pid, 'VmHWM');
-    await workshop.stop(proxy.child);
-  }
+/** Each connection is limited, because otherwise the pulls would find pieces no faster, and use little memory. */
+async function measureParallelPeak(origin: URL, { file }: Payload, count: number): Promise<void> {
+  const workload = `${count} ${origin.protocol === 'https:' ? 'TLS ' : ''}pull${count > 1 ? 's' : ''} with 8 streams`;
+  if (!isWanted(workload)) return;
+  console.error(`measuring: ${workload}`);
+  const proxy = await startOurs(ground, origin, { ANKA_PROXY_PULL_STREAMS: '8' });
+  const bytes = count > 1 ? GiB / 8 : GiB;
+  const limited = { url: `${proxy.url}/${count > 1 ? 'slow' : 'limited'}` };
+  await Promise.all(Array.from({ length: count }, () => transfer(limited, SHAPES.pull, { file, bytes })));
+  const afterwards = memoryOf(proxy.child.pid, 'VmRSS').toFixed(0);
+  results.peaks[`${workload} (${afterwards} afterwards)`] = memoryOf(proxy.child.pid, 'VmHWM');
+  await workshop.stop(proxy.child);
 }
 
 async function measureLimit(files: URL, streams: URL, payload: Payload): Promise<void> {
@@ -173,7 +176,8 @@ async function measureLimit(files: URL, streams: URL, payload: Payload): Promise
 try {
   const payload = { file: workshop.file(''), bytes: GiB };
   await pipeline(noise('bench', GiB), createWriteStream(payload.file, { flush: true }));
-  const [plain, secure] = [await startOrigins('http'), await startOrigins('https')];
+  const plain = await startOrigins('http');
+  const secure = await startOrigins('https');
   await measureStarts(plain.files);
   for (const [prefix, origins] of [
     ['', plain],
@@ -185,7 +189,10 @@ try {
   await compete('small requests', plain.files, smallRequests);
   await compareAccounts(plain.files, payload);
 
-  await measureParallelPeaks(plain.files, secure.files, payload);
+  for (const origin of [plain.files, secure.files]) {
+    await measureParallelPeak(origin, payload, 1);
+    await measureParallelPeak(origin, payload, 40);
+  }
   await measureLimit(plain.files, plain.streams, payload);
 
   const sparse = { file: workshop.file(''), bytes: 20 * GiB };

@@ -14,34 +14,59 @@ const [port, sandbox, cert, key = ''] = process.argv.slice(2);
 const frame = () => [Buffer.from(`${CHUNK_BYTES.toString(16)}\r\n`), randomBytes(CHUNK_BYTES), Buffer.from('\r\n')];
 const FRAMED_MIB = Buffer.concat(Array.from({ length: MiB / CHUNK_BYTES }, frame).flat());
 
-/** Yields what it wants next: a line, a count of bytes to skip, or a negative count of bytes to be given. */
-function* converse(socket: net.Socket): Generator<'line' | number, void, string> {
-  const answer = (status: number, body: string) =>
-    socket.write(`HTTP/1.1 ${status} -\r\nContent-Length: ${body.length}\r\n\r\n${body}`);
+/** What the conversation wants next from the socket. It is given the text of a line, or of bytes that it keeps. */
+type Want = 'line' | { bytes: number; keep: boolean };
+type Reading<T> = Generator<Want, T, string>;
+
+function* readHeaders(): Reading<Record<string, string>> {
+  const headers: Record<string, string> = {};
+  for (let line = yield 'line'; line; line = yield 'line') {
+    const colon = line.indexOf(':');
+    headers[line.slice(0, colon).toLowerCase()] = line.slice(colon + 1).trim();
+  }
+  return headers;
+}
+
+/** Returns the body's size. */
+function* skipBody(headers: Record<string, string>): Reading<number> {
+  let size = Number(headers['content-length'] ?? 0);
+  if (size > 0) yield { bytes: size, keep: false };
+  if (!headers['transfer-encoding']) return size;
   for (;;) {
-    const [method, path = ''] = (yield 'line').split(' ');
-    const headers: Record<string, string> = {};
-    for (let line = yield 'line'; line; line = yield 'line')
-      headers[line.slice(0, line.indexOf(':')).toLowerCase()] = line.slice(line.indexOf(':') + 1).trim();
-    let size = Number(headers['content-length'] ?? 0);
-    // Never read, so that the upload stalls.
+    const chunkBytes = Number.parseInt(yield 'line', 16);
+    yield { bytes: chunkBytes + '\r\n'.length, keep: false };
+    if (chunkBytes === 0) return size;
+    size += chunkBytes;
+  }
+}
+
+function* passToSandbox(
+  socket: net.Socket,
+  method: string,
+  path: string,
+  headers: Record<string, string>,
+): Reading<void> {
+  const bytes = Number(headers['content-length'] ?? 0);
+  const body = bytes > 0 ? yield { bytes, keep: true } : undefined;
+  const options = { method, body, headers: { authorization: headers.authorization ?? '' } };
+  void fetch(sandbox + path, options).then(async (reply) => answer(socket, reply.status, await reply.text()));
+}
+
+function* converse(socket: net.Socket): Reading<void> {
+  for (;;) {
+    const [method = '', path = ''] = (yield 'line').split(' ');
+    const headers = yield* readHeaders();
+    // This body is never read, so that the upload stalls.
     if (path === '/stall') return;
     if (headers.expect) socket.write('HTTP/1.1 100 Continue\r\n\r\n');
-
-    if (method === 'PUT') {
-      if (size > 0) yield size;
-      for (let chunk = 1; headers['transfer-encoding'] && chunk > 0; size += chunk) {
-        chunk = Number.parseInt(yield 'line', 16);
-        yield chunk + 2;
-      }
-      answer(200, String(size));
-    } else if (path.startsWith('/chunked/')) void stream(socket, Number(path.split('/')[2]));
-    else {
-      const body = size > 0 ? yield -size : undefined;
-      const options = { method, body, headers: { authorization: headers.authorization ?? '' } };
-      void fetch(sandbox + path, options).then(async (reply) => answer(reply.status, await reply.text()));
-    }
+    if (method === 'PUT') answer(socket, 200, String(yield* skipBody(headers)));
+    else if (path.startsWith('/chunked/')) void stream(socket, Number(path.split('/')[2]));
+    else yield* passToSandbox(socket, method, path, headers);
   }
+}
+
+function answer(socket: net.Socket, status: number, body: string): void {
+  socket.write(`HTTP/1.1 ${status} -\r\nContent-Length: ${body.length}\r\n\r\n${body}`);
 }
 
 async function stream(socket: net.Socket, bytes: number): Promise<void> {
@@ -51,27 +76,37 @@ async function stream(socket: net.Socket, bytes: number): Promise<void> {
   socket.write('0\r\n\r\n');
 }
 
+/** How much of the chunk goes towards what is wanted, and whether that completes it. */
+function portionOf(chunk: Buffer, want: Want): { length: number; isComplete: boolean } {
+  if (want !== 'line') return { length: Math.min(chunk.length, want.bytes), isComplete: chunk.length >= want.bytes };
+  const lineEnd = chunk.indexOf('\n');
+  return lineEnd < 0 ? { length: chunk.length, isComplete: false } : { length: lineEnd + 1, isComplete: true };
+}
+
 function serve(socket: net.Socket): void {
-  const conversation = converse(socket.on('error', () => {}).setNoDelay());
-  let wanted = conversation.next().value;
+  const conversation = converse(socket);
+  let want = conversation.next().value;
   let text = '';
-  const take = (chunk: Buffer) => {
-    for (let at = 0; at < chunk.length && wanted !== undefined; ) {
-      const lineEnd = wanted === 'line' ? chunk.indexOf(10, at) + 1 : 0;
-      const end = wanted === 'line' ? lineEnd || chunk.length : Math.min(chunk.length, at + Math.abs(wanted));
-      if (wanted === 'line' || wanted < 0) text += chunk.toString('latin1', at, end);
-      if (wanted !== 'line') wanted -= Math.sign(wanted) * (end - at);
-      at = end;
-      if (!lineEnd && wanted !== 0) continue;
-      wanted = conversation.next(text.trim()).value;
+
+  /** Returns the rest of the chunk. */
+  function take(chunk: Buffer, wanted: Want): Buffer {
+    const { length, isComplete } = portionOf(chunk, wanted);
+    if (wanted === 'line' || wanted.keep) text += chunk.toString('latin1', 0, length);
+    if (wanted !== 'line') wanted.bytes -= length;
+    if (isComplete) {
+      want = conversation.next(text.trim()).value;
       text = '';
     }
-    return wanted !== undefined;
-  };
+    return chunk.subarray(length);
+  }
+
+  socket.setNoDelay();
+  socket.on('error', () => {});
   socket.on('data', (chunk) => {
-    const wantsMore = take(chunk);
+    let rest: Buffer = chunk;
+    while (want && rest.length > 0) rest = take(rest, want);
     free(chunk);
-    if (!wantsMore) socket.pause();
+    if (!want) socket.pause();
   });
 }
 

@@ -30,7 +30,9 @@ export async function stall({ url, ops }: RunningProxy, count: number, { head, b
     const socket = net.connect(Number(new URL(url).port), '127.0.0.1').pause();
     sockets.push(socket.on('error', () => {}));
     await once(socket, 'connect');
-    const more = (error?: Error | null) => body && !error && socket.write(body, more);
+    const more = (error?: Error | null) => {
+      if (body && !error) socket.write(body, more);
+    };
     socket.write(head, more);
   }
   const seen: string[] = [];

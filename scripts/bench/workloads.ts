@@ -68,7 +68,8 @@ function cpuSeconds(child: ChildProcess | undefined): number {
 
 /** Throws unless every status and every length is right. */
 export async function transfer({ url, child }: Target, shape: Shape, payload: Payload): Promise<Result> {
-  const [cpuBefore, startedAt] = [cpuSeconds(child), performance.now()];
+  const cpuBefore = cpuSeconds(child);
+  const startedAt = performance.now();
   await Promise.all(
     shape.curls(url, payload).map(async ({ args, prints }) => {
       const printed = await run('curl', ['-q', '-sSk', '--http1.1', '--noproxy', '*', ...args]);
@@ -79,12 +80,14 @@ export async function transfer({ url, child }: Target, shape: Shape, payload: Pa
   return { speed: payload.bytes / seconds / 1e9, cpu: (cpuSeconds(child) - cpuBefore) / (payload.bytes / GiB) };
 }
 
+const MICROSECONDS_IN: Record<string, number> = { us: 1, ms: 1e3, s: 1e6 };
+
 async function wrk(url: string, connections: number, seconds: number): Promise<Result> {
   const output = await run('wrk', ['-t1', `-c${connections}`, `-d${seconds}s`, '--latency', `${url}/small`]);
   if (/Non-2xx|Socket errors/.test(output)) throw new Error(`${url} had errors:\n${output}`);
   const microseconds = (percentile: number) => {
     const [, value, unit] = new RegExp(`${percentile}%\\s+([\\d.]+)(us|ms|s)`).exec(output) ?? [];
-    return Number(value) * (unit === 'us' ? 1 : unit === 'ms' ? 1e3 : 1e6);
+    return Number(value) * Number(MICROSECONDS_IN[unit ?? '']);
   };
   return { rate: Number(/Requests\/sec:\s+([\d.]+)/.exec(output)?.[1]), p50: microseconds(50), p99: microseconds(99) };
 }

@@ -14,12 +14,15 @@ interface Idle extends Pooled {
 /** Keep-alive connections to one server. */
 export class ConnectionPool {
   readonly #connect: () => Promise<Wire>;
+  readonly #longestAgeMs: number;
   /** The most recently used is last. */
   readonly #idle: Idle[] = [];
   #sweeper?: NodeJS.Timeout;
   #serverClosedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(connect: () => Promise<Wire>) {
+  /** A connection that is older than `longestAgeMs` is not used again. */
+  constructor(connect: () => Promise<Wire>, longestAgeMs: number) {
+    this.#longestAgeMs = longestAgeMs;
     this.#connect = connect;
   }
 
@@ -48,7 +51,7 @@ export class ConnectionPool {
     const now = performance.now();
     const hasServerClosed = socket.readableEnded || !socket.writable;
     if (hasServerClosed) this.distrust();
-    if (hasServerClosed || now - openedAt > LIMITS.pooledAgeMs) {
+    if (hasServerClosed || now - openedAt > this.#longestAgeMs) {
       socket.destroy();
       return;
     }

@@ -42,7 +42,7 @@ export class Endpoint {
     this.prefix = url.pathname.replace(/\/+$/, '');
     this.name = url.origin + this.prefix;
     this.connector = new Connector(url, network);
-    this.pool = new ConnectionPool(() => this.connector.open());
+    this.pool = new ConnectionPool(() => this.connector.open(), LIMITS.pooledAgeMs);
   }
 
   /** If this rejects, nothing has reached the server. The connection breaks when `signal` is aborted. */

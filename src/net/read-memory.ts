@@ -1,9 +1,9 @@
-import { KiB } from '../limits.ts';
+import { KiB, MiB } from '../limits.ts';
 
 /** This is also the most that TLS delivers at once. */
 export const SMALL_READ_BYTES = 16 * KiB;
-const LARGE_READ_BYTES = 256 * KiB;
-const MOST_LARGE_BUFFERS = 16;
+const LARGE_READ_BYTES = MiB;
+const MOST_LARGE_BUFFERS = 8;
 
 /** The large buffers that no socket has. They are made when first needed, and never freed. */
 const spareBuffers: Buffer[] = [];

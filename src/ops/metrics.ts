@@ -3,7 +3,7 @@ import Gauge from 'prom-client/lib/gauge.js';
 import Histogram from 'prom-client/lib/histogram.js';
 import Registry from 'prom-client/lib/registry.js';
 import type { Exchange } from '../transfer/exchange.ts';
-import { type Health, isServing } from './health.ts';
+import { type Health, isServing, type UpstreamHealth } from './health.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']);
 const SECONDS = [0.005, 0.025, 0.1, 0.5, 2.5, 15, 60, 300, 1200, 3600];
@@ -78,22 +78,9 @@ export class Metrics {
 
     for (const gauge of [this.#upstreamReady, this.#sessionAge, this.#keyExpiry, this.#certificateExpiry, this.#active])
       gauge.reset();
-    for (const upstream of health.upstreams) {
-      const labels = { service: upstream.service, upstream: upstream.url };
-      this.#upstreamReady.set(labels, Number(isServing(upstream)));
-      if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
-      if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, timestamp(upstream.keyExpiresAt));
-      for (const certificate of ['client', 'server'] as const) {
-        const date = upstream[`${certificate}CertificateExpiresAt`];
-        if (date) this.#certificateExpiry.set({ certificate, ...labels }, timestamp(date));
-      }
-    }
-    // A series that appears only with its first event hides that event from rate().
-    for (const listener of Object.keys(health.listeners).filter((name) => name !== 'ops')) {
-      this.#active.set({ listener }, 0);
-      for (const counter of [this.#replays, this.resumes, this.#serverErrors]) counter.inc({ listener }, 0);
-      this.refusals.inc({ listener, reason: 'refused' }, 0);
-      for (const direction of ['in', 'out']) this.#bytes.inc({ listener, direction }, 0);
+    for (const upstream of health.upstreams) this.#describeUpstream(upstream);
+    for (const listener of Object.keys(health.listeners)) {
+      if (listener !== 'ops') this.#startSeriesOf(listener);
     }
     for (const exchange of running) {
       this.#active.inc({ listener: exchange.listener });
@@ -101,6 +88,25 @@ export class Metrics {
       this.#counted.set(exchange, { bytesIn: exchange.bytesIn, bytesOut: exchange.bytesOut });
     }
     return this.#registry.metrics();
+  }
+
+  #describeUpstream(upstream: UpstreamHealth): void {
+    const labels = { service: upstream.service, upstream: upstream.url };
+    this.#upstreamReady.set(labels, Number(isServing(upstream)));
+    if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
+    if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, timestamp(upstream.keyExpiresAt));
+    for (const certificate of ['client', 'server'] as const) {
+      const date = upstream[`${certificate}CertificateExpiresAt`];
+      if (date) this.#certificateExpiry.set({ certificate, ...labels }, timestamp(date));
+    }
+  }
+
+  /** A series that appears only with its first event hides that event from rate(), so these start at zero. */
+  #startSeriesOf(listener: string): void {
+    this.#active.set({ listener }, 0);
+    for (const counter of [this.#replays, this.resumes, this.#serverErrors]) counter.inc({ listener }, 0);
+    this.refusals.inc({ listener, reason: 'refused' }, 0);
+    for (const direction of ['in', 'out']) this.#bytes.inc({ listener, direction }, 0);
   }
 
   #countBytes(exchange: Exchange): void {

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
-import { certificateWarnings, expiryWarning } from '../auth/key-expiry.ts';
-import type { Session } from '../auth/session-keeper.ts';
+import { expiringCertificates, expiringKey } from '../auth/key-expiry.ts';
+import type { Session, SessionKeeper } from '../auth/session-keeper.ts';
 import type { Clock } from '../clock.ts';
 import type { ListenerName } from '../config/settings.ts';
 import type { Failure } from '../failure.ts';
@@ -14,7 +14,7 @@ import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
 import { RecentFailures } from './recent-failures.ts';
 import { RepeatLog } from './repeats.ts';
-import { MAX_LOGGED_PATH, requestLine } from './request-line.ts';
+import { MAX_LOGGED_PATH, type RequestLine, requestLine } from './request-line.ts';
 
 const OPENED = {
   first: 'session opened',
@@ -23,10 +23,16 @@ const OPENED = {
   rotated: 'new credentials took over',
 };
 
+/** The fields that name an upstream in the log. */
+interface Where {
+  service: string;
+  upstream: string;
+}
+
 /** Turns what happens into log lines and metrics, and knows what is running. */
 export class Recorder implements Observer {
   readonly metrics = new Metrics();
-  /** Not a Set: under churn, a Set's discarded tables keep finished requests alive until a full collection. */
+  /** This is an array because a busy Set keeps finished requests alive, in its discarded tables, until a full collection. */
   readonly running: Exchange[] = [];
   readonly repeats: RepeatLog;
   readonly failures: RecentFailures;
@@ -86,20 +92,27 @@ export class Recorder implements Observer {
       this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
     });
     upstream.on('refusing', (failure) => this.repeats.warn(where, failure.message));
-    let asked: Session | undefined;
-    let method: string | undefined;
+    this.#watchSessions(keeper, where);
+  }
+
+  #watchSessions(keeper: SessionKeeper, where: Where): void {
+    const { service } = where;
+    let lastMethod: Session['method'] | undefined;
+    let expiryCheckedWith: Session | undefined;
     keeper.on('opened', (session, why) => {
+      const { method, login, openedAt } = session;
       this.metrics.handshakes.inc({ service, outcome: 'ok' });
-      const isNews = session.method !== method;
-      method = session.method;
-      this.#log[why === 'renewed' && !isNews ? 'debug' : 'info'](
-        { ...where, credential: method, via: session.login.endpoint.connector.egress },
-        OPENED[why],
-      );
-      if (isNews && method === 'none')
+      const isNewMethod = method !== lastMethod;
+      lastMethod = method;
+      const level = why === 'renewed' && !isNewMethod ? 'debug' : 'info';
+      this.#log[level]({ ...where, credential: method, via: login.endpoint.connector.egress }, OPENED[why]);
+      if (isNewMethod && method === 'none')
         this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
-      if (asked?.login === session.login && session.openedAt - asked.openedAt < LIMITS.expiryCheckMs) return;
-      asked = session;
+
+      const isChecked =
+        expiryCheckedWith?.login === login && openedAt - expiryCheckedWith.openedAt < LIMITS.expiryCheckMs;
+      if (isChecked) return;
+      expiryCheckedWith = session;
       void this.#checkExpiry(session, where);
     });
     keeper.on('failed', (failure, what) => {
@@ -112,26 +125,31 @@ export class Recorder implements Observer {
     });
   }
 
-  async #checkExpiry(session: Session, where: object): Promise<void> {
+  async #checkExpiry(session: Session, where: Where): Promise<void> {
     const { login } = session;
     await login.learnExpiry(session);
-    const warning = login.credential.kind === 'key' && expiryWarning(login.credential.id, login.expiresAt);
-    for (const text of [warning, ...certificateWarnings(login.endpoint.connector.expiries)])
-      if (text) this.#log.warn(where, text);
+    const { credential, expiresAt, endpoint } = login;
+    const aboutKey = credential.kind === 'key' ? expiringKey(credential.id, expiresAt) : undefined;
+    if (aboutKey) this.#log.warn(where, aboutKey.message);
+    for (const { message } of expiringCertificates(endpoint.connector.expiries)) this.#log.warn(where, message);
   }
 
   #ended(exchange: Exchange): void {
     this.running.splice(this.running.indexOf(exchange), 1);
     const line = requestLine(exchange);
-    const { id, listener, status, durationMs } = line;
+    const { id, status, durationMs } = line;
     this.metrics.finished(exchange, status, durationMs / 1000);
     this.failures.add(line);
 
     // An outage has its own two lines, however many requests it costs.
     const { failure } = exchange;
     if (failure && !(failure.isOutage && this.#down.size > 0)) this.repeats.warn({ id }, failure.message);
-    // An agent polls and reports every few seconds, for ever.
-    const isRoutine = listener === 'queue' && !failure && (status ?? 0) < 400;
-    this.#log[isRoutine ? 'debug' : failure || (status ?? 0) >= 500 ? 'warn' : 'info'](line, 'request');
+    this.#log[levelOf(line)](line, 'request');
   }
+}
+
+function levelOf({ listener, status = 0, outcome }: RequestLine): 'debug' | 'info' | 'warn' {
+  if (outcome === 'failed' || status >= 500) return 'warn';
+  // An agent polls and reports every few seconds, for ever.
+  return listener === 'queue' && status < 400 ? 'debug' : 'info';
 }

@@ -14,7 +14,8 @@ export function requestLine(exchange: Exchange) {
   const { id, listener, account, method, path, response, bytesIn, bytesOut, startedAt, failure, stats } = exchange;
   const { firstByteAt, replays, resumes, mostConnections, oneConnectionBecause } = stats.facts;
   const isLarge = Math.max(bytesOut, exchange.expectedBytes ?? 0) >= LIMITS.parallelFromBytes;
-  const ms = performance.now() - startedAt;
+  const now = performance.now();
+  const ms = now - startedAt;
   return {
     id,
     listener,
@@ -28,10 +29,10 @@ export function requestLine(exchange: Exchange) {
     durationMs: tenths(ms),
     firstByteMs: firstByteAt === undefined ? undefined : tenths(firstByteAt - startedAt),
     bytesPerSecond: Math.round((Math.max(bytesIn, bytesOut) * 1000) / ms),
-    upstreamWaitMs: tenths(stats.waitedMs('upstream')),
-    clientWaitMs: tenths(stats.waitedMs('client')),
-    outageMs: tenths(stats.waitedMs('outage')),
-    limitWaitMs: tenths(stats.waitedMs('limit')) || undefined,
+    upstreamWaitMs: tenths(stats.waitedMs('upstream', now)),
+    clientWaitMs: tenths(stats.waitedMs('client', now)),
+    outageMs: tenths(stats.waitedMs('outage', now)),
+    limitWaitMs: tenths(stats.waitedMs('limit', now)) || undefined,
     replays,
     resumes,
     connections: mostConnections,

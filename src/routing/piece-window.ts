@@ -94,10 +94,11 @@ export class PieceWindow {
     void this.#fetch(first);
   }
 
-  /** Ends every fetch, and gives the memory back. */
+  /** Ends every fetch, closes the connections, and gives the memory back. */
   close(): void {
     while (this.#pieces.length > 0) this.#dropFirst();
     this.#options.lease.end();
+    this.#options.fetcher.close();
   }
 
   /** `index` is the place in the list for a piece in that gap. */

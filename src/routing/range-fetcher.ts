@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
-import type { Connection } from '../net/connection.ts';
+import { Connection } from '../net/connection.ts';
+import { ConnectionPool } from '../net/connection-pool.ts';
 import type { Sink } from '../net/sink.ts';
 import type { RangeSource } from '../transfer/download.ts';
 import { isPage } from '../transfer/headers.ts';
@@ -15,26 +16,34 @@ export type RangeResult = 'served' | 'no ranges' | 'refused';
  * not blame the upstream for a failure, because a gateway may have refused it for being one connection too many.
  */
 export class RangeFetcher {
-  readonly source: RangeSource;
+  readonly #source: RangeSource;
   readonly #request: UpstreamRequest;
   readonly #upstream: Upstream;
+  readonly #pool: ConnectionPool;
 
   constructor(request: UpstreamRequest, source: RangeSource) {
-    this.source = source;
+    this.#source = source;
     this.#request = request;
     this.#upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
+    // The upstream's own pool retires connections by age. On a long link, each new one would take seconds to get fast.
+    this.#pool = new ConnectionPool(() => this.#upstream.keeper.login.endpoint.connector.open(), Infinity);
   }
 
   /** `offset` counts from the start of the client's response. */
   fetch(offset: number, length: number, sink: Sink, signal: AbortSignal): Promise<RangeResult> {
-    const part = partOf(this.source.extent, offset, length);
+    const part = partOf(this.#source.extent, offset, length);
     const metered = this.#request.download.metered(sink);
     return this.#ask(part, signal, (connection, reply) => connection.receive(reply, metered));
   }
 
   /** Asks for all from `offset` on, as resuming on one connection would, and hangs up after the head. */
   tryRest(offset: number, signal: AbortSignal): Promise<RangeResult> {
-    return this.#ask(partOf(this.source.extent, offset), signal, async () => {});
+    return this.#ask(partOf(this.#source.extent, offset), signal, async () => {});
+  }
+
+  /** Closes the connections that no fetch is using. */
+  close(): void {
+    this.#pool.closeIdle();
   }
 
   async #ask(
@@ -48,7 +57,7 @@ export class RangeFetcher {
       const session = await this.#upstream.session(false);
       const headers = rangeHeaders(this.#request.headers, part);
       if (session.authorization) headers.push('Authorization', session.authorization);
-      connection = await session.login.endpoint.connect(true, signal);
+      connection = new Connection(session.login.endpoint, this.#pool, await this.#pool.take(true), signal);
       const reply = await connection.send('GET', exchange.target, headers, (outgoing) => outgoing.end());
       // The session gets replaced if it is dead, so that the next try does not meet it again.
       if (reply.statusCode === 401) void this.#upstream.hasLost(session, `401 GET ${exchange.path}`);

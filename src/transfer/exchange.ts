@@ -37,7 +37,7 @@ let lastId = 0;
 export class Exchange implements Admitted {
   readonly id = ++lastId;
   readonly startedAt = performance.now();
-  readonly stats = new ExchangeStats();
+  readonly stats = new ExchangeStats(this.startedAt);
   readonly listener: ForwardingListener;
   readonly request: IncomingMessage;
   readonly response: ServerResponse;

@@ -32,9 +32,13 @@ export class ExchangeStats {
   readonly #facts: Facts = { replays: 0, resumes: 0, connections: 1, mostConnections: 1 };
   readonly #waitedMs: Record<Party, number> = { upstream: 0, client: 0, outage: 0, limit: 0 };
   #party: Party = 'upstream';
-  #partySince = performance.now();
+  #partySince: number;
   #authorization?: string;
   #error?: { start: Buffer; authorization?: string };
+
+  constructor(startedAt: number) {
+    this.#partySince = startedAt;
+  }
 
   get facts(): Readonly<Facts> {
     return this.#facts;
@@ -46,8 +50,8 @@ export class ExchangeStats {
     return { text: this.#error.start.toString(), authorization: this.#error.authorization };
   }
 
-  waitedMs(party: Party): number {
-    const runningMs = party === this.#party ? performance.now() - this.#partySince : 0;
+  waitedMs(party: Party, now = performance.now()): number {
+    const runningMs = party === this.#party ? now - this.#partySince : 0;
     return this.#waitedMs[party] + runningMs;
   }
 

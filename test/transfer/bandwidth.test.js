@@ -25,7 +25,7 @@ test('transfers get equal parts however many connections they have, and all that
   onTestFinished(() => vi.useRealTimers());
   const limit = new Bandwidth();
   limit.setRate(10 * MiB);
-  const exchange = { postponeIdleTimeout() {}, signal: new AbortController().signal, stats: new ExchangeStats() };
+  const exchange = { postponeIdleTimeout() {}, signal: new AbortController().signal, stats: new ExchangeStats(0) };
   const newShare = () => new Share(limit, exchange, 'upstream', 1e12).meter({ ...unpaced(), readSize: MiB });
   const moved = [1, 8].map((connections) => {
     const [share, count] = [newShare(), { bytes: 0 }];

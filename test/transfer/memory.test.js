@@ -15,7 +15,7 @@ test('no two sockets have the same memory to read into, however many there are',
   held[99] = sockets[99].next(MiB);
   expect(new Set(held.map(({ buffer }) => buffer)).size).toBe(100);
   expect(held[99].length).toBeGreaterThan(16 * KiB);
-  expect(held.reduce((sum, { length }) => sum + length, 0)).toBeLessThan(6 * MiB);
+  expect(held.reduce((sum, { length }) => sum + length, 0)).toBeLessThan(10 * MiB);
 });
 
 test.each([
