@@ -16,11 +16,22 @@ const KINDS = [
   ['task', 18],
   ['smallReplies', 30],
   ['brokenRoute', 3],
-  ['cancelledPull', 10],
+  ['earlyCancel', 5],
+  ['lateCancel', 4],
   ['cancelledPush', 3],
 ] satisfies Weighted<keyof Operations>;
 
-type Kind = (typeof KINDS)[number][0];
+/**
+ * What an idle proxy gets, one group after another. Only the last parallel pull to end frees the memory that they all
+ * share, and under load that is seldom a cancelled one.
+ */
+const GROUPS_WHEN_IDLE: Kind[][] = [
+  ...Array.from({ length: 30 }, (): Kind[] => ['earlyCancel']),
+  ['slowPull', 'lateCancel', 'lateCancel'],
+  ['lateCancel', 'lateCancel', 'lateCancel'],
+];
+
+type Kind = (typeof KINDS)[number][0] | 'slowPull';
 
 export class Clients {
   /** How many pulls and pushes have been started. */
@@ -42,11 +53,11 @@ export class Clients {
     await this.#lastOutage;
   }
 
-  /** One pull at a time, on an idle proxy. Only the last parallel pull to end frees what they all share. */
-  async cancelAlone(pulls: number): Promise<void> {
-    for (let count = 0; count < pulls && !this.#isStopped; count++) {
-      const { id, random } = this.#nextOperation();
-      await this.#perform('cancelledPull', id, random);
+  async cancelWhileIdle(): Promise<void> {
+    for (const group of GROUPS_WHEN_IDLE) {
+      if (this.#isStopped) return;
+      const operations = group.map((kind) => ({ kind, ...this.#nextOperation() }));
+      await Promise.all(operations.map(({ kind, id, random }) => this.#perform(kind, id, random)));
     }
   }
 

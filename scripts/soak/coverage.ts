@@ -1,6 +1,7 @@
 // Reads in the proxy's own log whether the soak has reached the code that it is meant to reach.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { BYTES_PER_SECOND } from './weather.ts';
 
 /** The fields of a request's log line that matter here. */
 interface Line {
@@ -9,7 +10,7 @@ interface Line {
   upstream?: string;
   outcome?: string;
   connections?: number;
-  oneConnectionBecause?: string;
+  bytesPerSecond?: number;
   resumes?: number;
 }
 
@@ -20,11 +21,14 @@ export function readDownloads(logFolder: string): Line[] {
   return lines.filter(({ method, path }) => method === 'GET' && path?.includes('/layers/'));
 }
 
+/** Several connections may only have been tried. A rate that one connection cannot have shows that pieces took over. */
+function ranInPieces({ path = '', connections = 1, bytesPerSecond = 0 }: Line): boolean {
+  return path.endsWith('/slow') && connections > 1 && bytesPerSecond > 1.25 * BYTES_PER_SECOND.slow;
+}
+
 /** A run in which any of these is zero has shown too little. */
 export function coverageOf(downloads: Line[]): Record<string, number> {
-  const inPieces = downloads.filter(
-    ({ connections = 1, oneConnectionBecause }) => connections > 1 && !oneConnectionBecause,
-  );
+  const inPieces = downloads.filter(ranInPieces);
   const isComplete = ({ outcome }: Line) => outcome === 'ok';
   const isCancelled = ({ outcome }: Line) => outcome === 'aborted';
   const isOverTls = ({ upstream = '' }: Line) => upstream.startsWith('https:');

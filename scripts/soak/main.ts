@@ -16,8 +16,7 @@ import { Tally } from './tally.ts';
 import { Weather } from './weather.ts';
 
 const USAGE = 'usage: npm run soak -- [--templates N] [--seed N] [--nginx on|off] [--node PATH] [--bin PATH]';
-const LONGEST_WARM_UP = 100;
-const LONE_CANCELS = 40;
+const FULL_WARM_UP = 100;
 const SESSION_TTL_MS = 60_000;
 /** A session is renewed no sooner than after this part of its life. */
 const EARLIEST_RENEWAL = 0.4;
@@ -105,8 +104,8 @@ function countFailures({ pushedTo, reservingPolls }: Operations, elapsedMs: numb
 async function soak(proxy: RunningProxy, clients: Clients): Promise<string[]> {
   const startedAt = performance.now();
   const templates = Number(options.templates);
-  await clients.cancelAlone(LONE_CANCELS);
-  await clients.run(Math.min(templates, LONGEST_WARM_UP));
+  await clients.cancelWhileIdle();
+  await clients.run(Math.min(templates, FULL_WARM_UP));
   const before = await measure(proxy);
   await clients.run(templates);
   const after = await measure(proxy);
@@ -127,7 +126,7 @@ async function soak(proxy: RunningProxy, clients: Clients): Promise<string[]> {
   return [
     ...Object.keys(failures).filter((name) => failures[name] !== 0),
     ...Object.keys(coverage).flatMap((name) => (coverage[name] === 0 ? `no ${name}` : [])),
-    ...leaks(before, after).map((name) => `growth of ${name}`),
+    ...leaks(before, after, templates < FULL_WARM_UP ? 'short' : 'full').map((name) => `growth of ${name}`),
   ];
 }
 

@@ -14,7 +14,7 @@ import { within } from './hangs.ts';
 import { below, pick, type Random, type Weighted } from './random.ts';
 import { answering, describe, planSmallReply, type SmallReply } from './small-reply.ts';
 import type { Tally } from './tally.ts';
-import { type Headers, JSON_503, type Listener, type Weather } from './weather.ts';
+import { BYTES_PER_SECOND, type Headers, JSON_503, type Listener, type Weather } from './weather.ts';
 
 const LAYERS = '/registry/sandbox/layers';
 const LAYERS_AT_A_TIME = 4;
@@ -74,7 +74,11 @@ export class Operations {
     for (const size of [...SIZES.map(([size]) => size), LARGE]) {
       const bytes = Buffer.concat([...noise(`layer ${size}`, size)]);
       this.#layers.set(size, { bytes, sha256: createHash('sha256').update(bytes).digest('hex') });
-      for (const { layers } of this.weather.registries) await layers.put(`pull-${size}`, Readable.from([bytes]));
+      const otherNames = size === LARGE ? Object.keys(BYTES_PER_SECOND) : [];
+      for (const { layers } of this.weather.registries) {
+        const layer = await layers.put(`pull-${size}`, Readable.from([bytes]));
+        for (const name of otherNames) layers.byName.set(name, layer);
+      }
     }
   }
 
@@ -142,16 +146,19 @@ export class Operations {
     else await expectStatus(401, await open(`${this.proxy.url}/registry/closed`));
   }
 
-  /** A CI job is cancelled in the middle of a layer. Most of these are parallel pulls, which have most to clean up. */
-  async cancelledPull(_id: string, random: Random): Promise<void> {
-    const isParallel = random() < 0.9;
-    const size = isParallel ? LARGE : 10 * MiB;
-    const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${isParallel ? '?brisk' : ''}`);
-    if (reply.statusCode !== 200) await expectStatus(200, reply);
-    const cancelAt = below(random, size / 2);
-    for await (const received of this.#checked(reply, size)) {
-      if (received > cancelAt) return;
-    }
+  /** A large layer that meets no planned fault, and is slow enough to be pulled in pieces. */
+  async slowPull(): Promise<void> {
+    await this.#pullUntil('slow', LARGE);
+  }
+
+  /** A CI job is cancelled soon after its pull has begun. */
+  async earlyCancel(_id: string, random: Random): Promise<void> {
+    await this.#pullUntil('brisk', below(random, LARGE / 3));
+  }
+
+  /** A CI job is cancelled while its pull tries pieces, or after those have taken over. */
+  async lateCancel(_id: string, random: Random): Promise<void> {
+    await this.#pullUntil('slow', 5 * MiB + below(random, LARGE / 2));
   }
 
   async cancelledPush(_id: string, random: Random): Promise<void> {
@@ -167,15 +174,23 @@ export class Operations {
     early?.destroy();
   }
 
+  /** Pulls the large layer, and hangs up once it has more than `mostBytes`. */
+  async #pullUntil(name: keyof typeof BYTES_PER_SECOND, mostBytes: number): Promise<void> {
+    const reply = await open(`${this.proxy.url}${LAYERS}/${name}`);
+    if (reply.statusCode !== 200) await expectStatus(200, reply);
+    for await (const received of this.#checked(reply, LARGE)) {
+      if (received > mostBytes) return;
+    }
+  }
+
   async #pullLayer(id: string, size: number, random: Random): Promise<void> {
-    const query = drawQuery(size, random);
+    const { target, hasRanges } = drawTarget(size, random);
     const isSlowClient = random() < 0.03;
     // Some faults have to reach the pieces. But without ranges, four breaks in a row may rightly end a pull.
-    const hasRanges = query === '?ranges' || query === '?slow';
     const faultCount = hasRanges ? below(random, 5) : pick(random, USUAL_FAULT_COUNTS);
     const faults = Array.from({ length: faultCount }, () => this.#drawFault(size, random));
     await this.weather.with(id, faults, async (headers) => {
-      const reply = await open(`${this.proxy.url}${LAYERS}/pull-${size}${query}`, { headers });
+      const reply = await open(`${this.proxy.url}${LAYERS}/${target}`, { headers });
       if (reply.statusCode !== 200) await expectStatus(200, reply);
       for await (const _ of this.#checked(reply, size)) {
         if (isSlowClient) await sleep(2);
@@ -269,11 +284,11 @@ function drawSizes(random: Random): number[] {
   return [USUAL, ...others];
 }
 
-/** The query tells the registry how to serve a layer. */
-function drawQuery(size: number, random: Random): string {
-  if (random() < 0.2) return '?chunked';
-  if (size !== LARGE) return '';
-  return random() < 0.6 ? '?slow' : '?ranges';
+/** The target tells the registry how to serve a layer. */
+function drawTarget(size: number, random: Random): { target: string; hasRanges: boolean } {
+  if (random() < 0.2) return { target: `pull-${size}?chunked`, hasRanges: false };
+  if (size !== LARGE) return { target: `pull-${size}`, hasRanges: false };
+  return { target: random() < 0.6 ? 'slow' : `pull-${size}?ranges`, hasRanges: true };
 }
 
 /** Moves a few layers at a time, and waits for all of them before it throws the gravest error. */

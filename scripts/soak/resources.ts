@@ -38,10 +38,11 @@ export async function measure({ child, ops }: RunningProxy): Promise<Resources> 
   return { heap: tenths(heapUsed / MiB), rss: tenths(memoryOf(child.pid, 'VmRSS')), descriptors };
 }
 
-/** The names of those that have grown by more than is allowed. */
-export function leaks(before: Resources, after: Resources): string[] {
-  const names = Object.keys(ALLOWED_GROWTH) as (keyof Resources)[];
-  return names.filter((name) => after[name] - before[name] > ALLOWED_GROWTH[name]);
+/** The names of those that have grown by more than is allowed. After a short warm-up, malloc's pages still climb. */
+export function leaks(before: Resources, after: Resources, warmUp: 'full' | 'short'): string[] {
+  const allowed = warmUp === 'full' ? ALLOWED_GROWTH : { ...ALLOWED_GROWTH, rss: 2 * ALLOWED_GROWTH.rss };
+  const names = Object.keys(allowed) as (keyof Resources)[];
+  return names.filter((name) => after[name] - before[name] > allowed[name]);
 }
 
 /** Renewals keep opening connections, so this looks for two seconds. */

@@ -11,8 +11,11 @@ import { pick, type Random, type Weighted } from './random.ts';
 
 export const JSON_503 = answer(503, '{"status":"FAIL"}', { 'Content-Type': 'application/json' });
 
-/** What each connection gets if it has that query. On plain loopback, a pull gains nothing by more connections. */
-const BYTES_PER_SECOND = { slow: 8 * MiB, brisk: 32 * MiB };
+/**
+ * The layers of these names are served at this rate on each connection. On plain loopback, a pull would gain nothing by
+ * more connections, and stay on one.
+ */
+export const BYTES_PER_SECOND = { slow: 4 * MiB, brisk: 32 * MiB };
 
 const STYLES_WITH_LENGTH: Weighted<Style> = [
   ['ranges', 3],
@@ -55,8 +58,8 @@ export class Weather {
         return impostor ? impostor(request, response) : 'continue';
       });
       server.inject(/hand$/, () => (random() < 0.3 ? sleep(300 * random(), 'continue') : 'continue'));
-      server.inject(/\?slow$/, limitRate(BYTES_PER_SECOND.slow));
-      server.inject(/\?brisk$/, limitRate(BYTES_PER_SECOND.brisk));
+      server.inject(/layers\/slow$/, limitRate(BYTES_PER_SECOND.slow));
+      server.inject(/layers\/brisk$/, limitRate(BYTES_PER_SECOND.brisk));
       server.inject(/./, (request, response) => {
         const fault = this.#faults.get(String(request.headers['x-soak']))?.next().value;
         return fault ? fault(request, response) : 'continue';
@@ -128,6 +131,6 @@ async function crash(servers: SandboxServer[], ms: number): Promise<void> {
 function styleFor(url: string, random: Random): Style {
   if (url.endsWith('?chunked')) return 'chunked';
   // A parallel pull needs a validator that stays the same.
-  if (/\?(ranges|slow|brisk)$/.test(url)) return 'ranges';
+  if (/(\?ranges|\/slow|\/brisk)$/.test(url)) return 'ranges';
   return pick(random, STYLES_WITH_LENGTH);
 }

@@ -10,7 +10,7 @@ import { createLogger, type Logger } from '../ops/log.ts';
 import { logFile } from '../ops/log-file.ts';
 import { type Destination, LogSink, standardOutput } from '../ops/log-sink.ts';
 import { Problem } from '../problem.ts';
-import { giveUpRoot, isWithinReach } from '../system/rights.ts';
+import { giveUpRoot, isWritableByServiceAccount } from '../system/rights.ts';
 
 const STANDARD_OUTPUT = 1;
 const STANDARD_ERROR = 2;
@@ -77,7 +77,7 @@ async function formatForStandardOutput(): Promise<(line: string) => string> {
 function destination(file: string | undefined): Destination {
   if (!file) return standardOutput;
   // The file is opened again and again, so its rights have to be the whole process's.
-  if (isWithinReach(file)) giveUpRoot();
+  if (isWritableByServiceAccount(file)) giveUpRoot();
   try {
     return logFile(file);
   } catch (error) {
