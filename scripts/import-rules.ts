@@ -6,6 +6,7 @@ import { join } from 'node:path';
 export const ORDER = [
   ['cli'],
   ['doctor', 'change', 'sandbox'],
+  ['checks'],
   ['launchd'],
   ['sidecar.ts'],
   ['ops'],
