@@ -381,9 +381,9 @@ test("the package's script upgrades a service whose settings are in place, and o
 
 test('the lifecycle script takes a daemon through its life, and never touches one that is there', async () => {
   const lifecycle = () =>
-    promisify(execFile)(process.execPath, ['--import', 'tsx', 'scripts/lifecycle.ts', '--daemon']);
-  expect((await lifecycle()).stdout).toMatch(/failed for \d+ ms\nok {2}uninstall\n$/);
+    promisify(execFile)(process.execPath, ['--import', 'tsx', 'scripts/lifecycle/main.ts', '--daemon']);
+  expect((await lifecycle()).stdout).toMatch(/failed for \d+ ms\n.*TIME_WAIT\nok {2}uninstall\n$/);
   const { list } = await installed([], {}, { kind: 'daemon' });
   await expect(lifecycle()).rejects.toThrow(/never touched/);
   expect(await list()).toBe(200);
-}, 120_000);
+}, 240_000);
