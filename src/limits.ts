@@ -51,6 +51,8 @@ export const LIMITS = {
   firstStretchMs: 2 * SECOND,
   /** A piece is never late before this. A new connection takes about that long to reach its speed on a long link. */
   latePieceMs: SECOND,
+  /** When pieces slow down, their connections are replaced once they are this old. */
+  wornOutMs: 8 * SECOND,
   /** Between two looks at a window in which nothing happens. */
   windowCheckMs: 50,
 
@@ -102,6 +104,10 @@ export const LIMITS = {
   /** Waiting clients can bring those retries forward, but only to this long after the last one. */
   handshakeGapMs: SECOND,
   healthCheckGapMs: 250,
+  /** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
+  newHandshakeMs: 2 * SECOND,
+  /** Those who arrive during a check that finds an outage wait this long for the next, and not for a second timeout. */
+  secondCheckMs: SECOND,
   /** For this long, the same odd reply to the same request needs no new health check. */
   oddReplyMemoryMs: SECOND,
   /** Timers may stand still while the Mac sleeps, so none is trusted for longer than this. */
@@ -170,6 +176,13 @@ export const LIMITS = {
   /** launchd sends SIGKILL this long after the drain timeout. */
   exitMarginMs: 10 * SECOND,
   removeMs: MINUTE,
+  /** For the `doctor` of an installed program. Each of its steps has a limit of its own, well below this. */
+  installedDoctorMs: 3 * MINUTE,
+  /**
+   * macOS keeps a port from an account other than root while another account's closed connections linger there, which
+   * they do for 30 s. launchd then takes up to 10 s to start the service again.
+   */
+  portsHeldMs: 40 * SECOND,
   /** For the previous installation to answer again. */
   rollbackMs: 10 * SECOND,
 

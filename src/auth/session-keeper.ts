@@ -7,9 +7,6 @@ import type { Login, Pass } from './login.ts';
 import { Renewal } from './renewal.ts';
 import { isFresh, renewalDelay, type Streak } from './schedule.ts';
 
-/** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
-const NEW_HANDSHAKE_MS = 2000;
-
 export interface Session extends Pass {
   login: Login;
   openedAt: number;
@@ -157,7 +154,7 @@ export class SessionKeeper extends EventEmitter<Events> {
   /** Waits for a session, or for the failure of a handshake that began at `askedAt` or later. */
   async #awaitVerdictSince(askedAt: number, soonMs: number): Promise<void> {
     const { clock } = this.#options;
-    const giveUpAt = clock.now() + NEW_HANDSHAKE_MS;
+    const giveUpAt = clock.now() + LIMITS.newHandshakeMs;
     const hasVerdict = () => this.session !== undefined || (this.streak && this.streak.lastAttemptAt >= askedAt);
     while (!hasVerdict() && clock.now() < giveUpAt) {
       const isComing = this.#current.hurry(soonMs);

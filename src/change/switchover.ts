@@ -1,5 +1,6 @@
 import { dirname, resolve } from 'node:path';
 import type { Layout } from '../config/layout.ts';
+import { LIMITS } from '../limits.ts';
 import { isObject, parseObject } from '../net/envelope.ts';
 import {
   contents,
@@ -15,12 +16,6 @@ import {
   writeExactly,
 } from '../system/files.ts';
 import { unlessDiskIsFull } from './full-disk.ts';
-
-/**
- * macOS keeps a port from an account other than root while another account's closed connections linger there, which
- * they do for 30 s. launchd then takes up to 10 s to start the service again.
- */
-const PORTS_HELD_MS = 40_000;
 
 interface Step {
   path: string;
@@ -101,7 +96,7 @@ export class Switchover {
   portsHeldMs(): number {
     const { kind, secrets } = this.layout;
     const changesAccount = kind === 'daemon' && this.#steps.some(({ path }) => path === secrets);
-    return changesAccount && entryAt(secrets)?.uid !== 0 ? PORTS_HELD_MS : 0;
+    return changesAccount && entryAt(secrets)?.uid !== 0 ? LIMITS.portsHeldMs : 0;
   }
 
   /** `write` makes the new file, link or folder. */

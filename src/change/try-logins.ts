@@ -1,4 +1,5 @@
 // Runs the check of a server in the program that will run the login, and as the account that will.
+
 import { join } from 'node:path';
 import { Login } from '../auth/login.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
@@ -9,6 +10,7 @@ import type { Settings } from '../config/settings.ts';
 import { messageOf } from '../failure.ts';
 import { ENTRY_FILE } from '../launchd/plist.ts';
 import { installedProgram, isThisProgramInstalled, nodeIn } from '../launchd/program.ts';
+import { LIMITS } from '../limits.ts';
 import { Endpoint } from '../net/endpoint.ts';
 import { parseObject } from '../net/envelope.ts';
 import type { Health } from '../ops/health.ts';
@@ -17,9 +19,6 @@ import { confineTo, forOperator } from '../system/rights.ts';
 import { runProgram, SYSTEM_PATH } from '../system/tools.ts';
 import type { Plan } from './plan.ts';
 import { type Server, upstreamAt } from './servers.ts';
-
-/** For the `doctor` of an installed program. Each of its steps has a limit of its own, well below this. */
-const DOCTOR_MS = 3 * 60_000;
 
 /** These do not keep to the rule for root, so root must not run them on settings that another account can write. */
 const UNCONFINED_VERSIONS = ['0.1.0', '0.2.0'];
@@ -90,7 +89,7 @@ async function runInstalledDoctor({ layout, sources, settings }: Plan): Promise<
   const env = { ...Object.fromEntries(stated), PATH: SYSTEM_PATH, HOME: sources.env.HOME };
   const node = nodeIn(readText(layout.plist)) ?? process.execPath;
   const { status, output } = await forOperator(entry, () =>
-    runProgram(node, args, DOCTOR_MS, { env, endsWithUs: true }),
+    runProgram(node, args, LIMITS.installedDoctorMs, { env, endsWithUs: true }),
   );
   const findings = parseObject(output)?.findings;
   if (!Array.isArray(findings)) throw new Error(`its \`doctor\` exited with status ${status}, and printed no findings`);

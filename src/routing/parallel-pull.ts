@@ -13,6 +13,9 @@ const LEAST_GAIN = 1.2;
 /** After pieces have lost time, the next stretch is at least this many times as long. That bounds what the tries cost. */
 const STRETCH_PER_LOSS = 8;
 
+/** On a link with loss, TCP gets ever slower. New connections do better once a lap has only this part of the best one's rate. */
+const WORN_OUT_SHARE = 0.8;
+
 /** Why a round has left the pull on one connection, and by how much it has delayed the pull. */
 interface WayBack {
   reason: OneConnectionReason;
@@ -62,10 +65,7 @@ export class ParallelPull {
     while (!this.#ordinary.hasEnded && this.#missingBytes > 1) {
       const end = await this.#round(stretchMs);
       if (this.#ordinary.hasEnded) return;
-      if (end === 'complete') {
-        exchange.stats.noteOneConnection(undefined);
-        return this.#body.end();
-      }
+      if (end === 'complete') return this.#body.end();
       exchange.stats.noteOneConnection(end.reason);
       this.#ordinary.startIfStopped();
       // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
@@ -93,7 +93,7 @@ export class ParallelPull {
       // The ordinary reply may have moved to another upstream meanwhile, whose file these pieces must not continue.
       if (isFaster && download.rangeSource === rangeSource) {
         this.#ordinary.stop();
-        await this.#inPieces(window, rateToBeat);
+        await this.#inPieces(window, fetcher, rateToBeat);
         if (this.#missingBytes === 0) return 'complete';
       }
       const ordinaryMs = delivered.bytes / Math.max(rateToBeat, 1);
@@ -156,16 +156,20 @@ export class ParallelPull {
   }
 
   /** Passes the pieces on until the client has all, a piece fails, or a lap is no faster than the ordinary reply was. */
-  async #inPieces(window: PieceWindow, rateToBeat: number): Promise<void> {
+  async #inPieces(window: PieceWindow, fetcher: RangeFetcher, rateToBeat: number): Promise<void> {
     const { context, exchange } = this.#request;
     const body = this.#body;
     const newLap = () => new Stopwatch(context.clock, () => window.fetchedBytes);
     let lap = newLap();
+    let bestRate = 0;
     exchange.stats.noteUsableReply();
+    exchange.stats.noteOneConnection(undefined);
 
     while (this.#missingBytes > 0 && !window.failure && !exchange.signal.aborted) {
       if (lap.ms >= LIMITS.lapMs) {
         if (lap.rate <= LEAST_GAIN * rateToBeat) return;
+        if (lap.rate < WORN_OUT_SHARE * bestRate) fetcher.renewOldConnections();
+        bestRate = Math.max(bestRate, lap.rate);
         lap = newLap();
       }
       window.dropBefore(body.bytes);

@@ -7,6 +7,13 @@ import type { RangeFetcher, RangeResult } from './range-fetcher.ts';
 /** A piece is late when it has taken this many times as long as the last one that was completed. */
 const LATE_FACTOR = 3;
 
+/** One request for a piece, from `offset` to the piece's end. */
+interface Fetch {
+  offset: number;
+  startedAt: number;
+  controller: AbortController;
+}
+
 /** One range of a download, gathered in memory. Its offsets count from the start of the client's response. */
 interface Piece {
   readonly start: number;
@@ -14,7 +21,7 @@ interface Piece {
   readonly memory: Buffer;
   arrivedBytes: number;
   /** Set while it is being fetched. */
-  fetch?: { startedAt: number; controller: AbortController };
+  fetch?: Fetch;
 }
 
 export interface WindowOptions {
@@ -86,10 +93,7 @@ export class PieceWindow {
   /** If the first piece is late, this closes its connection and asks for its rest on another. */
   refetchFirstIfLate(): void {
     const [first] = this.#pieces;
-    if (!first?.fetch) return;
-    const allowedMs = Math.max(LATE_FACTOR * this.#lastDurationMs, LIMITS.latePieceMs);
-    const isLate = this.#options.clock.now() - first.fetch.startedAt > allowedMs;
-    if (!isLate || first.start + first.arrivedBytes === first.end) return;
+    if (!first?.fetch || !this.#isLate(first, first.fetch)) return;
     first.fetch.controller.abort();
     void this.#fetch(first);
   }
@@ -99,6 +103,16 @@ export class PieceWindow {
     while (this.#pieces.length > 0) this.#dropFirst();
     this.#options.lease.end();
     this.#options.fetcher.close();
+  }
+
+  /** A piece that will be complete soon is not late, because a new connection would take longer to get up to speed. */
+  #isLate(piece: Piece, { startedAt, offset }: Fetch): boolean {
+    const takenMs = this.#options.clock.now() - startedAt;
+    const allowedMs = Math.max(LATE_FACTOR * this.#lastDurationMs, LIMITS.latePieceMs);
+    const reached = piece.start + piece.arrivedBytes;
+    const rate = (reached - offset) / takenMs;
+    const isCompleteSoon = reached + rate * LIMITS.latePieceMs >= piece.end;
+    return takenMs > allowedMs && !isCompleteSoon;
   }
 
   /** `index` is the place in the list for a piece in that gap. */
@@ -119,7 +133,7 @@ export class PieceWindow {
     const startedAt = clock.now();
     const offset = piece.start + piece.arrivedBytes;
     const isWholePiece = piece.end - offset === piece.memory.length;
-    piece.fetch = { startedAt, controller };
+    piece.fetch = { offset, startedAt, controller };
 
     const put = (chunk: Buffer) => {
       // After an abort, the memory belongs to another fetch.

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
-import { Connection } from '../net/connection.ts';
+import { LIMITS } from '../limits.ts';
+import { CANCELLED, Connection } from '../net/connection.ts';
 import { ConnectionPool } from '../net/connection-pool.ts';
 import type { Sink } from '../net/sink.ts';
 import type { RangeSource } from '../transfer/download.ts';
@@ -20,12 +21,14 @@ export class RangeFetcher {
   readonly #request: UpstreamRequest;
   readonly #upstream: Upstream;
   readonly #pool: ConnectionPool;
+  /** A connection that was opened before this is closed after its next range. */
+  #wornOutBefore = Number.NEGATIVE_INFINITY;
 
   constructor(request: UpstreamRequest, source: RangeSource) {
     this.#source = source;
     this.#request = request;
     this.#upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
-    // The upstream's own pool retires connections by age. On a long link, each new one would take seconds to get fast.
+    // The upstream's own pool also retires connections that are fast. On a long link, a new one takes seconds to get there.
     this.#pool = new ConnectionPool(() => this.#upstream.keeper.login.endpoint.connector.open(), Infinity);
   }
 
@@ -39,6 +42,11 @@ export class RangeFetcher {
   /** Asks for all from `offset` on, as resuming on one connection would, and hangs up after the head. */
   tryRest(offset: number, signal: AbortSignal): Promise<RangeResult> {
     return this.#ask(partOf(this.#source.extent, offset), signal, async () => {});
+  }
+
+  /** Replaces each connection that is old by now, as soon as it has finished a range. */
+  renewOldConnections(): void {
+    this.#wornOutBefore = performance.now() - LIMITS.wornOutMs;
   }
 
   /** Closes the connections that no fetch is using. */
@@ -57,12 +65,14 @@ export class RangeFetcher {
       const session = await this.#upstream.session(false);
       const headers = rangeHeaders(this.#request.headers, part);
       if (session.authorization) headers.push('Authorization', session.authorization);
-      connection = new Connection(session.login.endpoint, this.#pool, await this.#pool.take(true), signal);
+      const pooled = await this.#pool.take(true);
+      connection = new Connection(session.login.endpoint, this.#pool, pooled, signal);
       const reply = await connection.send('GET', exchange.target, headers, (outgoing) => outgoing.end());
       // The session gets replaced if it is dead, so that the next try does not meet it again.
       if (reply.statusCode === 401) void this.#upstream.hasLost(session, `401 GET ${exchange.path}`);
       if (!holdsExactly(reply, part)) return isSuccess(reply) ? 'no ranges' : 'refused';
       await readBody(connection, reply);
+      if (pooled.openedAt < this.#wornOutBefore) connection.break(CANCELLED);
       return 'served';
     } catch {
       return 'refused';

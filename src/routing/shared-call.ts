@@ -1,7 +1,5 @@
 import type { Clock } from '../clock.ts';
-
-/** Those who arrive during a check that finds an outage wait this long for the next, and not for a second timeout. */
-const SECOND_CHECK_MS = 1000;
+import { LIMITS } from '../limits.ts';
 
 /** Shares a health check among all who want one. Each gets a check that began after it asked, as an older one may be wrong. */
 export class SharedCall {
@@ -45,7 +43,7 @@ export class SharedCall {
     this.#isRunning = false;
     for (const resolve of served) resolve();
     if (verdict === 'down') {
-      for (const resolve of this.#waiting) this.#clock.after(SECOND_CHECK_MS, resolve);
+      for (const resolve of this.#waiting) this.#clock.after(LIMITS.secondCheckMs, resolve);
     }
     this.#advance();
   }
