@@ -11,7 +11,7 @@ import { investigateBreak, investigateReply } from './diagnosis.ts';
 import type { History } from './history.ts';
 import type { Send } from './next-step.ts';
 import type { OpenReply, Outcome, OutcomeKind } from './outcome.ts';
-import { type Answer, doubtAbout, type Finding, verdictOn } from './reply-check.ts';
+import { type Answer, doubtAbout, verdictOn } from './reply-check.ts';
 import type { UpstreamRequest } from './request.ts';
 import { leastProgress, unlessStalled } from './stall.ts';
 import type { Upstream } from './upstream.ts';
@@ -28,7 +28,7 @@ export class Attempt {
   readonly #history: History;
   readonly #signal: AbortSignal;
   /** How things stood when the attempt began. */
-  readonly #before: { wasDown: boolean; hadBegun: boolean; bytes: number };
+  readonly #before: { endedOutages: number; hadBegun: boolean; bytes: number };
   #session?: Session;
   #askedForRest = false;
 
@@ -40,11 +40,11 @@ export class Attempt {
     this.#mayAskForRest = step.mayAskForRest;
     this.#history = history;
     this.#signal = signal;
-    this.#before = { wasDown: step.upstream.health === 'down', hadBegun: hasBegun, bytes };
+    this.#before = { endedOutages: step.upstream.endedOutages, hadBegun: hasBegun, bytes };
   }
 
   async run(): Promise<Outcome | 'delivered'> {
-    if (this.#before.wasDown) this.#request.exchange.stats.waitFor('outage');
+    if (this.#upstream.health === 'down') this.#request.exchange.stats.waitFor('outage');
     let connection: Connection;
     try {
       connection = await this.#connect();
@@ -133,14 +133,13 @@ export class Attempt {
       differs: download.differenceIn(reply, upstream.name) !== undefined,
       isFromSource: upstream.name === download.source,
       isFromReplica: !context.upstreams.writable.includes(upstream),
-      wasDown: this.#before.wasDown,
     };
     const doubt = doubtAbout(answer);
     // The request may have to be sent again with a new session.
     if (doubt === 'session refused') upload.pause();
-    let finding: Finding = 'nothing wrong';
-    if (doubt !== 'none')
-      finding = await investigateReply(this.#request, { upstream, session }, doubt, reply.statusCode);
+    if (doubt === 'none') return verdictOn(answer, doubt, 'nothing wrong');
+    const suspect = { upstream, session, endedOutages: this.#before.endedOutages };
+    const finding = await investigateReply(this.#request, suspect, doubt, reply.statusCode);
     return verdictOn(answer, doubt, finding);
   }
 

@@ -9,11 +9,13 @@ import type { Upstream } from './upstream.ts';
 interface Suspect {
   upstream: Upstream;
   session?: Session;
+  /** The upstream's count when the attempt began. */
+  endedOutages: number;
 }
 
 export async function investigateReply(
   { exchange, permit }: UpstreamRequest,
-  { upstream, session }: Suspect,
+  { upstream, session, endedOutages }: Suspect,
   doubt: Doubt,
   status: number | undefined,
 ): Promise<Finding> {
@@ -26,7 +28,8 @@ export async function investigateReply(
   // After an error, the check is worth waiting for only if it can change where the request goes next.
   const canChangeCourse = permit.repeatable && upstream.health !== 'down';
   if (doubt !== 'error status' || canChangeCourse) await checked;
-  return upstream.health === 'down' ? 'upstream down' : 'nothing wrong';
+  if (upstream.health === 'down') return 'upstream down';
+  return upstream.endedOutages > endedOutages ? 'outage just ended' : 'nothing wrong';
 }
 
 interface Break {

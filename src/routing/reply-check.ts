@@ -21,15 +21,13 @@ export interface Answer {
   /** True if the client's download came from this upstream. */
   isFromSource: boolean;
   isFromReplica: boolean;
-  /** True if the upstream counted as down when the attempt began. */
-  wasDown: boolean;
 }
 
 /** Why a reply cannot be believed without a health check. */
 export type Doubt = 'none' | 'session refused' | 'error status' | 'unlike Anka';
 
 /** What that health check found. */
-export type Finding = 'nothing wrong' | 'session dead' | 'upstream down';
+export type Finding = 'nothing wrong' | 'session dead' | 'upstream down' | 'outage just ended';
 
 export function doubtAbout(answer: Answer): Doubt {
   const { reply, method, isRepeatable, hadSession, differs } = answer;
@@ -54,7 +52,7 @@ export function verdictOn(answer: Answer, doubt: Doubt, finding: Finding): Outco
     return isGatewayError(reply.statusCode) && !isJson(reply) ? 'broken' : 'error';
   }
   // The upstream is up now, but this reply may still have come from whatever answered in its place.
-  if (doubt === 'unlike Anka' && answer.wasDown && isRepeatable) return 'stale';
+  if (doubt === 'unlike Anka' && finding === 'outage just ended' && isRepeatable) return 'stale';
   if (answer.differs) return verdictOnDifference(answer);
   // A replica has a new file only after its next sync.
   const mayBeUnsynced = reply.statusCode === 404 && answer.isFromReplica && isRepeatable && answer.hadSession;

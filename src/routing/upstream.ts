@@ -27,6 +27,7 @@ export class Upstream extends EventEmitter<Events> {
   #knownOddity?: { symptom: string; at: number };
   #nextCheck?: { at: number; cancel(): void };
   #isStopped = false;
+  #endedOutages = 0;
 
   constructor(
     readonly keeper: SessionKeeper,
@@ -75,6 +76,11 @@ export class Upstream extends EventEmitter<Events> {
   /** While it is down, the time until the next check that no request has asked for. */
   get nextCheckMs(): number | undefined {
     return this.#nextCheck && Math.max(0, this.#nextCheck.at - this.#clock.now());
+  }
+
+  /** If this has grown since a request was sent, the reply may have come from whatever answered during the outage. */
+  get endedOutages(): number {
+    return this.#endedOutages;
   }
 
   stop(): void {
@@ -191,7 +197,9 @@ export class Upstream extends EventEmitter<Events> {
     this.#nextCheck = undefined;
     this.#outage = undefined;
     this.#hasAnswered = true;
-    if (outage) this.emit('up', this.#clock.now() - outage.since);
+    if (!outage) return;
+    this.#endedOutages++;
+    this.emit('up', this.#clock.now() - outage.since);
   }
 
   #markDown(failure: Failure, at: number): void {

@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { answer, cutAfter, hang, IMPOSTORS, reset, stallAfter } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
-import { open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
+import { gate, open, push, seedLayer, send, sha256, statusOf } from '../support/http.js';
 import { forwardedTo, startPair, startProxy, startRegistry, startTwo, until } from '../support/world.js';
 
 const isWaiting = ({ sidecar }) => sidecar.health().transfers.some(({ waitingFor }) => waitingFor);
@@ -105,4 +105,25 @@ test('a page on the route of a cut download is tried again', async () => {
   const faults = [cutAfter(MiB), IMPOSTORS['a maintenance page'], IMPOSTORS['a maintenance page']];
   registry.inject(/layers/, (...call) => faults.shift()(...call), faults.length);
   expect(await sha256(await open(url + path))).toBe(hash);
+});
+
+test("a gateway's reply is not believed because its outage has ended before the health check", async () => {
+  const { registry, proxy, url } = await startPair();
+  const impostor = IMPOSTORS["a firewall's 403"];
+  const { held, released, release } = gate();
+  registry.inject(
+    /vm\?late/,
+    (request, response) => held.push(request) && released.then(() => impostor(request, response)),
+    1,
+  );
+  const late = statusOf(`${url}/registry/vm?late`);
+  await until(() => held.length > 0);
+
+  const endOutage = registry.inject(/./, impostor);
+  const early = statusOf(`${url}/registry/vm`);
+  await until(() => proxy.upstream().state === 'unreachable');
+  endOutage();
+  release();
+  expect(await late).toBe(200);
+  await early;
 });
