@@ -50,10 +50,3 @@ function expiring(what: string, expiresAt: number | undefined, remedy: string): 
   if (expiresAt === undefined || expiresAt - Date.now() > LIMITS.expiryWarningMs) return undefined;
   return new Problem('expiring', `${what} ${describeExpiry(expiresAt)}`, remedy);
 }
-
-/** @deprecated Use `expiringKey`. */
-export const expiryWarning = (id: string, expiresAt: number | undefined) => expiringKey(id, expiresAt)?.message;
-
-/** @deprecated Use `expiringCertificates`. */
-export const certificateWarnings = (all: CertificateExpiries) =>
-  expiringCertificates(all).map(({ message }) => message);

@@ -30,7 +30,7 @@ const NETWORK: [code: RegExp, problem: string, remedy: string][] = [
   [
     /^(EHOSTUNREACH|ENETUNREACH)$/,
     'has no route to it',
-    'check the network; on macOS 15 and later, Local Network privacy blocks a LaunchAgent (--user) but not a daemon',
+    'check the network; on macOS 15 and later, Local Network privacy can block the service (see docs/networks.md)',
   ],
 ];
 

@@ -87,9 +87,6 @@ export function isWritableByServiceAccount(path: string): boolean {
   return account !== undefined && asRoot(() => canChange(account, absolute(path)));
 }
 
-/** @deprecated Use `isWritableByServiceAccount`. */
-export const isWithinReach = isWritableByServiceAccount;
-
 function actingAs<T>(identity: Identity, work: () => T): T {
   if (!wasStartedByRoot()) return work();
   const before = actingIdentity;

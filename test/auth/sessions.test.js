@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
+import { answer, hang } from '../../scripts/lib/faults.ts';
 import { createClock } from '../../src/clock.ts';
 import { MiB } from '../../src/limits.ts';
-import { answer, hang } from '../../src/sandbox/faults.ts';
 import { gate, push, send, statusOf } from '../support/http.js';
 import { forwardedTo, ID, newKey, pem, startPair, startProxy, startRegistry, until } from '../support/world.js';
 

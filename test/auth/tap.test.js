@@ -2,9 +2,9 @@ import { execFile, execFileSync } from 'node:child_process';
 import { createPublicKey } from 'node:crypto';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
+import { answer } from '../../scripts/lib/faults.ts';
 import { decrypt, hand, shake } from '../../src/auth/tap.ts';
 import { Endpoint } from '../../src/net/endpoint.ts';
-import { answer } from '../../src/sandbox/faults.ts';
 import { needs } from '../support/needs.js';
 import { ID, KEY, pem, startRegistry, tempFile } from '../support/world.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { answer, hang } from '../../src/sandbox/faults.ts';
+import { answer, hang } from '../../scripts/lib/faults.ts';
 import { cli, fixedPorts, launch, serveRegistry } from '../support/command.js';
 import { send } from '../support/http.js';
 import { forwardedTo, KEY_ENV, startPair, startRegistry, until } from '../support/world.js';

@@ -4,11 +4,11 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
+import { answer } from '../../scripts/lib/faults.ts';
 import { loadSettings } from '../../src/config/settings.ts';
 import { findProxyMismatches } from '../../src/doctor/system-proxy.ts';
 import { conventionalProxyFor } from '../../src/net/egress.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
-import { answer } from '../../src/sandbox/faults.ts';
 import { listenRaw, raw, send, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import {

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { MiB } from '../../src/limits.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
 import { listenRaw, push, send, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { forwardedTo, startPair, startProxy, startRegistry, tempFile } from '../support/world.js';

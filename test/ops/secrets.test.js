@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest';
+import { answer } from '../../scripts/lib/faults.ts';
 import { enroll } from '../../src/auth/enrollment.ts';
 import { loadSettings } from '../../src/config/settings.ts';
 import { SettingsReader } from '../../src/config/sources.ts';
 import { proxyUrl } from '../../src/net/egress.ts';
 import { Endpoint } from '../../src/net/endpoint.ts';
 import { createLogger } from '../../src/ops/log.ts';
-import { answer } from '../../src/sandbox/faults.ts';
 import { hideSecrets } from '../../src/secrets.ts';
 import { cli, fixedPorts } from '../support/command.js';
 import { send } from '../support/http.js';

@@ -2,10 +2,10 @@
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import { expect, onTestFinished, test } from 'vitest';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
+import { answer, stallAfter } from '../../scripts/lib/faults.ts';
 import { MiB } from '../../src/limits.ts';
 import { prettifier } from '../../src/ops/pretty.ts';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
-import { answer, stallAfter } from '../../src/sandbox/faults.ts';
 import { cli, serveRegistry } from '../support/command.js';
 import { gate, open, push, seedLayer, send, sha256 } from '../support/http.js';
 import { flat } from '../support/service.js';

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { issueCertificate } from '../../src/sandbox/certificates.ts';
+import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { parseId } from '../../src/system/accounts.ts';
 import { makeLink } from '../../src/system/files.ts';
 import { claim } from '../../src/system/lock.ts';
