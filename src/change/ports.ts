@@ -3,11 +3,12 @@ import { accepts, bindError, hostAndPort } from '../net/addresses.ts';
 import type { Health } from '../ops/health.ts';
 import { Problem } from '../problem.ts';
 
-/** Looks at the ports that the running service does not hold itself. */
+/** Says why the service could not listen at one of its addresses. `health` is that of the service that runs now. */
 export async function whyPortsAreTaken(settings: Settings, health?: Health): Promise<Problem | undefined> {
   const ours = Object.values(health?.listeners ?? {}).map((url) => Number(new URL(url).port));
   for (const [name, address] of listenersOf(settings)) {
-    const error = ours.includes(address.port) ? undefined : await bindError(address);
+    // The service will give up a port that it holds, so then only the host is tried.
+    const error = await bindError(ours.includes(address.port) ? { ...address, port: 0 } : address);
     if (!error) continue;
     // macOS also refuses a port while another account's closed connections linger there, which passes by itself.
     if (error === 'EADDRINUSE' && !(await accepts(address))) continue;

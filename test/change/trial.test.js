@@ -37,6 +37,13 @@ describe('try first', () => {
     expect(await list()).toBe(200);
   });
 
+  test('an address that this machine does not have is refused, also with a port that the service holds', async () => {
+    const { run, ports, launchd } = await installed(['--set', 'ANKA_PROXY_ALLOW_CLIENTS=127.0.0.0/8']);
+    const moved = `ANKA_PROXY_OPS_LISTEN=192.0.2.1:${new URL(ports.ops).port}`;
+    expect(await run(['config', 'set', moved])).toMatchObject(failsWith(/nothing was changed.*not available/));
+    expect(disturbances(launchd)).toEqual([]);
+  });
+
   test('a key that was replaced under its old name is tried too', async () => {
     const { run, layout, list } = await installed();
     writeFileSync(join(layout.secrets, 'key.pem'), pem(newKey()));
