@@ -32,6 +32,8 @@ import type { Switchover } from './switchover.ts';
 export function stage(course: Course, switchover: Switchover): void {
   const { plan, action, job } = course;
   const programFolder = plan.program && freeProgramFolder(plan);
+  // The service may be running from the bridge of an interrupted change.
+  const hadBridge = entryAt(bridgeFolder(plan.layout)) !== undefined;
   try {
     refuseIfEdited(plan);
     if (programFolder && plan.program) writeTree(programFolder, 0o755, plan.program);
@@ -42,6 +44,7 @@ export function stage(course: Course, switchover: Switchover): void {
   } catch (error) {
     switchover.discardStaged();
     if (programFolder) remove(programFolder);
+    if (!hadBridge) remove(bridgeFolder(plan.layout));
     throw Object.assign(error as Error, { message: `nothing was changed: ${messageOf(error)}` });
   }
 }

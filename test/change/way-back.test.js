@@ -1,5 +1,5 @@
 // Rule 2: a change that the service does not confirm is taken back.
-import { existsSync, readdirSync, readlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { isReady } from '../support/command.js';
@@ -23,6 +23,16 @@ describe('confirm, or go back', () => {
     expect(readdirSync(layout.programs)).toHaveLength(1);
     expect(snapshot(layout)).toEqual(before);
     expect(await list()).toBe(200);
+  });
+
+  test('a change that fails while it writes leaves no copy of the key', async () => {
+    const { firstInstall, layout } = await installed();
+    // Like a change of account, this makes the change write a whole private folder, and a bridge.
+    rmSync(layout.secrets, { recursive: true });
+    const before = snapshot(layout);
+    const logUnderFile = `ANKA_PROXY_LOG_FILE=${tempFile('')}/logs/proxy.log`;
+    expect(await firstInstall(['--set', logUnderFile])).toMatchObject(failsWith(/nothing was changed/));
+    expect(snapshot(layout)).toEqual(before);
   });
 
   test('it says so if the service stays down', async () => {
