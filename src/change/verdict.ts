@@ -65,8 +65,10 @@ function whyNotWorking(servers: Server[], proven: Server[], course: Course, afte
 
   const refusal = results.find(({ result }) => result === 'refuses already')?.problem;
   if (refusal) return new Problem(refusal.code, `the service cannot log in: ${refusal.problem}`, refusal.remedy);
-  // An outage under a login that has worked is no failure of the command's.
-  if (servers.some((server) => proven.includes(server))) return undefined;
+  // The trial left a refusal open, and the service does not serve either. That is no outage.
+  const isStillRefused = after !== undefined && results.some(({ result }) => result === 'inconclusive');
+  // If the login has worked before, an outage does not fail the command.
+  if (!isStillRefused && servers.some((server) => proven.includes(server))) return undefined;
   // Nothing is claimed about a service that is not started, unless the command has given it this login.
   if (mode === 'write only' || (action === 'write only' && !plan.changesLogin)) return undefined;
   const cause = results.find(({ problem }) => problem)?.problem;

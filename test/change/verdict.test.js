@@ -2,6 +2,8 @@
 import { appendFileSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { judge } from '../../src/change/verdict.ts';
+import { Problem } from '../../src/problem.ts';
 import { deadUrl, failsWith, installed, prepare } from '../support/service.js';
 import { KEY, newKey, pem, tempFile, until } from '../support/world.js';
 
@@ -41,6 +43,18 @@ describe('exit 0 means that it works', () => {
     await until(async () => (await health().catch(() => ({}))).upstreams?.[0].state === 'unauthenticated');
     expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).toMatchObject(failsWith(/cannot log in/));
     expect(await list('DELETE')).toBe(403);
+  });
+
+  test('a key command that has worked for one account is not taken to work for the next', () => {
+    const url = 'http://registry.test';
+    const server = { name: `registry ${url}`, service: 'registry', credential: { kind: 'key', id: 'node-1' } };
+    const settings = { services: [{ service: 'registry' }] };
+    const plan = { servers: [server], settings, record: { hasWorked: () => true } };
+    const trial = [{ server, result: 'inconclusive', problem: new Problem('key-command', 'the key command failed') }];
+    const course = { plan, trial, mode: 'start', action: 'restart' };
+    const healthWith = (state) => ({ upstreams: [{ service: 'registry', url, state }] });
+    expect(judge(course, healthWith('unauthenticated')).problem?.message).toContain('the key command failed');
+    expect(judge(course, healthWith('ready')).problem).toBeUndefined();
   });
 
   test('the old key is not offered for deletion while the new one is unproven', async () => {
