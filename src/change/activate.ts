@@ -4,10 +4,10 @@ import { LaunchdJob } from '../launchd/launchctl.ts';
 import { findService } from '../launchd/service.ts';
 import { type Health, isServing } from '../ops/health.ts';
 import type { Course } from './course.ts';
+import { judge } from './judgement.ts';
 import { whyPortsAreTaken } from './ports.ts';
 import { awaitHealth, hasReloaded, isReady, isSettled, type ReadinessCheck, serves, type Wait } from './readiness.ts';
 import { upstreamAt } from './servers.ts';
-import { judge } from './verdict.ts';
 
 export interface Activation {
   /** The job's name in launchd, after a restart. */

@@ -2,7 +2,7 @@
 //
 // 1. Try first. What would not work is refused before anything is written (trial.ts).
 // 2. Confirm, or go back. The way back is kept until health shows the change, also across a kill (switchover.ts).
-// 3. Success means that it works: the service runs the wanted settings, with a login that has worked (verdict.ts).
+// 3. Success means that it works: the service runs the wanted settings, with a login that has worked (judgement.ts).
 //
 // The service can start at every moment, so a command that is killed only has to be run again.
 import type { Layout } from '../config/layout.ts';
@@ -17,13 +17,13 @@ import { lock } from '../system/lock.ts';
 import { type Activation, activate } from './activate.ts';
 import { type Course, chooseCourse } from './course.ts';
 import type { Action } from './intent.ts';
+import { type Judgement, judge, remember } from './judgement.ts';
 import { recover, removeRetired, restorePreviousHome } from './leftovers.ts';
 import type { Plan } from './plan.ts';
 import { type OnBusy, untilQuiet } from './quiet.ts';
 import { stage } from './stage.ts';
 import { isConfirmedByHealth, type Mode, type Survey, survey } from './survey.ts';
 import { Switchover } from './switchover.ts';
-import { judge, remember, type Verdict } from './verdict.ts';
 import type { RequestedChange } from './wanted.ts';
 import { goBack } from './way-back.ts';
 
@@ -41,7 +41,7 @@ export interface ChangeOptions {
   onBusy: OnBusy;
 }
 
-export interface Outcome extends Verdict {
+export interface ChangeResult extends Judgement {
   plan: Plan;
   action: Action;
   /** Something was written, or the service was reloaded or restarted. */
@@ -51,10 +51,10 @@ export interface Outcome extends Verdict {
   health?: Health;
 }
 
-export type Request = () => Promise<RequestedChange> | RequestedChange;
+export type ReadRequest = () => Promise<RequestedChange> | RequestedChange;
 
 /** Throws if the change was refused or taken back. `request` is asked once no other change can run. */
-export async function change(layout: Layout, options: ChangeOptions, request: Request): Promise<Outcome> {
+export async function change(layout: Layout, options: ChangeOptions, request: ReadRequest): Promise<ChangeResult> {
   restorePreviousHome(layout, options.warn);
   let unlock = entryAt(layout.home) ? await lock(layout.home) : undefined;
   try {
@@ -78,13 +78,13 @@ export async function change(layout: Layout, options: ChangeOptions, request: Re
 }
 
 /** Plans and tries a change as `change` does, but writes nothing, and needs no launchd. */
-export async function rehearse(layout: Layout, options: ChangeOptions, request: Request): Promise<Outcome> {
+export async function rehearse(layout: Layout, options: ChangeOptions, request: ReadRequest): Promise<ChangeResult> {
   const found = await survey(layout, options.mode, { mayLackLaunchd: true });
   const isResumed = Switchover.open(layout).isUnconfirmed && !isConfirmedByHealth(layout, found);
   const course = await chooseCourse(await request(), found, { ...options, isResumed });
   if (course.refusal) throw course.refusal;
   options.onDifferences(course.plan.differences);
-  return outcomeOf(course, { health: found.running?.health }, judge(course));
+  return resultOf(course, { health: found.running?.health }, judge(course));
 }
 
 /** If an interrupted change has left the node down, a refusal must not leave it so. */
@@ -115,7 +115,7 @@ async function apply(
   switchover: Switchover,
   options: ChangeOptions,
   drainLeftMs: () => number,
-): Promise<Outcome> {
+): Promise<ChangeResult> {
   const { plan, action, job, isResumed } = course;
   stage(course, switchover);
 
@@ -133,7 +133,7 @@ async function apply(
     // There is nothing to go back to. launchd keeps the service running, and it gets ready when the cause is gone.
     if (plan.isFirst && isCommitted) {
       tidy(switchover, options);
-      return outcomeOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
+      return resultOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
     }
     // An interrupted change may have restarted the service, so a reload would not take that back.
     const actionBack = isResumed && action === 'reload' ? 'restart' : action;
@@ -146,7 +146,7 @@ async function apply(
   remember(course, activation.health);
   // After `--no-start`, a running service has yet to confirm the change, and still needs its own program.
   if (action !== 'write only' || !job) tidy(switchover, options);
-  return outcomeOf(course, activation, judge(course, activation.health));
+  return resultOf(course, activation, judge(course, activation.health));
 }
 
 function tidy(switchover: Switchover, { warn }: ChangeOptions): void {
@@ -158,9 +158,9 @@ function tidy(switchover: Switchover, { warn }: ChangeOptions): void {
   }
 }
 
-function outcomeOf({ plan, action }: Course, activation: Activation, verdict: Verdict): Outcome {
+function resultOf({ plan, action }: Course, activation: Activation, judgement: Judgement): ChangeResult {
   const changed = plan.writes.length > 0 || action === 'reload' || action === 'restart';
-  return { plan, action, changed, ...activation, ...verdict };
+  return { plan, action, changed, ...activation, ...judgement };
 }
 
 /** After a Ctrl-C, or when the terminal is lost, a change that does not work yet goes back. A second one ends the process. */

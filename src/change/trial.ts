@@ -10,9 +10,9 @@ import { Problem } from '../problem.ts';
 import type { Intent } from './intent.ts';
 import { type Server, seemsToUseLogin, upstreamAt, usesLogin } from './servers.ts';
 import { runsInstalledProgram } from './survey.ts';
-import { type Attempt, tryLogins } from './try-logins.ts';
+import { type TriedLogin, tryLogins } from './try-logins.ts';
 
-export type Result =
+export type TrialResult =
   | 'works'
   /** The server cannot be reached, and the change is not the cause. */
   | 'down'
@@ -24,19 +24,19 @@ export type Result =
   | 'blocks';
 
 /** Lists only the servers that were tried. */
-export type Trial = { server: Server; result: Result; problem?: Problem }[];
+export type Trial = { server: Server; result: TrialResult; problem?: Problem }[];
 
 export async function runTrial(intent: Intent): Promise<Trial> {
   const { plan, running } = intent;
-  const attempts = await tryLogins(plan, serversToTry(intent), running?.health);
-  const trial = attempts.map((attempt) => assess(attempt, intent, running?.health));
+  const tried = await tryLogins(plan, serversToTry(intent), running?.health);
+  const trial = tried.map((each) => assess(each, intent, running?.health));
   const isInDoubt = trial.some(({ result, problem }) => result === 'blocks' && problem && mayBeOutage(problem));
   if (!running || !isInDoubt) return trial;
 
   // An idle service does not know yet that a server has just gone down.
   await promptHealthCheck(running.health);
   const health = await readHealth(running.ops).catch(() => running.health);
-  return attempts.map((attempt) => assess(attempt, intent, health));
+  return tried.map((each) => assess(each, intent, health));
 }
 
 function serversToTry({ plan, mode, action, running, isResumed }: Intent): Server[] {
@@ -50,7 +50,7 @@ function serversToTry({ plan, mode, action, running, isResumed }: Intent): Serve
   });
 }
 
-function assess({ server, failed }: Attempt, intent: Intent, health: Health | undefined): Trial[number] {
+function assess({ server, failed }: TriedLogin, intent: Intent, health: Health | undefined): Trial[number] {
   if (!failed) return { server, result: 'works' };
   const problem = new Problem(failed.code ?? 'internal', failed.detail, failed.remedy);
   const upstream = upstreamAt(server, health);
@@ -59,7 +59,7 @@ function assess({ server, failed }: Attempt, intent: Intent, health: Health | un
   return { server, result, problem };
 }
 
-function assessOutage(server: Server, { plan }: Intent, health: Health | undefined): Result {
+function assessOutage(server: Server, { plan }: Intent, health: Health | undefined): TrialResult {
   if (!health) return 'down';
   const upstream = upstreamAt(server, health);
   // A node that works is not given an address at which nothing answers.
@@ -72,10 +72,10 @@ function assessOutage(server: Server, { plan }: Intent, health: Health | undefin
 
 function assessRefusal(
   server: Server,
-  { check, code }: NonNullable<Attempt['failed']>,
+  { check, code }: NonNullable<TriedLogin['failed']>,
   { plan, isResumed }: Intent,
   health: Health | undefined,
-): Result {
+): TrialResult {
   // The command may read files that the service's account has not been given yet.
   if (code === 'key-command' && plan.ownership.handedOver) return 'inconclusive';
   const upstream = upstreamAt(server, health);

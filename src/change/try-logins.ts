@@ -23,13 +23,13 @@ import { type Server, upstreamAt } from './servers.ts';
 /** These do not keep to the rule for root, so root must not run them on settings that another account can write. */
 const UNCONFINED_VERSIONS = ['0.1.0', '0.2.0'];
 
-export interface Attempt {
+export interface TriedLogin {
   server: Server;
   /** The step at which the check stopped. */
   failed?: Finding;
 }
 
-export async function tryLogins(plan: Plan, servers: Server[], health: Health | undefined): Promise<Attempt[]> {
+export async function tryLogins(plan: Plan, servers: Server[], health: Health | undefined): Promise<TriedLogin[]> {
   if (servers.length === 0) return [];
   if (needsInstalledProgram(plan)) return tryInInstalledProgram(plan, servers);
 
@@ -45,7 +45,7 @@ export async function tryLogins(plan: Plan, servers: Server[], health: Health | 
 }
 
 /** A slow server gets longer at the second try, and another node's handshake may have cancelled the first. */
-async function tryHere(server: Server, { network }: Settings, tries: number): Promise<Attempt> {
+async function tryHere(server: Server, { network }: Settings, tries: number): Promise<TriedLogin> {
   const login = new Login(server.service, new Endpoint(server.url, network), server.credential);
   let failed: Finding | undefined;
   for (let count = 0; count < tries; count++) {
@@ -66,7 +66,7 @@ function needsInstalledProgram({ layout, isInstall, isFirst, settings }: Plan): 
 }
 
 /** Every version has `doctor --json`, which runs that version's check of each server. */
-async function tryInInstalledProgram(plan: Plan, servers: Server[]): Promise<Attempt[]> {
+async function tryInInstalledProgram(plan: Plan, servers: Server[]): Promise<TriedLogin[]> {
   const findings = await runInstalledDoctor(plan).catch((error: unknown): Finding[] => {
     return [{ check: 'settings', result: 'failed', detail: `the installed program does not run: ${messageOf(error)}` }];
   });

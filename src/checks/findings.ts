@@ -11,7 +11,7 @@ export interface Finding {
 }
 
 /** A check that passes returns what it saw, or a problem that is only worth a warning. One that fails throws. */
-export type Step = [check: string, run: () => Promise<string | Problem>];
+export type Check = [name: string, run: () => Promise<string | Problem>];
 
 export const hasFailed = ({ result }: Finding): boolean => result === 'failed';
 
@@ -19,18 +19,18 @@ export function findingOf(check: string, result: Finding['result'], problem: Pro
   return { check, subject, result, detail: problem.problem, code: problem.code, remedy: problem.remedy };
 }
 
-/** Stops at the first failure, since every later link depends on it. */
-export async function walk(steps: Step[], subject?: string): Promise<Finding[]> {
+/** Each check depends on those before it, so the ones after a failure are skipped. */
+export async function runChecks(checks: Check[], subject?: string): Promise<Finding[]> {
   const findings: Finding[] = [];
-  for (const step of steps) {
-    const [check] = step;
+  for (const each of checks) {
+    const [check] = each;
     if (findings.some(hasFailed)) findings.push({ check, subject, result: 'skipped', detail: 'not reached' });
-    else findings.push(await runStep(step, subject));
+    else findings.push(await runCheck(each, subject));
   }
   return findings;
 }
 
-async function runStep([check, run]: Step, subject?: string): Promise<Finding> {
+async function runCheck([check, run]: Check, subject?: string): Promise<Finding> {
   try {
     const seen = await run();
     if (seen instanceof Problem) return findingOf(check, 'warning', seen, subject);

@@ -7,7 +7,7 @@ import { Failure } from '../failure.ts';
 import { Connector, type NetworkSettings } from '../net/connector.ts';
 import type { Endpoint } from '../net/endpoint.ts';
 import { parseEnvelope } from '../net/envelope.ts';
-import { type Finding, type Step, walk } from './findings.ts';
+import { type Check, type Finding, runChecks } from './findings.ts';
 
 export const STATUS_CHECK = 'authenticated call';
 export const LISTING_CHECK = 'permission to list';
@@ -26,14 +26,14 @@ export async function checkServer(login: Login, network: NetworkSettings): Promi
   const { service, endpoint, credential } = login;
   const pass = initialPass(credential);
   const isHttps = endpoint.url.protocol === 'https:';
-  const steps: Step[] = [
+  const checks: Check[] = [
     ['connection', () => checkConnection(endpoint)],
     ['tls', () => (isHttps ? checkTls(endpoint, network) : checkPlain(endpoint, network))],
   ];
-  if (credential.kind === 'key') steps.push(...tapSteps(login, credential, pass));
-  steps.push([STATUS_CHECK, () => checkStatus(login, pass)]);
-  if (service === 'registry') steps.push([LISTING_CHECK, () => checkListing(login, pass)]);
-  return { findings: await walk(steps, subjectOf({ service, url: endpoint.name })), pass };
+  if (credential.kind === 'key') checks.push(...tapChecks(login, credential, pass));
+  checks.push([STATUS_CHECK, () => checkStatus(login, pass)]);
+  if (service === 'registry') checks.push([LISTING_CHECK, () => checkListing(login, pass)]);
+  return { findings: await runChecks(checks, subjectOf({ service, url: endpoint.name })), pass };
 }
 
 function initialPass(credential: Credential): Pass {
@@ -69,7 +69,7 @@ async function checkPlain(endpoint: Endpoint, { egress }: NetworkSettings): Prom
 }
 
 /** Fills in `pass` as it goes. */
-function tapSteps(login: Login, { id, key }: Extract<Credential, { kind: 'key' }>, pass: Pass): Step[] {
+function tapChecks(login: Login, { id, key }: Extract<Credential, { kind: 'key' }>, pass: Pass): Check[] {
   let challenge: Buffer = Buffer.alloc(0);
   let secret = '';
 

@@ -1,5 +1,5 @@
 // What the commands that change an installed service have in common.
-import { type ChangeOptions, change, type Outcome, type Request, rehearse } from '../change/change.ts';
+import { type ChangeOptions, type ChangeResult, change, type ReadRequest, rehearse } from '../change/change.ts';
 import type { Mode } from '../change/survey.ts';
 import { environment } from '../config/environment.ts';
 import type { Layout } from '../config/layout.ts';
@@ -26,11 +26,11 @@ export interface ChangeFlags {
 export interface ChangeCommand {
   layout: Layout;
   mode: Mode;
-  request: Request;
+  request: ReadRequest;
   /** Prints what has been done. It is called neither for a dry run nor with `--json`. */
-  describe(outcome: Outcome): void;
+  describe(result: ChangeResult): void;
   /** Prints more about a dry run that would change something. */
-  describeDryRun?(outcome: Outcome): void;
+  describeDryRun?(result: ChangeResult): void;
 }
 
 const CLEAR_LINE = '\r\x1b[K';
@@ -60,32 +60,32 @@ export const installedSources = ({ settings }: Layout): Sources => ({
   env: { HOME: environment.HOME },
 });
 
-/** Makes or rehearses a change, prints the outcome, and returns the exit code. `prepare` may throw. */
+/** Makes or rehearses a change, prints the result, and returns the exit code. `prepare` may throw. */
 export async function runChange(flags: ChangeFlags, prepare: () => ChangeCommand): Promise<number> {
   const { problem } = flags.json ? await runForScript(flags, prepare) : await runForPerson(flags, prepare());
   if (problem) complain(problem);
   return problem ? EXIT.failed : EXIT.ok;
 }
 
-function perform(flags: ChangeFlags, { layout, mode, request }: ChangeCommand, voice: Voice): Promise<Outcome> {
+function perform(flags: ChangeFlags, { layout, mode, request }: ChangeCommand, voice: Voice): Promise<ChangeResult> {
   const options = { ...voice, warn, mode, now: flags.now, waitMs: flags.wait, maxWaitMs: flags.maxWait };
   return flags.dryRun ? rehearse(layout, options, request) : change(layout, options, request);
 }
 
-async function runForPerson(flags: ChangeFlags, command: ChangeCommand): Promise<Outcome> {
-  const outcome = await perform(flags, command, progressOnStdout());
+async function runForPerson(flags: ChangeFlags, command: ChangeCommand): Promise<ChangeResult> {
+  const result = await perform(flags, command, progressOnStdout());
   if (!flags.dryRun) {
-    command.describe(outcome);
-  } else if (outcome.changed) {
-    say(`This is a dry run. ${DRY_RUN_ACTIONS[outcome.action]}`);
-    command.describeDryRun?.(outcome);
+    command.describe(result);
+  } else if (result.changed) {
+    say(`This is a dry run. ${DRY_RUN_ACTIONS[result.action]}`);
+    command.describeDryRun?.(result);
   } else {
     say('Nothing to change.');
   }
-  return outcome;
+  return result;
 }
 
-const DRY_RUN_ACTIONS: Record<Outcome['action'], string> = {
+const DRY_RUN_ACTIONS: Record<ChangeResult['action'], string> = {
   none: 'The service would be left alone.',
   'write only': 'The service would not be started.',
   reload: 'The change would apply without a restart.',
@@ -93,10 +93,10 @@ const DRY_RUN_ACTIONS: Record<Outcome['action'], string> = {
 };
 
 /** Standard output gets exactly one object, also when the change fails. */
-async function runForScript(flags: ChangeFlags, prepare: () => ChangeCommand): Promise<Outcome> {
+async function runForScript(flags: ChangeFlags, prepare: () => ChangeCommand): Promise<ChangeResult> {
   let layout: Layout | undefined;
   let differences: string[] = [];
-  const printResult = async (changed: boolean, error?: unknown) => {
+  const printJson = async (changed: boolean, error?: unknown) => {
     const running = layout && (await findService(layout).catch(() => undefined));
     const ready = running?.health.ready ?? false;
     print(printableJson({ changed, ready, differences, error: error ? hideSecrets(messageOf(error)) : undefined }));
@@ -107,11 +107,11 @@ async function runForScript(flags: ChangeFlags, prepare: () => ChangeCommand): P
   try {
     const command = prepare();
     layout = command.layout;
-    const outcome = await perform(flags, command, { say() {}, onBusy() {}, onDifferences });
-    await printResult(outcome.changed, outcome.problem);
-    return outcome;
+    const result = await perform(flags, command, { say() {}, onBusy() {}, onDifferences });
+    await printJson(result.changed, result.problem);
+    return result;
   } catch (error) {
-    await printResult(false, error);
+    await printJson(false, error);
     throw error;
   }
 }
@@ -141,24 +141,24 @@ function progressOnStdout(): Voice {
   };
 }
 
-export function printOutcome(outcome: Outcome): void {
-  const { action, changed, health } = outcome;
+export function printResult(result: ChangeResult): void {
+  const { action, changed, health } = result;
   const done = action === 'restart' ? 'Restarted' : 'Applied';
-  if (!changed) printNothingToChange(outcome);
+  if (!changed) printNothingToChange(result);
   else if (!health) say('Stored. The service is not running, so that applies at its next start.');
   else if (health.ready) say(`${done}, and ready.`);
   else say(`${done}, but the service is not ready: ${health.reason}`);
-  printUnusedFiles(outcome);
+  printUnusedFiles(result);
 }
 
-export function printNothingToChange({ health }: Outcome): void {
+export function printNothingToChange({ health }: ChangeResult): void {
   if (!health) say('Nothing to change.');
   else if (health.ready) say('Nothing to change. The service is ready.');
   else say(`Nothing to change, but the service is not ready: ${health.reason}`);
 }
 
 /** A key that has worked is never offered for deletion before its successor has. */
-export function printUnusedFiles({ plan: { unused, layout }, isProvenEverywhere }: Outcome): void {
+export function printUnusedFiles({ plan: { unused, layout }, isProvenEverywhere }: ChangeResult): void {
   if (unused.length === 0 || !isProvenEverywhere) return;
   say('No longer used, but kept on disk. To remove:');
   for (const path of unused) print(`  ${sudoFor(layout)}rm ${shellWord(path)}`);

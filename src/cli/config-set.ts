@@ -1,6 +1,6 @@
-import type { Outcome } from '../change/change.ts';
+import type { ChangeResult } from '../change/change.ts';
 import type { Name, Values } from '../config/definitions.ts';
-import { type ChangeFlags, installedLayout, installedSources, printOutcome, runChange } from './changing.ts';
+import { type ChangeFlags, installedLayout, installedSources, printResult, runChange } from './changing.ts';
 import { say } from './output.ts';
 import { readAssignments, settingOf, UsageError } from './shared.ts';
 
@@ -27,16 +27,16 @@ function store(options: Options, readEdits: () => Edits): Promise<number> {
       layout,
       mode: 'apply',
       request: () => ({ layout, sources: { ...installedSources(layout), ...edits } }),
-      describe: (outcome) => describe(outcome, edits),
+      describe: (result) => describe(result, edits),
     };
   });
 }
 
-function describe(outcome: Outcome, { flags }: Edits): void {
+function describe(result: ChangeResult, { flags }: Edits): void {
   for (const name of Object.keys(flags) as Name[]) {
     // A key string is stored, but as a file.
-    const isStored = outcome.plan.stored.values[name] || name.endsWith('_STRING');
+    const isStored = result.plan.stored.values[name] || name.endsWith('_STRING');
     if (!isStored) say(`${name} is not stored, as the service would not use it.`);
   }
-  printOutcome(outcome);
+  printResult(result);
 }

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { Outcome } from '../change/change.ts';
+import type { ChangeResult } from '../change/change.ts';
 import type { Plan } from '../change/plan.ts';
 import type { Layout } from '../config/layout.ts';
 import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
@@ -40,11 +40,11 @@ function sessionTypeOf(layout: Layout): Promise<SessionType | undefined> {
   });
 }
 
-function describe(outcome: Outcome): void {
-  const { plan, action, changed, target, health, problem } = outcome;
+function describe(result: ChangeResult): void {
+  const { plan, action, changed, target, health, problem } = result;
   const installed = `Installed version ${VERSION}`;
   if (!changed) {
-    printNothingToChange(outcome);
+    printNothingToChange(result);
     return;
   }
   if (action === 'write only') say(`${installed}, but not started.`);
@@ -52,7 +52,7 @@ function describe(outcome: Outcome): void {
   else if (health.ready) say(`${installed}, and ready${target ? ` as ${target}` : ''}.`);
   else say(`${installed}, but not ready: ${health.reason}`);
   printPlaces(plan);
-  printUnusedFiles(outcome);
+  printUnusedFiles(result);
   if (!problem) printNextSteps(plan);
 }
 
@@ -72,7 +72,7 @@ function printNextSteps({ settings }: Plan): void {
   if (queue) print(`  sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
 }
 
-function describeDryRun({ plan: { layout, writes, plist } }: Outcome): void {
+function describeDryRun({ plan: { layout, writes, plist } }: ChangeResult): void {
   if (writes.length > 0) print('It would write:');
   for (const path of writes) print(`  ${path}`);
   if (writes.includes(layout.plist)) print(`\n${plist}`);

@@ -1,5 +1,5 @@
 import { entryAt } from '../system/files.ts';
-import { type ChangeFlags, installedLayout, installedSources, printOutcome, runChange } from './changing.ts';
+import { type ChangeFlags, installedLayout, installedSources, printResult, runChange } from './changing.ts';
 
 export function run(options: ChangeFlags): Promise<number> {
   return runChange(options, () => {
@@ -8,6 +8,6 @@ export function run(options: ChangeFlags): Promise<number> {
       if (!entryAt(layout.plist)) throw new Error('the service has been removed; run `anka-auth-proxy install`');
       return { layout, sources: installedSources(layout) };
     };
-    return { layout, mode: 'restart', request, describe: printOutcome };
+    return { layout, mode: 'restart', request, describe: printResult };
   });
 }

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { lookUpKey } from '../auth/enrollment.ts';
 import { describeExpiry } from '../auth/key-expiry.ts';
 import { Login } from '../auth/login.ts';
-import type { Outcome } from '../change/change.ts';
+import type { ChangeResult } from '../change/change.ts';
 import type { RequestedChange } from '../change/wanted.ts';
 import { keySources, type Name, type Values } from '../config/definitions.ts';
 import { environment } from '../config/environment.ts';
@@ -11,7 +11,7 @@ import type { Layout } from '../config/layout.ts';
 import { SettingsReader } from '../config/sources.ts';
 import { Failure } from '../failure.ts';
 import { contents, entryAt, rename, writeExactly } from '../system/files.ts';
-import { type ChangeFlags, installedLayout, installedSources, printOutcome, runChange } from './changing.ts';
+import { type ChangeFlags, installedLayout, installedSources, printResult, runChange } from './changing.ts';
 import {
   checkKeyFlags,
   generateKey,
@@ -34,14 +34,14 @@ export function run(options: ChangeFlags & KeyFlags): Promise<number> {
       layout,
       mode: 'apply',
       request: () => enrollNext(layout, options),
-      describe: (outcome) => describe(outcome, options.id),
+      describe: (result) => describe(result, options.id),
     };
   });
 }
 
-function describe(outcome: Outcome, id: string): void {
-  const { plan, health, isProvenEverywhere } = outcome;
-  printOutcome(outcome);
+function describe(result: ChangeResult, id: string): void {
+  const { plan, health, isProvenEverywhere } = result;
+  printResult(result);
   const credential = plan.servers[0]?.credential;
   if (credential?.kind === 'key' && credential.expiresAt) say(`Key ${id} ${describeExpiry(credential.expiresAt)}.`);
   if (!isProvenEverywhere) return;
@@ -116,11 +116,11 @@ async function groupsOf(
 
 async function refuseIfRetired(servers: Registrar[], id: string, key: KeyObject): Promise<void> {
   for (const { service, endpoint } of servers) {
-    const outcome = await new Login(service, endpoint, { kind: 'key', id, key: async () => key })
+    const opened = await new Login(service, endpoint, { kind: 'key', id, key: async () => key })
       .open()
       .catch(Failure.from);
-    if (!(outcome instanceof Failure)) continue;
-    if (outcome.mayPass) throw outcome;
+    if (!(opened instanceof Failure)) continue;
+    if (opened.mayPass) throw opened;
     throw new Error(
       `this node has had a key named ${id} before, which ${endpoint.name} no longer accepts; choose a new --id`,
     );

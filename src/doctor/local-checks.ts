@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { fingerprint, formOf } from '../auth/private-key.ts';
-import { type Finding, findingOf, walk } from '../checks/findings.ts';
+import { type Finding, findingOf, runChecks } from '../checks/findings.ts';
 import { keySettingOf } from '../config/credentials.ts';
 import type { Layout } from '../config/layout.ts';
 import { LISTEN_SETTING, listenersOf, type ServiceSettings, type Settings } from '../config/settings.ts';
@@ -30,12 +30,14 @@ export function checkKey({ service, credential }: ServiceSettings, { values, fil
     if (file) facts.push(formOf(file.bytes), `mode ${file.mode.toString(8)}`);
     return facts.join(', ');
   };
-  return walk([['key', describe]], service);
+  return runChecks([['key', describe]], service);
 }
 
 /** A running proxy must be ready on these ports. Without one, they must be free. */
 export function checkListeners(settings: Settings, health: Health | undefined): Promise<Finding[]> {
-  return walk([['listeners', async () => (health ? checkRunningProxy(settings, health) : checkPortsFree(settings))]]);
+  return runChecks([
+    ['listeners', async () => (health ? checkRunningProxy(settings, health) : checkPortsFree(settings))],
+  ]);
 }
 
 function checkRunningProxy(settings: Settings, health: Health): string {
@@ -90,7 +92,7 @@ export async function checkService(layout: Layout | undefined, health: Health | 
       throw error;
     }
   };
-  const findings = await walk([['service', describe]]);
+  const findings = await runChecks([['service', describe]]);
   // A reload that has failed is reported with its cause.
   const isReloadDue = health && !health.reloadError && compareWithSettingsFile(layout, health) === 'edited';
   if (isReloadDue) findings.push(findingOf('service', 'warning', RELOAD_DUE));

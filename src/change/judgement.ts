@@ -4,15 +4,15 @@ import { Problem } from '../problem.ts';
 import type { Course } from './course.ts';
 import { type Server, seemsToUseLogin, upstreamAt } from './servers.ts';
 
-export interface Verdict {
+export interface Judgement {
   /** Why the command fails, although the change stays. */
   problem?: Problem;
   /** The wanted login has worked at every server, so the one before is no longer needed. */
   isProvenEverywhere: boolean;
 }
 
-/** `after` is the service's health once it has the change. Without it, the verdict rests on the trial and the record. */
-export function judge(course: Course, after?: Health): Verdict {
+/** `after` is the service's health once it has the change. Without it, the judgement rests on the trial and the record. */
+export function judge(course: Course, after?: Health): Judgement {
   const { plan } = course;
   const proven = provenServers(course, after);
   const problems = plan.settings.services.map(({ service }) => {
