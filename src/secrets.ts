@@ -58,18 +58,18 @@ export function hideSecrets(text: string, { also = [], evenWords = false }: Hidi
 
   let rest = withoutExactly(secrets, text);
   // In an encoded text, `hideIn` would find only the start of a key, so it is decoded first.
-  rest = hideInReading(rest, percentDecode(rest), secrets);
-  rest = hideInReading(rest, undoEscapes(rest), secrets);
+  rest = hideIfEncoded(rest, percentDecode(rest), secrets);
+  rest = hideIfEncoded(rest, undoEscapes(rest), secrets);
   rest = hideIn(rest, secrets);
-  // This reading breaks base64 at each plus, so it comes last.
-  return hideInReading(rest, formDecode(rest), secrets);
+  // This decoding breaks base64 at each plus, so it comes last.
+  return hideIfEncoded(rest, formDecode(rest), secrets);
 }
 
-/** A text stays as it was written, unless its decoded `reading` holds a secret. */
-function hideInReading(text: string, reading: string, secrets: string[]): string {
-  if (reading === text) return text;
-  const hidden = hideIn(reading, secrets);
-  return hidden === reading ? text : hidden;
+/** A text stays as it was written, unless it holds a secret once it is decoded. */
+function hideIfEncoded(text: string, decoded: string, secrets: string[]): string {
+  if (decoded === text) return text;
+  const hidden = hideIn(decoded, secrets);
+  return hidden === decoded ? text : hidden;
 }
 
 function hideIn(text: string, secrets: string[]): string {
@@ -112,6 +112,6 @@ const characterOf = (code: string, radix: number) => String.fromCharCode(Number.
 function encodesAny(base64: string, secrets: string[]): boolean {
   const fitting = secrets.filter(({ length }) => length <= 0.75 * base64.length);
   if (fitting.length === 0) return false;
-  const readings = [0, 1, 2, 3].map((skipped) => Buffer.from(base64.slice(skipped), 'base64').toString());
-  return fitting.some((secret) => readings.some((reading) => reading.includes(secret)));
+  const decodings = [0, 1, 2, 3].map((skipped) => Buffer.from(base64.slice(skipped), 'base64').toString());
+  return fitting.some((secret) => decodings.some((decoded) => decoded.includes(secret)));
 }

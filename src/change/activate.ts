@@ -5,8 +5,8 @@ import { findService } from '../launchd/service.ts';
 import { type Health, isServing } from '../ops/health.ts';
 import type { Course } from './course.ts';
 import { judge } from './judgement.ts';
-import { whyPortsAreTaken } from './ports.ts';
-import { awaitHealth, hasReloaded, isReady, isSettled, type ReadinessCheck, serves, type Wait } from './readiness.ts';
+import { whyCannotListen } from './ports.ts';
+import { allServe, awaitHealth, hasReloaded, isReady, isSettled, type ReadinessCheck, type Wait } from './readiness.ts';
 import { upstreamAt } from './servers.ts';
 
 export interface Activation {
@@ -15,7 +15,7 @@ export interface Activation {
   health?: Health;
 }
 
-interface Patience {
+interface Timing {
   waitMs: number;
   /** How much longer a new process may have to wait for its ports. */
   portsMs: number;
@@ -24,43 +24,43 @@ interface Patience {
 }
 
 /** Throws if the service does not show the change in time. */
-export async function activate(course: Course, patience: Patience): Promise<Activation> {
+export async function activate(course: Course, timing: Timing): Promise<Activation> {
   const { plan, action, running } = course;
   if (action === 'write only') return {};
   if (action === 'none') return { health: running?.health };
 
-  const wait = { layout: plan.layout, ops: plan.settings.listen.ops, waitMs: patience.waitMs, signal: patience.signal };
-  const confirms = serves(serversThatMustServe(course));
+  const wait = { layout: plan.layout, ops: plan.settings.listen.ops, waitMs: timing.waitMs, signal: timing.signal };
+  const showsChange = allServe(serversThatMustServe(course));
   // The process may have ended since the survey.
   const before = action === 'reload' ? await findService(plan.layout) : undefined;
-  if (!before) return restart(course, patience, wait, confirms);
+  if (!before) return restart(course, timing, wait, showsChange);
   await new LaunchdJob(plan.layout).hangUp();
-  return { health: await awaitHealth(wait, hasReloaded(before.health), confirms) };
+  return { health: await awaitHealth(wait, hasReloaded(before.health), showsChange) };
 }
 
-async function restart(course: Course, patience: Patience, wait: Wait, confirms: ReadinessCheck): Promise<Activation> {
-  const { layout, settings, isFirst } = course.plan;
-  const target = await new LaunchdJob(layout).restart(patience.drainLeftMs());
+async function restart(course: Course, timing: Timing, wait: Wait, showsChange: ReadinessCheck): Promise<Activation> {
+  const { layout, settings, isFirstInstallation } = course.plan;
+  const target = await new LaunchdJob(layout).restart(timing.drainLeftMs());
   const waitForStart = {
     ...wait,
-    waitMs: wait.waitMs + patience.portsMs,
+    waitMs: wait.waitMs + timing.portsMs,
     // The node is down meanwhile, so a crash ends the wait, unless launchd's next try may go better.
-    endsWithProcess: !isFirst && patience.portsMs === 0,
+    endsWithProcess: !isFirstInstallation && timing.portsMs === 0,
   };
   let health: Health;
   try {
-    health = await awaitHealth(waitForStart, confirms);
+    health = await awaitHealth(waitForStart, showsChange);
   } catch (error) {
-    if (patience.signal.aborted) throw error;
-    const taken = await whyPortsAreTaken(settings);
+    if (timing.signal.aborted) throw error;
+    const cannotListen = await whyCannotListen(settings);
     // The service is asked last, because it may take its ports at any moment.
-    if (!taken || (await findService(layout))) throw error;
-    throw new Error(`${taken.message}, and ${messageOf(error)}`);
+    if (!cannotListen || (await findService(layout))) throw error;
+    throw new Error(`${cannotListen.message}, and ${messageOf(error)}`);
   }
 
   // A first installation gives its servers time to come up. Otherwise one that is down only has to be seen to be.
   const isUnproven = judge(course, health).problem?.code === 'unproven';
-  const lastCheck = isFirst && isUnproven ? isReady : isSettled;
+  const lastCheck = isFirstInstallation && isUnproven ? isReady : isSettled;
   // The change is confirmed already, so running out of time here is no reason to go back.
   const latest = await awaitHealth(wait, lastCheck).catch(() => awaitHealth(wait));
   return { target, health: latest };

@@ -17,8 +17,8 @@ import { lock } from '../system/lock.ts';
 import { type Activation, activate } from './activate.ts';
 import { type Course, chooseCourse } from './course.ts';
 import type { Action } from './intent.ts';
-import { type Judgement, judge, remember } from './judgement.ts';
-import { recover, removeRetired, restorePreviousHome } from './leftovers.ts';
+import { type Judgement, judge, recordWhatWorked } from './judgement.ts';
+import { recover, removeUnusedCopies, restorePreviousHome } from './leftovers.ts';
 import type { Plan } from './plan.ts';
 import { type OnBusy, untilQuiet } from './quiet.ts';
 import { stage } from './stage.ts';
@@ -64,9 +64,9 @@ export async function change(layout: Layout, options: ChangeOptions, request: Re
     if (switchover.isUnconfirmed && isConfirmedByHealth(layout, found)) switchover.finish();
 
     const course = await chooseCourse(requested, found, { ...options, isResumed: switchover.isUnconfirmed });
-    if (course.refusal) throw await refuse(course.refusal, switchover, found, options);
+    if (course.refusal) throw await goBackIfLeftDown(course.refusal, switchover, found, options);
     options.onDifferences(course.plan.differences);
-    const drainLeftMs = await awaitGoodMoment(course, options);
+    const drainLeftMs = await awaitQuietMoment(course, options);
 
     // A first installation writes nothing until its settings have been tried.
     makeFolders(layout.home);
@@ -88,7 +88,12 @@ export async function rehearse(layout: Layout, options: ChangeOptions, request: 
 }
 
 /** If an interrupted change has left the node down, a refusal must not leave it so. */
-async function refuse(refusal: Problem, switchover: Switchover, found: Survey, options: ChangeOptions): Promise<Error> {
+async function goBackIfLeftDown(
+  refusal: Problem,
+  switchover: Switchover,
+  found: Survey,
+  options: ChangeOptions,
+): Promise<Error> {
   if (!switchover.isUnconfirmed || found.running?.health.ready || options.mode === 'write only') return refusal;
   const drainLeftMs = () => stopTimeoutMs(readText(switchover.layout.plist));
   const ending = await goBack(switchover, { action: 'restart', drainLeftMs, warn: options.warn });
@@ -96,7 +101,7 @@ async function refuse(refusal: Problem, switchover: Switchover, found: Survey, o
 }
 
 /** Returns a function that says how long a drain may still take. */
-async function awaitGoodMoment({ plan, action, running }: Course, options: ChangeOptions): Promise<() => number> {
+async function awaitQuietMoment({ plan, action, running }: Course, options: ChangeOptions): Promise<() => number> {
   const { now, maxWaitMs = Number.POSITIVE_INFINITY, say, warn, onBusy } = options;
   const endAt = performance.now() + maxWaitMs;
   const drainMs = stopTimeoutMs(readText(plan.layout.plist));
@@ -131,7 +136,7 @@ async function apply(
   } catch (error) {
     const why = `${messageOf(error)} (see \`anka-auth-proxy logs\` and \`doctor\`)`;
     // There is nothing to go back to. launchd keeps the service running, and it gets ready when the cause is gone.
-    if (plan.isFirst && isCommitted) {
+    if (plan.isFirstInstallation && isCommitted) {
       tidy(switchover, options);
       return resultOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
     }
@@ -143,7 +148,7 @@ async function apply(
     stopListening();
   }
 
-  remember(course, activation.health);
+  recordWhatWorked(course, activation.health);
   // After `--no-start`, a running service has yet to confirm the change, and still needs its own program.
   if (action !== 'write only' || !job) tidy(switchover, options);
   return resultOf(course, activation, judge(course, activation.health));
@@ -152,7 +157,7 @@ async function apply(
 function tidy(switchover: Switchover, { warn }: ChangeOptions): void {
   try {
     switchover.finish();
-    removeRetired(switchover.layout);
+    removeUnusedCopies(switchover.layout);
   } catch (error) {
     warn(`some temporary files stay until the next change: ${messageOf(error)}`);
   }

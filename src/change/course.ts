@@ -2,7 +2,7 @@ import { isServing } from '../ops/health.ts';
 import { Problem } from '../problem.ts';
 import { chooseAction, type Intent, isInForce } from './intent.ts';
 import { planChange } from './plan.ts';
-import { whyPortsAreTaken } from './ports.ts';
+import { whyCannotListen } from './ports.ts';
 import { upstreamAt } from './servers.ts';
 import type { Mode, Survey } from './survey.ts';
 import { runTrial, type Trial } from './trial.ts';
@@ -28,8 +28,8 @@ export async function chooseCourse(requested: RequestedChange, found: Survey, ch
   const situation = { ...found, plan, mode, isResumed };
   const intent: Intent = { ...situation, action: chooseAction(situation) };
 
-  const taken = await findTakenPort(intent);
-  if (taken) return { ...intent, trial: [], refusal: refusalFor(taken) };
+  const cannotListen = await findListenProblem(intent);
+  if (cannotListen) return { ...intent, trial: [], refusal: refusalFor(cannotListen) };
   const trial = await runTrial(intent);
   const blocker = trial.find(({ result }) => result === 'blocks')?.problem;
   if (blocker) return { ...intent, trial, refusal: refusalOfSettings(blocker, intent) };
@@ -39,18 +39,18 @@ export async function chooseCourse(requested: RequestedChange, found: Survey, ch
       warn(new Problem(problem.code, `the login could not be proven at the ${server.name}: ${problem.problem}`));
   }
   // A reload also cuts short the service's pause before its next try at a server that has come back.
-  const isBack = trial.some(({ server, result }) => {
+  const hasServerComeBack = trial.some(({ server, result }) => {
     const upstream = upstreamAt(server, found.running?.health);
     return result === 'works' && upstream && (!isServing(upstream) || upstream.pendingCredentials);
   });
-  return { ...intent, trial, action: intent.action === 'none' && isBack ? 'reload' : intent.action };
+  return { ...intent, trial, action: intent.action === 'none' && hasServerComeBack ? 'reload' : intent.action };
 }
 
-async function findTakenPort({ plan, action, job, running }: Intent): Promise<Problem | undefined> {
+async function findListenProblem({ plan, action, job, running }: Intent): Promise<Problem | undefined> {
   // A process of the service that does not answer may still hold the ports itself.
   const isHanging = job?.pid !== undefined && !running;
-  if (action === 'write only' || plan.isFirst || isHanging) return undefined;
-  return whyPortsAreTaken(plan.settings, running?.health);
+  if (action === 'write only' || plan.isFirstInstallation || isHanging) return undefined;
+  return whyCannotListen(plan.settings, running?.health);
 }
 
 function refusalFor(cause: Problem): Problem {

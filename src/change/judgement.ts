@@ -26,7 +26,7 @@ export function judge(course: Course, after?: Health): Judgement {
 }
 
 /** Writes down where the login has worked, so that a later command can tell an outage from a wrong login. */
-export function remember(course: Course, after: Health | undefined): void {
+export function recordWhatWorked(course: Course, after: Health | undefined): void {
   const { record, stored } = course.plan;
   if (after) record.confirmedSettings = stored.text;
   // No process runs the earlier settings any more, and they may hold a secret that has just been removed.

@@ -15,7 +15,7 @@ const oldJournalOf = ({ home }: Layout) => join(home, 'change.json');
 export const wasLeftUnloaded = (layout: Layout): boolean => readText(oldJournalOf(layout)).includes('"action"');
 
 /** Holds a placed settings file while the service is being started from the one before. */
-export const placedSettingsOf = ({ settings }: Layout): string => `${settings}.change-placed`;
+export const settingsSetAsideOf = ({ settings }: Layout): string => `${settings}.change-placed`;
 
 export function restorePreviousHome(layout: Layout, warn: (text: string) => void): void {
   const [previous] = siblingsOf(layout);
@@ -34,18 +34,18 @@ export function restorePreviousHome(layout: Layout, warn: (text: string) => void
  */
 export async function recover(layout: Layout): Promise<Switchover> {
   const switchover = Switchover.open(layout);
-  const { isWhole } = switchover;
-  if (!isWhole) switchover.undo();
-  settleOldFolders(layout);
+  const { areAllStepsInPlace } = switchover;
+  if (!areAllStepsInPlace) switchover.undo();
+  recoverFromOlderVersion(layout);
   await confineToServiceOf(layout);
-  if (entryAt(placedSettingsOf(layout))) rename(placedSettingsOf(layout), layout.settings);
-  if (isWhole && !switchover.isFirstInstallation) switchover.discardStaged();
+  if (entryAt(settingsSetAsideOf(layout))) rename(settingsSetAsideOf(layout), layout.settings);
+  if (areAllStepsInPlace && !switchover.isFirstInstallation) switchover.discardStaged();
   else switchover.finish();
   return switchover;
 }
 
 /** Versions 0.2 and 0.3 list no steps. Each folder gets its usual place again, and the settings that are in place stay. */
-function settleOldFolders(layout: Layout): void {
+function recoverFromOlderVersion(layout: Layout): void {
   const stagedAt = (path: string) => `${path}.change-new`;
   const keptAt = (path: string) => `${path}.change-old`;
   const folders = [layout.program, dirname(layout.logFile), layout.secrets];
@@ -66,7 +66,7 @@ function settleOldFolders(layout: Layout): void {
 }
 
 /** Removes what an earlier process of the service may have used. */
-export function removeRetired(layout: Layout): void {
+export function removeUnusedCopies(layout: Layout): void {
   const isLink = entryAt(layout.program)?.isSymbolicLink();
   const inUse = isLink ? resolve(layout.home, readLink(layout.program)) : undefined;
   const programs = pathsIn(layout.programs).filter((path) => path !== inUse);

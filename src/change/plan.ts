@@ -12,13 +12,13 @@ import { planNotice, planPlist } from './job-files.ts';
 import { isChosenByServiceAccount } from './ownership.ts';
 import { NodeRecord } from './record.ts';
 import { type Server, serversOf } from './servers.ts';
-import { type Stored, storeSettings } from './stored-settings.ts';
+import { planStoredSettings, type Stored } from './stored-settings.ts';
 import { collectWarnings, refuseUnfitSettings } from './validation.ts';
 import { type RequestedChange, readWanted, type Wanted } from './wanted.ts';
 
 export interface Plan extends Wanted {
   /** There is no job yet, so there is nothing to go back to. */
-  isFirst: boolean;
+  isFirstInstallation: boolean;
   stored: Stored;
   /** The files of the program, unless the same is installed already. */
   program?: Tree;
@@ -26,7 +26,7 @@ export interface Plan extends Wanted {
   notice: string;
   logFile: string;
   /** The service's account has not chosen the log, so root may make its folder. */
-  isLogStated: boolean;
+  mayMakeLogFolder: boolean;
   /** The paths that are not yet as planned. */
   writes: string[];
 
@@ -50,7 +50,7 @@ export async function planChange(requested: RequestedChange, running?: RunningSe
   const { layout, settings, installed, ownership } = wanted;
   await refuseUnfitSettings(wanted);
 
-  const stored = await storeSettings(wanted);
+  const stored = await planStoredSettings(wanted);
   const copy = requested.program && planProgram(requested.program, layout);
   const logFile = settings.logFile ?? layout.logFile;
   const files = {
@@ -72,9 +72,9 @@ export async function planChange(requested: RequestedChange, running?: RunningSe
   return {
     ...wanted,
     ...files,
-    isFirst: !entryAt(layout.plist),
+    isFirstInstallation: !entryAt(layout.plist),
     logFile,
-    isLogStated: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', wanted),
+    mayMakeLogFolder: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', wanted),
     writes: pathsToWrite(wanted, files),
     record,
     digests,

@@ -4,7 +4,7 @@ import type { Health } from '../ops/health.ts';
 import { Problem } from '../problem.ts';
 
 /** Says why the service could not listen at one of its addresses. `health` is that of the service that runs now. */
-export async function whyPortsAreTaken(settings: Settings, health?: Health): Promise<Problem | undefined> {
+export async function whyCannotListen(settings: Settings, health?: Health): Promise<Problem | undefined> {
   const ours = Object.values(health?.listeners ?? {}).map((url) => Number(new URL(url).port));
   for (const [name, address] of listenersOf(settings)) {
     // The service will give up a port that it holds, so then only the host is tried.

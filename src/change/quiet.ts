@@ -3,7 +3,7 @@ import type { Address } from '../config/values.ts';
 import { LIMITS } from '../limits.ts';
 import type { Health } from '../ops/health.ts';
 import { askOps, readHealth } from '../ops/health-client.ts';
-import { isFirstRelease } from './readiness.ts';
+import { isOldestVersion } from './readiness.ts';
 
 export type OnBusy = (health: Health, waitedMs: number, limitMs: number) => void;
 
@@ -15,7 +15,7 @@ export async function untilQuiet(ops: Address, limitMs: number, onBusy: OnBusy):
     // The address is asked twice, because one answer that is missed must not end the wait.
     const health = await readHealth(ops, ops).catch(() => undefined);
     if (!health) return true;
-    const isUnderWay = isFirstRelease(health) ? await hasMovedData(health) : health.underWay;
+    const isUnderWay = isOldestVersion(health) ? await hasMovedData(health) : health.underWay;
     if (!isUnderWay) return true;
     onBusy(health, waitedMs, limitMs);
     await sleep(LIMITS.quietPollMs);

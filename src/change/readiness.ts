@@ -11,7 +11,7 @@ import { BEING_TRIED, type Health, isServing } from '../ops/health.ts';
 import { readHealth } from '../ops/health-client.ts';
 
 /** Version 0.1 reloads only credentials, and says neither when it has nor whether a pull is under way. */
-export const isFirstRelease = (health: Health): boolean => health.reloads === undefined;
+export const isOldestVersion = (health: Health): boolean => health.reloads === undefined;
 
 /** Says why health does not show the change yet, and throws if it never will. */
 export type ReadinessCheck = (health: Health) => string | undefined;
@@ -58,7 +58,7 @@ async function look({ layout, ops, endsWithProcess }: Wait, checks: ReadinessChe
 }
 
 /** These upstreams have to serve, on the new credentials. */
-export function serves(names: string[]): ReadinessCheck {
+export function allServe(names: string[]): ReadinessCheck {
   return ({ upstreams }) => {
     for (const name of names) {
       const upstream = upstreams.find((each) => subjectOf(each) === name);

@@ -9,7 +9,7 @@ import type { Server } from './servers.ts';
 /** Enough to go back to an earlier key or server during an outage. */
 const MOST_LOGINS = 64;
 
-const entryOf = ({ name, login }: Server) => `${name} ${login}`;
+const entryOf = ({ name, loginDigest }: Server) => `${name} ${loginDigest}`;
 
 export class NodeRecord {
   /** The key of the digests in health. */

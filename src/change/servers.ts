@@ -12,15 +12,14 @@ export interface Server {
   service: Service;
   url: URL;
   credential: Credential;
-  /** The digest of the wanted login. */
-  login: string;
+  loginDigest: string;
 }
 
 export function serversOf({ services }: Settings, logins: SettingsDigests['logins']): Server[] {
   return services.flatMap(({ service, urls, credential }) =>
     urls.map((url) => {
       const name = subjectOf({ service, url: serverName(url) });
-      return { name, service, url, credential, login: logins[service] ?? '' };
+      return { name, service, url, credential, loginDigest: logins[service] ?? '' };
     }),
   );
 }
@@ -33,7 +32,9 @@ export function upstreamAt({ name }: Server, health: Health | undefined): Upstre
 export function usesLogin(server: Server, health: Health | undefined): boolean {
   const upstream = upstreamAt(server, health);
   return (
-    upstream !== undefined && !upstream.pendingCredentials && health?.inForce?.logins?.[server.service] === server.login
+    upstream !== undefined &&
+    !upstream.pendingCredentials &&
+    health?.inForce?.logins?.[server.service] === server.loginDigest
   );
 }
 

@@ -113,8 +113,8 @@ function stagePrivateFiles({ layout, stored, record, writes }: Plan, switchover:
 
 /** Returns the bridge's plist, if one is needed. */
 function writeBridge(plan: Plan, programFolder: string | undefined, secrets: Tree | undefined): string | undefined {
-  const { layout, plist, stored, ownership, isFirst } = plan;
-  if (isFirst || !plist) return undefined;
+  const { layout, plist, stored, ownership, isFirstInstallation } = plan;
+  if (isFirstInstallation || !plist) return undefined;
   const isInOneStep = entryAt(layout.program)?.isSymbolicLink() && nodeIn(readText(layout.plist)) === nodeIn(plist);
   if (!secrets && (!programFolder || isInOneStep)) return undefined;
   if (secrets) {
@@ -132,14 +132,14 @@ function writeBridge(plan: Plan, programFolder: string | undefined, secrets: Tre
 }
 
 /** Rotation renames files, so the service needs the folder too. One that the operator has made is left alone. */
-function stageLog({ layout, logFile: path, isLogStated, ownership }: Plan, switchover: Switchover): void {
+function stageLog({ layout, logFile: path, mayMakeLogFolder, ownership }: Plan, switchover: Switchover): void {
   const { account, handedOver } = ownership;
   const usual = dirname(layout.logFile);
   const owner = entryAt(usual)?.uid;
   const hasOtherOwner = layout.kind === 'daemon' && owner !== undefined && owner !== (account?.uid ?? 0);
   if (hasOtherOwner) switchover.replace(usual, (staged) => writeTree(staged, 0o755, readTree(usual).tree, account));
   makeFolders(usual, 0o755, account);
-  if (isLogStated) makeFolders(dirname(path), 0o755, account);
+  if (mayMakeLogFolder) makeFolders(dirname(path), 0o755, account);
   // This throws if the service could not write there.
   if (!handedOver && !hasOtherOwner) asService(() => logFile(path));
 }

@@ -40,7 +40,7 @@ export interface Stored {
 /** The key settings that count. Each has its key as plain PEM, unless it is a command. */
 type Keys = Map<Name, Buffer | undefined>;
 
-export async function storeSettings(wanted: Wanted): Promise<Stored> {
+export async function planStoredSettings(wanted: Wanted): Promise<Stored> {
   const { layout, settings, isInstall } = wanted;
   const values: Values = { ...settings.values };
   if (isInstall) values.ANKA_PROXY_LOG_FILE ??= layout.logFile;

@@ -81,7 +81,7 @@ export class Switchover {
   }
 
   /** False if a kill came in the middle of the renames, in either direction. */
-  get isWhole(): boolean {
+  get areAllStepsInPlace(): boolean {
     return this.#steps.every(
       (step, index) => !entryAt(stagedAt(step, index)) && (step.kind === 'add' || entryAt(keptAt(step, index))),
     );

@@ -41,7 +41,7 @@ export async function runTrial(intent: Intent): Promise<Trial> {
 
 function serversToTry({ plan, mode, action, running, isResumed }: Intent): Server[] {
   // This is how an image is prepared, perhaps far from the servers.
-  if (mode === 'write only' && plan.isFirst) return [];
+  if (mode === 'write only' && plan.isFirstInstallation) return [];
   if (action === 'restart' || plan.program || isResumed) return plan.servers;
   return plan.servers.filter((server) => {
     if (!plan.record.hasWorked(server)) return true;

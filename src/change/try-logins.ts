@@ -57,8 +57,8 @@ async function tryHere(server: Server, { network }: Settings, tries: number): Pr
 }
 
 /** `install` brings its own program. The other commands may meet one of another version. */
-function needsInstalledProgram({ layout, isInstall, isFirst, settings }: Plan): boolean {
-  if (isInstall || isFirst || isThisProgramInstalled(layout)) return false;
+function needsInstalledProgram({ layout, isInstall, isFirstInstallation, settings }: Plan): boolean {
+  if (isInstall || isFirstInstallation || isThisProgramInstalled(layout)) return false;
   const version = installedProgram(layout)?.version;
   // A pipe, as from `<(command)`, has been read already.
   const readsPipe = Object.values(settings.files).some((file) => file?.mode === 0);

@@ -4,7 +4,7 @@ import { LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
 import { stopTimeoutMs } from '../launchd/plist.ts';
 import { entryAt, readText, remove } from '../system/files.ts';
 import { lock } from '../system/lock.ts';
-import { recover, removeRetired, siblingsOf } from './leftovers.ts';
+import { recover, removeUnusedCopies, siblingsOf } from './leftovers.ts';
 
 /** All that stays after the service is removed without `purge`. */
 export const leftBehind = (layout: Layout): string[] =>
@@ -19,7 +19,7 @@ export async function uninstall(layout: Layout, purge: boolean): Promise<string[
     });
     const switchover = await recover(layout);
     switchover.finish();
-    removeRetired(layout);
+    removeUnusedCopies(layout);
     const paths = [layout.plist, ...(purge ? leftBehind(layout) : [layout.program, layout.programs])].filter(entryAt);
     for (const path of paths) remove(path);
     return paths;

@@ -9,12 +9,12 @@ import { LIMITS } from '../limits.ts';
 import { contents, entryAt, holds, readFile, rename, writeExactly } from '../system/files.ts';
 import { unlessDiskIsFull } from './full-disk.ts';
 import type { Action } from './intent.ts';
-import { placedSettingsOf, removeRetired } from './leftovers.ts';
+import { removeUnusedCopies, settingsSetAsideOf } from './leftovers.ts';
 import { awaitHealth, hasReloaded, isSettled } from './readiness.ts';
 import { NodeRecord } from './record.ts';
 import type { Switchover } from './switchover.ts';
 
-interface WayBack {
+interface WayBackOptions {
   /** What it takes to move the service back. */
   action: Action;
   drainLeftMs(): number;
@@ -22,21 +22,21 @@ interface WayBack {
 }
 
 /** Returns the end of a sentence that starts with "the change failed,". */
-export async function goBack(switchover: Switchover, way: WayBack): Promise<string> {
+export async function goBack(switchover: Switchover, way: WayBackOptions): Promise<string> {
   const { layout, before } = switchover;
   switchover.undo();
   await confineToServiceOf(layout);
 
-  const wasMoved = way.action === 'reload' || way.action === 'restart';
+  const wasToldOfChange = way.action === 'reload' || way.action === 'restart';
   let failure: string | undefined;
   try {
-    if (wasMoved && before.wasLoaded) await withSettingsThatRan(switchover, way, () => restore(switchover, way));
-    else if (wasMoved) await new LaunchdJob(layout).stop(way.drainLeftMs());
+    if (wasToldOfChange && before.wasLoaded) await withSettingsThatRan(switchover, way, () => restore(switchover, way));
+    else if (wasToldOfChange) await new LaunchdJob(layout).stop(way.drainLeftMs());
   } catch (error) {
     failure = messageOf(error);
   }
   switchover.finish();
-  removeRetired(layout);
+  removeUnusedCopies(layout);
   return before.wasLoaded
     ? describeService(layout, failure)
     : 'and the previous files are back, with the service stopped';
@@ -46,25 +46,25 @@ export async function goBack(switchover: Switchover, way: WayBack): Promise<stri
  * A file that was placed or edited may be what has failed, so the service goes back to the settings that it really
  * ran. The file itself belongs to whoever placed it, and is left as the command found it.
  */
-async function withSettingsThatRan({ layout, before }: Switchover, way: WayBack, work: () => Promise<void>) {
+async function withSettingsThatRan({ layout, before }: Switchover, way: WayBackOptions, work: () => Promise<void>) {
   const confirmed = before.ranConfirmedSettings ? new NodeRecord(layout).confirmedSettings : undefined;
   if (!confirmed || !entryAt(layout.settings) || holds(layout.settings, confirmed)) return work();
 
-  const placed = placedSettingsOf(layout);
+  const setAside = settingsSetAsideOf(layout);
   const isSwapped = unlessDiskIsFull(() => {
-    writeExactly(placed, contents(0o600, readFile(layout.settings)));
+    writeExactly(setAside, contents(0o600, readFile(layout.settings)));
     writeExactly(layout.settings, contents(0o600, confirmed));
   });
   try {
     await work();
   } finally {
-    if (entryAt(placed)) rename(placed, layout.settings);
+    if (entryAt(setAside)) rename(setAside, layout.settings);
   }
   if (isSwapped)
     way.warn(`${layout.settings} still holds settings that are not in force, and the next start would use them`);
 }
 
-async function restore(switchover: Switchover, { action, drainLeftMs }: WayBack): Promise<void> {
+async function restore(switchover: Switchover, { action, drainLeftMs }: WayBackOptions): Promise<void> {
   const { layout } = switchover;
   const job = new LaunchdJob(layout);
   const ops = new SettingsReader({ env: {}, file: layout.settings }).get('ANKA_PROXY_OPS_LISTEN');

@@ -8,7 +8,7 @@ import { codeOf, messageOf } from '../failure.ts';
 import { hideSecrets } from '../secrets.ts';
 import { refuseDebugger } from '../system/no-debugger.ts';
 import { absolute } from '../system/paths.ts';
-import { confineTo, isConfined, isWritableByServiceAccount, release } from '../system/rights.ts';
+import { actAsRootAgain, confineTo, isConfined, isWritableByServiceAccount } from '../system/rights.ts';
 import { DAY_MS, parseDuration } from '../units.ts';
 import { VERSION } from '../version.ts';
 import { complain, warn } from './output.ts';
@@ -55,7 +55,7 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
   // These are loaded when they are needed, and by then the account may not be able to read the program.
   await Promise.all([import('../auth/keystore.ts'), import('../ops/pretty.ts')]);
   confineTo(account);
-  if (config && !isInstaller && !isWritableByServiceAccount(config)) release();
+  if (config && !isInstaller && !isWritableByServiceAccount(config)) actAsRootAgain();
 }
 
 function withConfig(base: Command): Command {

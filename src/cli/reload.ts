@@ -1,4 +1,4 @@
-import { awaitHealth, hasReloaded, isFirstRelease, isSettled } from '../change/readiness.ts';
+import { awaitHealth, hasReloaded, isOldestVersion, isSettled } from '../change/readiness.ts';
 import { subjectOf } from '../checks/server.ts';
 import { messageOf } from '../failure.ts';
 import { LaunchdJob } from '../launchd/launchctl.ts';
@@ -13,7 +13,7 @@ export async function run(options: ChangeFlags): Promise<number> {
   const running = (await job.inspect()) ? await findService(layout) : undefined;
   if (!running) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `restart`');
   await job.hangUp();
-  if (isFirstRelease(running.health)) {
+  if (isOldestVersion(running.health)) {
     say('Asked. The service is an older release, which reloads only its credentials; see `anka-auth-proxy status`.');
     return EXIT.ok;
   }

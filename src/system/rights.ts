@@ -34,7 +34,7 @@ export function confineTo(account: Identity | undefined): void {
 }
 
 /** Acts as root again, for the operator's own settings. Paths that the account can change still get its rights. */
-export function release(): void {
+export function actAsRootAgain(): void {
   if (serviceAccount) switchTo(ROOT);
 }
 
