@@ -18,7 +18,7 @@ export class Problem<Code extends string = string> extends Error {
     this.remedy = safeRemedy;
   }
 
-  /** Goes by shape, because the build gives each command and each dynamic import its own copy of this class. */
+  /** Also goes by the fields, as the build gives each command and each dynamic import its own copy of this class. */
   static from(error: unknown): Problem {
     if (error instanceof Problem) return error;
     if (!(error instanceof Error)) return new Problem('internal', String(error));
@@ -27,7 +27,7 @@ export class Problem<Code extends string = string> extends Error {
     return new Problem('internal', error.message, '', { cause: error });
   }
 
-  /** For a problem that completes a sentence, such as "does not exist": the same, with its subject in front. */
+  /** Puts a subject in front of a problem that is the end of a sentence, such as "does not exist". */
   about(subject: string): Problem<Code> {
     return new Problem(this.code, `${subject} ${this.problem}`, this.remedy, { cause: this.cause });
   }

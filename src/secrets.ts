@@ -41,7 +41,7 @@ export interface Hiding {
   also?: string[];
   /**
    * Also hides a secret that could be an ordinary word, such as `anka`. That is for a server's text and for `report`.
-   * In our own sentences, the gap would give the word away.
+   * In our own sentences such a word stays, because a reader could tell from the sentence which word was hidden.
    */
   evenWords?: boolean;
 }
@@ -94,7 +94,7 @@ const couldBeWord = (secret: string) => secret.length < 6 || /^[a-z]{1,9}$/i.tes
 /** In a form, a plus stands for a space. */
 const formDecode = (text: string) => percentDecode(text.replaceAll('+', ' '));
 
-/** Those of JSON and of HTML. */
+/** Undoes the escapes of JSON and of HTML. */
 function undoEscapes(text: string): string {
   return text
     .replace(/\\(?:u([\da-f]{4})|(["\\/]))/gi, (_, hex: string, mark?: string) => mark ?? characterOf(hex, 16))

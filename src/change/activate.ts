@@ -1,4 +1,4 @@
-// Rule 2, first half: move the service onto the files that are in place, and confirm that by its health.
+// Rule 2, first half: reload or restart the service, and wait until its health shows the change.
 import { messageOf } from '../failure.ts';
 import { LaunchdJob } from '../launchd/launchctl.ts';
 import { findService } from '../launchd/service.ts';
@@ -31,7 +31,7 @@ export async function activate(course: Course, timing: Timing): Promise<Activati
 
   const wait = { layout: plan.layout, ops: plan.settings.listen.ops, waitMs: timing.waitMs, signal: timing.signal };
   const showsChange = allServe(serversThatMustServe(course));
-  // The process may have ended since the survey.
+  // If the process has ended since the survey, a reload becomes a restart.
   const before = action === 'reload' ? await findService(plan.layout) : undefined;
   if (!before) return restart(course, timing, wait, showsChange);
   await new LaunchdJob(plan.layout).hangUp();
@@ -44,7 +44,8 @@ async function restart(course: Course, timing: Timing, wait: Wait, showsChange: 
   const waitForStart = {
     ...wait,
     waitMs: wait.waitMs + timing.portsMs,
-    // The node is down meanwhile, so a crash ends the wait, unless launchd's next try may go better.
+    // A crash ends the wait, so that the node can go back at once. But a first installation has nothing to go back to,
+    // and a process whose ports are still held may do better when launchd starts it again.
     endsWithProcess: !isFirstInstallation && timing.portsMs === 0,
   };
   let health: Health;
@@ -53,12 +54,12 @@ async function restart(course: Course, timing: Timing, wait: Wait, showsChange: 
   } catch (error) {
     if (timing.signal.aborted) throw error;
     const cannotListen = await whyCannotListen(settings);
-    // The service is asked last, because it may take its ports at any moment.
+    // The ports may be taken because the service has just come up, so it is looked for after them.
     if (!cannotListen || (await findService(layout))) throw error;
     throw new Error(`${cannotListen.message}, and ${messageOf(error)}`);
   }
 
-  // A first installation gives its servers time to come up. Otherwise one that is down only has to be seen to be.
+  // A first installation waits for servers that are down. Any other change waits only until each has been tried.
   const isUnproven = judge(course, health).problem?.code === 'unproven';
   const lastCheck = isFirstInstallation && isUnproven ? isReady : isSettled;
   // The change is confirmed already, so running out of time here is no reason to go back.
@@ -66,6 +67,7 @@ async function restart(course: Course, timing: Timing, wait: Wait, showsChange: 
   return { target, health: latest };
 }
 
+/** Those that passed the trial, and those at which it proved nothing but which serve now. */
 function serversThatMustServe({ trial, running }: Course): string[] {
   const mustServe = trial.filter(({ server, result }) => {
     const upstream = upstreamAt(server, running?.health);

@@ -1,5 +1,6 @@
-// A folder cannot be replaced by one rename, and neither can a program together with the plist's path to its Node. While
-// that happens the plist is a bridge: it names finished copies that no rename touches, so the service can always start.
+// Some changes take several renames, between which the service could not start: replacing a folder, or replacing the
+// program together with the plist's path to Node. A temporary plist, the bridge, is in place during those renames.
+// It names finished copies that no rename touches.
 import { basename } from 'node:path';
 import type { Layout } from '../config/layout.ts';
 

@@ -4,7 +4,18 @@
 // 2. Confirm, or go back. The way back is kept until health shows the change, also across a kill (switchover.ts).
 // 3. Success means that it works: the service runs the wanted settings, with a login that has worked (judgement.ts).
 //
-// The service can start at every moment, so a command that is killed only has to be run again.
+// A change goes through these stages. The first five write nothing:
+//
+//   Survey      what launchd and the running service say now
+//   Wanted      the settings and the account that the command asks for
+//   Plan        the files that this takes
+//   Intent      the plan, and whether the service is to be reloaded or restarted for it
+//   Course      the intent, and how the trial went
+//   Switchover  the renames that put the files in place, and can take them back
+//   Activation  the reload or restart, and the health that follows
+//   Judgement   whether the command has succeeded
+//
+// The files are fit to start the service at every moment, so a command that is killed only has to be run again.
 import type { Layout } from '../config/layout.ts';
 import { confineToServiceOf } from '../config/service-account.ts';
 import { messageOf } from '../failure.ts';
@@ -31,7 +42,7 @@ export interface ChangeOptions {
   mode: Mode;
   /** Do not wait for a quiet moment. */
   now?: boolean;
-  /** For the quiet moment and the drain together. */
+  /** The longest that the wait for a quiet moment and the drain may take together. */
   maxWaitMs?: number;
   /** How long the service may take to show the change. */
   waitMs: number;
@@ -53,7 +64,7 @@ export interface ChangeResult extends Judgement {
 
 export type ReadRequest = () => Promise<RequestedChange> | RequestedChange;
 
-/** Throws if the change was refused or taken back. `request` is asked once no other change can run. */
+/** Throws if the change was refused or taken back. `request` is called only after the lock is taken. */
 export async function change(layout: Layout, options: ChangeOptions, request: ReadRequest): Promise<ChangeResult> {
   restorePreviousHome(layout, options.warn);
   let unlock = entryAt(layout.home) ? await lock(layout.home) : undefined;
@@ -61,6 +72,7 @@ export async function change(layout: Layout, options: ChangeOptions, request: Re
     const switchover = await recover(layout);
     const requested = await request();
     const found = await survey(layout, options.mode);
+    // An interrupted change may have worked all the same.
     if (switchover.isUnconfirmed && isConfirmedByHealth(layout, found)) switchover.finish();
 
     const course = await chooseCourse(requested, found, { ...options, isResumed: switchover.isUnconfirmed });
@@ -68,7 +80,7 @@ export async function change(layout: Layout, options: ChangeOptions, request: Re
     options.onDifferences(course.plan.differences);
     const drainLeftMs = await awaitQuietMoment(course, options);
 
-    // A first installation writes nothing until its settings have been tried.
+    // A first installation gets its folder, and so its lock, only now that its settings have been tried.
     makeFolders(layout.home);
     unlock ??= await lock(layout.home);
     return await apply(course, switchover, options, drainLeftMs);
@@ -87,7 +99,7 @@ export async function rehearse(layout: Layout, options: ChangeOptions, request: 
   return resultOf(course, { health: found.running?.health }, judge(course));
 }
 
-/** If an interrupted change has left the node down, a refusal must not leave it so. */
+/** Returns the error for a refused change. First it takes back an interrupted change that has left the node down. */
 async function goBackIfLeftDown(
   refusal: Problem,
   switchover: Switchover,
@@ -100,7 +112,7 @@ async function goBackIfLeftDown(
   return new Error(`an interrupted change has failed, ${ending}: ${messageOf(refusal.cause)}`);
 }
 
-/** Returns a function that says how long a drain may still take. */
+/** Also announces the reload or restart. Returns a function that says how long a drain may still take. */
 async function awaitQuietMoment({ plan, action, running }: Course, options: ChangeOptions): Promise<() => number> {
   const { now, maxWaitMs = Number.POSITIVE_INFINITY, say, warn, onBusy } = options;
   const endAt = performance.now() + maxWaitMs;
@@ -140,7 +152,7 @@ async function apply(
       tidy(switchover, options);
       return resultOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
     }
-    // An interrupted change may have restarted the service, so a reload would not take that back.
+    // The interrupted change is taken back too. It may have restarted the service, which a reload cannot take back.
     const actionBack = isResumed && action === 'reload' ? 'restart' : action;
     const ending = await goBack(switchover, { action: isCommitted ? actionBack : 'none', drainLeftMs, ...options });
     throw new Error(`the change failed, ${ending}: ${why}`);
@@ -168,7 +180,7 @@ function resultOf({ plan, action }: Course, activation: Activation, judgement: J
   return { plan, action, changed, ...activation, ...judgement };
 }
 
-/** After a Ctrl-C, or when the terminal is lost, a change that does not work yet goes back. A second one ends the process. */
+/** The first signal, such as a Ctrl-C, takes back a change that does not work yet. A second one ends the process. */
 function listenForInterruption(): { signal: AbortSignal; stopListening(): void } {
   const controller = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'];

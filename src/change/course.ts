@@ -1,3 +1,4 @@
+// Plans a change and tries it. The result says what to do, or why nothing may be done.
 import { isServing } from '../ops/health.ts';
 import { Problem } from '../problem.ts';
 import { chooseAction, type Intent, isInForce } from './intent.ts';
@@ -38,7 +39,7 @@ export async function chooseCourse(requested: RequestedChange, found: Survey, ch
     if (problem)
       warn(new Problem(problem.code, `the login could not be proven at the ${server.name}: ${problem.problem}`));
   }
-  // A reload also cuts short the service's pause before its next try at a server that has come back.
+  // The service pauses between its tries at a server that was down. If it works again, a reload ends the pause.
   const hasServerComeBack = trial.some(({ server, result }) => {
     const upstream = upstreamAt(server, found.running?.health);
     return result === 'works' && upstream && (!isServing(upstream) || upstream.pendingCredentials);
@@ -63,6 +64,7 @@ function refusalOfSettings(cause: Problem, { plan, running }: Intent): Problem {
   const subject =
     program && !changesLogin ? 'this version does not work with the settings' : 'the settings do not work';
   const remedies = [cause.remedy];
+  // The login that fails is not from this command, so someone has put it in the file.
   if (!changesLogin && !isUnchanged)
     remedies.push(`${layout.settings} still holds them, and the service would use them at its next start`);
   const problem = `nothing was changed, as ${subject}: ${cause.problem}`;

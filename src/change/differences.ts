@@ -46,7 +46,7 @@ function mayBeMisplacedSecret(name: Name, { installed }: Wanted, health?: Health
   const old = installed.values[name];
   if (!old) return false;
   if (!definitionOf(name).isSecret && hideSecrets(old, { evenWords: true }) !== hideSecrets(old)) return true;
-  // Any word passes for a key's id, so only one that has given a session is shown.
+  // A secret can look like a key's id, so an id is shown only if the service has logged in with it.
   return name.endsWith('_KEY_ID') && !health?.upstreams.some(({ keyId, credential }) => credential && keyId === old);
 }
 

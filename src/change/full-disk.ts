@@ -1,6 +1,6 @@
 import { codeOf } from '../failure.ts';
 
-/** For what a change can do without. A restart has to work on a full disk. Returns whether it was written. */
+/** Skips a write that a change can do without, so that a restart works on a full disk. Returns whether it wrote. */
 export function unlessDiskIsFull(write: () => void): boolean {
   try {
     write();

@@ -7,7 +7,10 @@ import { bridgeFolder } from './bridge.ts';
 import type { Plan } from './plan.ts';
 import { type Mode, runsInstalledPlist, runsInstalledProgram, type Survey } from './survey.ts';
 
-/** What is done to the service. With `none` it has everything in force already. */
+/**
+ * What is done to the service. With `none` it has everything in force already. With `write only` it gets the files at
+ * its next start, because it is stopped or because of `--no-start`.
+ */
 export type Action = 'none' | 'write only' | 'reload' | 'restart';
 
 export interface Intent extends Survey {
@@ -33,7 +36,7 @@ export function isInForce({ digests, servers }: Plan, { inForce }: Health): bool
   );
 }
 
-/** This also catches up on a restart that an interrupted command has left out. */
+/** Also true if an earlier command has written what needs a restart, but has not restarted the service. */
 function needsRestart(plan: Plan, health: Health): boolean {
   const { layout, isInstall, writes } = plan;
   if (plan.program || !runsInstalledProgram(layout, health)) return true;

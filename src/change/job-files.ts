@@ -1,4 +1,5 @@
-// The two files of an installation that every account can read: the plist and the notice.
+// The two files of an installation that every account can read: the plist and the notice. The notice, `service.json`,
+// tells a command that cannot read the settings where the service listens and logs.
 import { type Notice, readNotice } from '../config/layout.ts';
 import { buildPlist, type SessionType, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
 import type { RunningService } from '../launchd/service.ts';
@@ -22,7 +23,7 @@ export function planPlist(wanted: Wanted, node?: string, sessionType?: SessionTy
 export function planNotice({ layout, settings, ownership }: Wanted, logFile: string, running?: RunningService): string {
   const opsListen = hostAndPort(settings.listen.ops);
   const runningAt = running ? hostAndPort(running.ops) : opsListen;
-  // The former address stays until the next move, so that the same command twice writes the same notice.
+  // The former address is kept until the address changes again, so that the same command twice writes the same notice.
   const formerOpsListen = runningAt === opsListen ? readNotice(layout).formerOpsListen : runningAt;
   const notice: Notice = { opsListen, formerOpsListen, logFile, runAs: ownership.account?.name };
   return `${JSON.stringify(notice, null, 2)}\n`;

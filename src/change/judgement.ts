@@ -11,7 +11,7 @@ export interface Judgement {
   isProvenEverywhere: boolean;
 }
 
-/** `after` is the service's health once it has the change. Without it, the judgement rests on the trial and the record. */
+/** `after` is the service's health once it has the change. Without it, only the trial and the record count. */
 export function judge(course: Course, after?: Health): Judgement {
   const { plan } = course;
   const proven = provenServers(course, after);
@@ -55,7 +55,7 @@ function whyNotInForce({ plan }: Course, after: Health | undefined): Problem | u
   return new Problem('edited', `${plan.layout.settings} was edited meanwhile`, 'run the command again');
 }
 
-/** Takes the servers of one service, of which one is enough. */
+/** `servers` are all the registries, or all the controllers. It is enough that one of them works. */
 function whyNotWorking(servers: Server[], proven: Server[], course: Course, after?: Health): Problem | undefined {
   const { plan, mode, action, trial } = course;
   const results = trial.filter(({ server }) => servers.includes(server));
@@ -69,7 +69,7 @@ function whyNotWorking(servers: Server[], proven: Server[], course: Course, afte
   const isStillRefused = after !== undefined && results.some(({ result }) => result === 'inconclusive');
   // If the login has worked before, an outage does not fail the command.
   if (!isStillRefused && servers.some((server) => proven.includes(server))) return undefined;
-  // Nothing is claimed about a service that is not started, unless the command has given it this login.
+  // `--no-start` needs no proof. Nor does a change to a stopped service, unless it changes the login.
   if (mode === 'write only' || (action === 'write only' && !plan.changesLogin)) return undefined;
   const cause = results.find(({ problem }) => problem)?.problem;
   const problem = `the login is not known to work on this node${cause ? `: ${cause.problem}` : ''}`;

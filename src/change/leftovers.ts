@@ -14,9 +14,10 @@ const oldJournalOf = ({ home }: Layout) => join(home, 'change.json');
 /** Version 0.2 unloaded the service first, and may have been killed before it loaded it again. */
 export const wasLeftUnloaded = (layout: Layout): boolean => readText(oldJournalOf(layout)).includes('"action"');
 
-/** Holds a placed settings file while the service is being started from the one before. */
+/** Where the operator's settings file is kept while the service goes back to the last confirmed settings. */
 export const settingsSetAsideOf = ({ settings }: Layout): string => `${settings}.change-placed`;
 
+/** For an upgrade by version 0.1 that was killed after it had moved the installation aside. */
 export function restorePreviousHome(layout: Layout, warn: (text: string) => void): void {
   const [previous] = siblingsOf(layout);
   if (!entryAt(previous)) return;
@@ -29,8 +30,8 @@ export function restorePreviousHome(layout: Layout, warn: (text: string) => void
 }
 
 /**
- * Brings the files into a whole state, and leaves the service alone. Renames that were cut short are taken back. A
- * change whose renames were all done stays, and the returned switchover still holds its way back.
+ * Tidies up after an interrupted change, and leaves the service alone. If only some of its renames were done, they are
+ * taken back. If all were done, the change stays, and the returned switchover can still take it back.
  */
 export async function recover(layout: Layout): Promise<Switchover> {
   const switchover = Switchover.open(layout);
@@ -44,7 +45,7 @@ export async function recover(layout: Layout): Promise<Switchover> {
   return switchover;
 }
 
-/** Versions 0.2 and 0.3 list no steps. Each folder gets its usual place again, and the settings that are in place stay. */
+/** Versions 0.2 and 0.3 left no list of renames. Each folder is put in its usual place, and the settings stay. */
 function recoverFromOlderVersion(layout: Layout): void {
   const stagedAt = (path: string) => `${path}.change-new`;
   const keptAt = (path: string) => `${path}.change-old`;
@@ -65,7 +66,7 @@ function recoverFromOlderVersion(layout: Layout): void {
   }
 }
 
-/** Removes what an earlier process of the service may have used. */
+/** Removes the other programs and the bridge's folder. Call it only when no process runs from them any more. */
 export function removeUnusedCopies(layout: Layout): void {
   const isLink = entryAt(layout.program)?.isSymbolicLink();
   const inUse = isLink ? resolve(layout.home, readLink(layout.program)) : undefined;

@@ -11,13 +11,13 @@ import { isWritableByServiceAccount } from '../system/rights.ts';
 import { isTemporary } from './switchover.ts';
 
 export interface Ownership {
-  /** The daemon's account so far. Undefined for root, and for an agent. */
+  /** The daemon's account before the change. Undefined for root, and for an agent. */
   present?: Account;
-  /** The same, after the change. */
+  /** The daemon's account after the change. Undefined in the same cases. */
   account?: Account;
-  /** The user id that the service will have, whichever kind it is. */
+  /** The user id that the service will have, as a daemon or as an agent. */
   uid?: number;
-  /** The contents of the private folder, if that is new or goes to another account. */
+  /** The contents of the private folder, if it goes to another account. Also set, but empty, if the folder is new. */
   handedOver?: Tree;
   /** What is in that folder, but cannot be handed over. */
   leftOut: string[];
@@ -33,7 +33,7 @@ export async function planOwnership(layout: Layout, runAs: string | undefined): 
   if (staysWithOwner) return { present, account, uid, leftOut: [] };
 
   const { tree, leftOut } = readTree(layout.secrets);
-  // A later change might rename one of these over the settings, and the next account must not inherit that.
+  // Temporary files are left out. The old account may have written one, and a later change could rename it into place.
   const handedOver: Tree = new Map([...tree].filter(([name]) => !name.split('/').some(isTemporary)));
   return { present, account, uid, handedOver, leftOut };
 }

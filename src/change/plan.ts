@@ -17,7 +17,7 @@ import { collectWarnings, refuseUnfitSettings } from './validation.ts';
 import { type RequestedChange, readWanted, type Wanted } from './wanted.ts';
 
 export interface Plan extends Wanted {
-  /** There is no job yet, so there is nothing to go back to. */
+  /** There is no plist yet, so there is nothing to go back to. */
   isFirstInstallation: boolean;
   stored: Stored;
   /** The files of the program, unless the same is installed already. */
@@ -25,7 +25,7 @@ export interface Plan extends Wanted {
   plist?: string;
   notice: string;
   logFile: string;
-  /** The service's account has not chosen the log, so root may make its folder. */
+  /** False if the service's account may have chosen the log's path, because root must not make folders for it. */
   mayMakeLogFolder: boolean;
   /** The paths that are not yet as planned. */
   writes: string[];
@@ -34,7 +34,7 @@ export interface Plan extends Wanted {
   /** What the service will have in force. */
   digests: SettingsDigests;
   servers: Server[];
-  /** The command itself changes a server or a login, as opposed to finding that in the settings file. */
+  /** The command changes a server or a login in the settings file. An earlier edit of the file does not count. */
   changesLogin: boolean;
 
   /** One line for each difference from what is installed. */

@@ -12,7 +12,7 @@ export async function untilQuiet(ops: Address, limitMs: number, onBusy: OnBusy):
   const startedAt = performance.now();
   const hasMovedData = watchByteCount(ops);
   for (let waitedMs = 0; waitedMs < limitMs; waitedMs = performance.now() - startedAt) {
-    // The address is asked twice, because one answer that is missed must not end the wait.
+    // The address is given twice to get a second try, because one missed answer must not end the wait.
     const health = await readHealth(ops, ops).catch(() => undefined);
     if (!health) return true;
     const isUnderWay = isOldestVersion(health) ? await hasMovedData(health) : health.underWay;
@@ -23,7 +23,7 @@ export async function untilQuiet(ops: Address, limitMs: number, onBusy: OnBusy):
   return false;
 }
 
-/** For version 0.1, which does not say what is under way. Bytes counted before the first look may have just moved. */
+/** For version 0.1, which does not say what is under way. The first look takes all bytes so far to be recent. */
 function watchByteCount(ops: Address): (health: Health) => Promise<boolean> {
   let bytes = 0;
   let movedAt: number | undefined;

@@ -13,7 +13,7 @@ import { readHealth } from '../ops/health-client.ts';
 /** Version 0.1 reloads only credentials, and says neither when it has nor whether a pull is under way. */
 export const isOldestVersion = (health: Health): boolean => health.reloads === undefined;
 
-/** Says why health does not show the change yet, and throws if it never will. */
+/** Returns undefined if health shows the change, and otherwise why not yet. It throws if waiting cannot help. */
 export type ReadinessCheck = (health: Health) => string | undefined;
 
 export interface Wait {
@@ -80,6 +80,7 @@ export function hasReloaded(before: Health): ReadinessCheck {
 
 export const isReady: ReadinessCheck = ({ reason }) => reason ?? undefined;
 
+/** Each upstream has been tried with the new settings, whether or not that has worked. */
 export const isSettled: ReadinessCheck = ({ upstreams }) =>
   upstreams.some(({ pendingCredentials, state }) => pendingCredentials === BEING_TRIED || state === 'starting')
     ? 'the new settings are still being tried'

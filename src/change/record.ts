@@ -1,4 +1,4 @@
-// `private/record.json`: what has worked on this node. Only commands write it, and the service reads only its key.
+// `private/record.json`: what has worked on this node. Only commands write it, and the service reads only `digestKey`.
 import { randomBytes } from 'node:crypto';
 import { readDigestKey, readRecordFields } from '../config/in-force.ts';
 import type { Layout } from '../config/layout.ts';
@@ -6,7 +6,7 @@ import { contents, holds, writeExactly } from '../system/files.ts';
 import { unlessDiskIsFull } from './full-disk.ts';
 import type { Server } from './servers.ts';
 
-/** Enough to go back to an earlier key or server during an outage. */
+/** Earlier logins are kept, so that going back to an earlier key or server succeeds even during an outage. */
 const MOST_LOGINS = 64;
 
 const entryOf = ({ name, loginDigest }: Server) => `${name} ${loginDigest}`;

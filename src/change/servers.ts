@@ -39,8 +39,8 @@ export function usesLogin(server: Server, health: Health | undefined): boolean {
 }
 
 /**
- * The same, but it also takes the word of a service that has no digests, and only names its key. That is never
- * enough to skip a trial. It only keeps an outage from failing a command that leaves the login alone.
+ * Like `usesLogin`, but for a service that has no digests it compares the key's id. That is too weak a reason to skip
+ * a trial. It only keeps an outage from failing a command that leaves the login alone.
  */
 export function seemsToUseLogin(server: Server, health: Health | undefined, changesLogin: boolean): boolean {
   if (health?.inForce?.logins) return usesLogin(server, health);

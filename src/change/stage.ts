@@ -1,4 +1,4 @@
-// Writes all that a plan needs, but changes nothing that the service uses.
+// Writes each file of a plan under a temporary name. The service sees none of them until the switchover is committed.
 import { chmodSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
 import { INPUT_FILES } from '../config/definitions.ts';
@@ -49,7 +49,7 @@ export function stage(course: Course, switchover: Switchover): void {
   }
 }
 
-/** The plan and its trial may be half an hour old. */
+/** The wait for a quiet moment may have taken half an hour, and a file that was edited since has not been tried. */
 function refuseIfEdited({ layout, installed, settings, stored }: Plan): void {
   const refuse = (path: string) => new Error(`${path} was edited meanwhile; run the command again`);
   if (entryAt(layout.settings) && !holds(layout.settings, installed.settingsFile?.bytes ?? ''))
@@ -74,7 +74,7 @@ function freeProgramFolder({ layout }: Plan): string {
   return folder;
 }
 
-/** In the order of the renames. The plist comes last, unless it has to be a bridge meanwhile. */
+/** The steps are in the order of their renames. A bridge comes first, and the real plist comes last. */
 function stageSteps(plan: Plan, switchover: Switchover, programFolder: string | undefined): void {
   const { layout, plist, writes, ownership } = plan;
   const secrets = ownership.handedOver && privateTree(plan, ownership.handedOver);
@@ -131,7 +131,7 @@ function writeBridge(plan: Plan, programFolder: string | undefined, secrets: Tre
   return toBridge(plist, programFolder, secrets !== undefined);
 }
 
-/** Rotation renames files, so the service needs the folder too. One that the operator has made is left alone. */
+/** The service has to own the log's folder, to rotate the log. An existing folder in another place is left alone. */
 function stageLog({ layout, logFile: path, mayMakeLogFolder, ownership }: Plan, switchover: Switchover): void {
   const { account, handedOver } = ownership;
   const usual = dirname(layout.logFile);

@@ -1,4 +1,5 @@
-// The settings as the service will have them. Nothing that is in its folder already is overwritten or removed.
+// Works out the settings file that the service will have, and the copies of keys and certificates that it will name.
+// This writes nothing. A copy never takes the name of a file that is in the private folder already.
 import { basename, extname, join, relative } from 'node:path';
 import { expiryNote } from '../auth/key-expiry.ts';
 import { keySettingOf } from '../config/credentials.ts';
@@ -37,7 +38,7 @@ export interface Stored {
   copies: Map<string, Buffer>;
 }
 
-/** The key settings that count. Each has its key as plain PEM, unless it is a command. */
+/** The key settings that the service will use, each with its key as plain PEM. A key command has no value. */
 type Keys = Map<Name, Buffer | undefined>;
 
 export async function planStoredSettings(wanted: Wanted): Promise<Stored> {
@@ -104,8 +105,8 @@ function needsCopy(name: Name, path: string | undefined, wanted: Wanted): boolea
 }
 
 /**
- * The copy that is in use, if it has these bytes, so that the same command twice changes nothing. Otherwise the first
- * of `key.pem`, `key-2.pem` and so on that is free or has them.
+ * Returns the path for a copy. If the file in use has these bytes, it stays, so that the same command twice changes
+ * nothing. Otherwise the path is the first of `key.pem`, `key-2.pem` and so on that is free or has these bytes.
  */
 function placeFor(name: Name, bytes: Buffer, { layout, installed }: Wanted): string {
   const hasBytes = (path: string) => {

@@ -6,7 +6,10 @@ import { compareWithSettingsFile, findService, type RunningService } from '../la
 import type { Health } from '../ops/health.ts';
 import { wasLeftUnloaded } from './leftovers.ts';
 
-/** What a command asks for. `apply` leaves a stopped service stopped, while `start` starts it. */
+/**
+ * What a command asks for. `write only` leaves the service alone, and `restart` always restarts it. `apply` and `start`
+ * do what the change needs, but only `start` starts a service that is stopped.
+ */
 export type Mode = 'write only' | 'apply' | 'start' | 'restart';
 
 export interface Survey {

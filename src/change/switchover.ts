@@ -26,14 +26,14 @@ interface Step {
 /** What going back has to know about the service as it was before the first step. */
 export interface Before {
   wasLoaded: boolean;
-  /** It ran the settings of which the record has a copy, whatever the file held. */
+  /** It ran the record's `confirmedSettings`. The settings file may have held others. */
   ranConfirmedSettings: boolean;
 }
 
 const stagedAt = ({ path }: Step, index: number) => `${path}.change-new-${index}`;
 const keptAt = ({ path }: Step, index: number) => `${path}.change-old-${index}`;
 
-/** With this name, version 0.3 removes the journal together with the files that it lists. */
+/** Version 0.3 takes a file of this name for a temporary one, so it never leaves a journal without the listed files. */
 const journalOf = ({ notice }: Layout) => `${notice}.change-journal`;
 
 /** A file that a change, of any version, has written beside the one that it is to replace. */
@@ -92,14 +92,14 @@ export class Switchover {
     return this.#steps.some(({ path, kind }) => path === this.layout.plist && kind === 'add');
   }
 
-  /** How long the account that now owns the installation may have to wait for the ports of the other one. */
+  /** After a change of account, macOS keeps the old account's ports for a while. This is how long that may take. */
   portsHeldMs(): number {
     const { kind, secrets } = this.layout;
     const changesAccount = kind === 'daemon' && this.#steps.some(({ path }) => path === secrets);
     return changesAccount && entryAt(secrets)?.uid !== 0 ? LIMITS.portsHeldMs : 0;
   }
 
-  /** `write` makes the new file, link or folder. */
+  /** Adds a step, which `commit` will take. `write` makes the new file, link or folder under its temporary name. */
   replace(path: string, write: (staged: string) => void): void {
     const step: Step = { path, kind: 'add' };
     const staged = stagedAt(step, this.#steps.length);
@@ -122,7 +122,7 @@ export class Switchover {
     this.#steps.push(step);
   }
 
-  /** The last thing that takes space. An interrupted change keeps its own `before`. */
+  /** This is the last write that needs free space. After an interrupted change, the `before` of that change stays. */
   writeJournal(before: Before): void {
     if (!this.#isUnconfirmed) this.before = before;
     const text = `${JSON.stringify({ before: this.before, steps: this.#steps }, null, 2)}\n`;
@@ -141,7 +141,7 @@ export class Switchover {
     }
   }
 
-  /** Goes by the files that exist, so it can start from any point, and can be repeated. */
+  /** Takes back every step, also those of an interrupted change. It goes by the files that exist, so it can be repeated. */
   undo(): void {
     for (const [index, step] of [...this.#steps.entries()].reverse()) undoStep(step, index);
   }

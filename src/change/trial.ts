@@ -1,4 +1,4 @@
-// Rule 1: try the wanted login first, and decide whether each failure is the change's doing.
+// Rule 1: try the wanted login first, and decide for each failure whether the change is its cause.
 import { get } from 'node:http';
 import { STATUS_PATH } from '../auth/login.ts';
 import { LISTING_CHECK } from '../checks/server.ts';
@@ -18,7 +18,7 @@ export type TrialResult =
   | 'down'
   /** The server refuses the login, but the service has that login already, and is refused too. */
   | 'refuses already'
-  /** The failure may not apply to the service. If the server serves now, it has to serve afterwards. */
+  /** The trial failed, but the service may work all the same. If it serves from there now, it has to afterwards too. */
   | 'inconclusive'
   /** The change would break something, so it is refused. */
   | 'blocks';
@@ -33,14 +33,14 @@ export async function runTrial(intent: Intent): Promise<Trial> {
   const isInDoubt = trial.some(({ result, problem }) => result === 'blocks' && problem && mayBeOutage(problem));
   if (!running || !isInDoubt) return trial;
 
-  // An idle service does not know yet that a server has just gone down.
+  // An idle service may not know yet that a server has gone down. So it is made to look, and then asked again.
   await promptHealthCheck(running.health);
   const health = await readHealth(running.ops).catch(() => running.health);
   return tried.map((each) => assess(each, intent, health));
 }
 
 function serversToTry({ plan, mode, action, running, isResumed }: Intent): Server[] {
-  // This is how an image is prepared, perhaps far from the servers.
+  // A first `install --no-start` prepares a disk image, perhaps where no server can be reached.
   if (mode === 'write only' && plan.isFirstInstallation) return [];
   if (action === 'restart' || plan.program || isResumed) return plan.servers;
   return plan.servers.filter((server) => {
@@ -76,7 +76,7 @@ function assessRefusal(
   { plan, isResumed }: Intent,
   health: Health | undefined,
 ): TrialResult {
-  // The command may read files that the service's account has not been given yet.
+  // The key command may read files that the service's account has not been given yet.
   if (code === 'key-command' && plan.ownership.handedOver) return 'inconclusive';
   const upstream = upstreamAt(server, health);
   if (!upstream || isResumed || !seemsToUseLogin(server, health, plan.changesLogin)) return 'blocks';
@@ -85,6 +85,7 @@ function assessRefusal(
   return check === LISTING_CHECK && code === 'refused' ? 'inconclusive' : 'blocks';
 }
 
+/** Waiting may cure the problem. */
 const mayPass = ({ code }: Problem) => new Failure(code as FailureCode, '').mayPass;
 
 /** While Anka is down, a gateway may answer in its place. */

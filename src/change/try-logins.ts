@@ -1,4 +1,4 @@
-// Runs the check of a server in the program that will run the login, and as the account that will.
+// Checks each server with the program and the account that the service will have.
 
 import { join } from 'node:path';
 import { Login } from '../auth/login.ts';
@@ -20,12 +20,12 @@ import { runProgram, SYSTEM_PATH } from '../system/tools.ts';
 import type { Plan } from './plan.ts';
 import { type Server, upstreamAt } from './servers.ts';
 
-/** These do not keep to the rule for root, so root must not run them on settings that another account can write. */
+/** These versions never give up root's rights, so they must not run on settings that another account can write. */
 const UNCONFINED_VERSIONS = ['0.1.0', '0.2.0'];
 
 export interface TriedLogin {
   server: Server;
-  /** The step at which the check stopped. */
+  /** The first check that failed. */
   failed?: Finding;
 }
 
@@ -34,7 +34,7 @@ export async function tryLogins(plan: Plan, servers: Server[], health: Health | 
   if (needsInstalledProgram(plan)) return tryInInstalledProgram(plan, servers);
 
   const { layout, ownership, settings } = plan;
-  // The plan has made sure that after a change of account, any key command is the operator's own word.
+  // The new account never runs a key command that the old one wrote: `uninheritableSettings` has refused that.
   if (layout.kind === 'daemon') confineTo(ownership.account);
   try {
     const isKnownDown = (server: Server) => upstreamAt(server, health)?.state === 'unreachable';
@@ -44,7 +44,7 @@ export async function tryLogins(plan: Plan, servers: Server[], health: Health | 
   }
 }
 
-/** A slow server gets longer at the second try, and another node's handshake may have cancelled the first. */
+/** A second try helps twice: a slow server gets more time, and another node's handshake may have spoilt the first. */
 async function tryHere(server: Server, { network }: Settings, tries: number): Promise<TriedLogin> {
   const login = new Login(server.service, new Endpoint(server.url, network), server.credential);
   let failed: Finding | undefined;
@@ -60,7 +60,7 @@ async function tryHere(server: Server, { network }: Settings, tries: number): Pr
 function needsInstalledProgram({ layout, isInstall, isFirstInstallation, settings }: Plan): boolean {
   if (isInstall || isFirstInstallation || isThisProgramInstalled(layout)) return false;
   const version = installedProgram(layout)?.version;
-  // A pipe, as from `<(command)`, has been read already.
+  // A pipe, as from `<(command)`, has been read already, so another program cannot read it.
   const readsPipe = Object.values(settings.files).some((file) => file?.mode === 0);
   return version !== undefined && !UNCONFINED_VERSIONS.includes(version) && !readsPipe;
 }
@@ -72,7 +72,7 @@ async function tryInInstalledProgram(plan: Plan, servers: Server[]): Promise<Tri
   });
   const failures = findings.filter(hasFailed);
   return servers.map((server) => {
-    // The check of a key has the whole service as its subject.
+    // The subject of a key's check is `registry` or `controller`, so it concerns each server of that kind.
     const concerns = ({ check, subject }: Finding) =>
       check === 'settings' || subject === server.service || subject === server.name;
     return { server, failed: failures.find(concerns) };

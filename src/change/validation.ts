@@ -50,7 +50,7 @@ function unknownToInstalledVersion(wanted: Wanted): Problem[] {
   });
 }
 
-/** A file that is named but not used also has to be one that may be read. */
+/** Loading the settings reads only the files that are used. The others have to be readable too. */
 function unreadableFiles({ sources, settings }: Wanted): Problem[] {
   const unread = INPUT_FILES.filter((name) => settings.values[name] && !settings.files[name]);
   if (unread.length === 0) return [];
@@ -71,7 +71,7 @@ function untransferableFiles({ ownership }: Wanted): Problem[] {
   );
 }
 
-/** What one account has written must not be run or written to by the next, unless the operator says so. */
+/** The next account must not run a command, or write to a path, that the old one chose, unless it is stated. */
 function uninheritableSettings(wanted: Wanted): Problem[] {
   const { layout, settings } = wanted;
   const { present, account } = wanted.ownership;

@@ -1,4 +1,4 @@
-// Rule 2, second half: put the previous files back, move the service onto them, and say what its health then shows.
+// Rule 2, second half: put the previous files back, reload or restart the service, and say what its health then shows.
 import type { Layout } from '../config/layout.ts';
 import { confineToServiceOf } from '../config/service-account.ts';
 import { SettingsReader } from '../config/sources.ts';
@@ -15,7 +15,7 @@ import { NodeRecord } from './record.ts';
 import type { Switchover } from './switchover.ts';
 
 interface WayBackOptions {
-  /** What it takes to move the service back. */
+  /** What the service needs in order to use the previous files again. */
   action: Action;
   drainLeftMs(): number;
   warn(text: string): void;
@@ -43,8 +43,8 @@ export async function goBack(switchover: Switchover, way: WayBackOptions): Promi
 }
 
 /**
- * A file that was placed or edited may be what has failed, so the service goes back to the settings that it really
- * ran. The file itself belongs to whoever placed it, and is left as the command found it.
+ * Someone may have edited the settings file before the command, and that edit may be what has failed. So during `work`
+ * the file holds the settings that the service really ran. Afterwards it is again as the command found it.
  */
 async function withSettingsThatRan({ layout, before }: Switchover, way: WayBackOptions, work: () => Promise<void>) {
   const confirmed = before.ranConfirmedSettings ? new NodeRecord(layout).confirmedSettings : undefined;

@@ -1,4 +1,4 @@
-// The one check of a server. `doctor` prints its findings, and a change is tried by it, so the two cannot disagree.
+// Checks a server. Both `doctor` and the trial of a change use this, so they cannot disagree.
 import type { TLSSocket } from 'node:tls';
 import { type Credential, type Login, type Pass, rootAuthorization, type Service, STATUS_PATH } from '../auth/login.ts';
 import { decrypt, hand, shake } from '../auth/tap.ts';
@@ -21,7 +21,7 @@ export interface ServerCheck {
 /** What findings and messages call a server. */
 export const subjectOf = ({ service, url }: { service: Service; url: string }): string => `${service} ${url}`;
 
-/** Walks from a TCP connection to an authorised request, with the same code that `serve` uses. */
+/** Checks everything from a TCP connection to an authorised request, with the same code that `serve` uses. */
 export async function checkServer(login: Login, network: NetworkSettings): Promise<ServerCheck> {
   const { service, endpoint, credential } = login;
   const pass = initialPass(credential);
@@ -113,7 +113,7 @@ async function checkStatus(login: Login, pass: Pass): Promise<string | Failure> 
 
   const problem = `${endpoint.name} answered ${STATUS_PATH[service]} with HTTP ${status}, and not as an Anka ${service} does`;
   const failure = new Failure(codeOfOddReply(status), problem, `check ${URL_SETTING[service]} and its path`);
-  // Only Anka gives a session. A gateway or a queue-only port may lack this route, and the proxy works without it.
+  // A server that gives a session is Anka, so this is only a warning. A gateway or queue port may lack the route.
   if (pass.method === 'key' && (await login.accepts(pass))) return failure;
   throw failure;
 }

@@ -32,12 +32,13 @@ export interface SettingsDigests {
 /** The digests of the settings are missing until a command has made the key. */
 export type InForce = JobDigests & Partial<SettingsDigests>;
 
-/** Hashing the whole program would slow the start. An installed program never changes, so its place says the rest. */
+/** Hashing more would slow the start. An installed program never changes, so its path stands for the other files. */
 const SERVING_FILES = ['dist/anka-auth-proxy.js', 'dist/serve.js'];
 
 /** 128 bits are plenty, and fit on a line of `report`. */
 const DIGEST_LENGTH = 32;
 
+/** `program` is the program's folder, or the link to it. */
 export function digestJob({ plist }: Layout, program: string): JobDigests {
   const place = readOrEmpty(program, () => realpathSync(program));
   const code = SERVING_FILES.map((name) => readOrEmpty(join(program, name), readFileSync));

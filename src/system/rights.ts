@@ -33,7 +33,7 @@ export function confineTo(account: Identity | undefined): void {
   switchTo(serviceAccount ?? ROOT);
 }
 
-/** Acts as root again, for the operator's own settings. Paths that the account can change still get its rights. */
+/** For the operator's own settings. A path that the service's account can change still gets that account's rights. */
 export function actAsRootAgain(): void {
   if (serviceAccount) switchTo(ROOT);
 }
@@ -67,12 +67,12 @@ export function forOperator<T>(path: string, work: () => T): T {
   return isWritableByServiceAccount(path) ? asService(work) : asRoot(work);
 }
 
-/** For a path from the settings. While the process is confined, the service's account may have chosen that path. */
+/** For a path from the settings. A confined process stays confined, as the service's account may have chosen it. */
 export function forSettings<T>(path: string, work: () => T): T {
   return isConfined() ? work() : forOperator(path, work);
 }
 
-/** Gives `spawn` the options for a child. One that kept root as its real account could take root's rights back. */
+/** Gives `spawn` the ids for a child process. With root as its real account, a child could take root's rights back. */
 export function spawnConfined<T>(spawn: (identity: { uid?: number; gid?: number; cwd?: string }) => T): T {
   if (!isConfined()) return spawn({});
   // Node takes only signed ids here, and that of macOS's `nobody` is 4294967294.
