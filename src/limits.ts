@@ -29,7 +29,7 @@ export const LIMITS = {
   groupsMs: 10 * SECOND,
 
   // Bodies
-  bufferBytes: 24 * MiB,
+  bufferBytes: 20 * MiB,
   replayBodyBytes: MiB,
   /** A large download that gets less than this has stalled. Any link that works is many times faster. */
   slowestBytesPerSecond: KiB,
@@ -40,7 +40,7 @@ export const LIMITS = {
   parallelFromBytes: 64 * MiB,
   pieceBytes: 4 * MiB,
   /** For all pulls together. */
-  readAheadBytes: 96 * MiB,
+  readAheadBytes: 92 * MiB,
   /** The ordinary reply's rate is measured twice for this long. The better counts, as TCP starts slowly. */
   measureMs: 300,
   /** The first pieces get this long to show their speed. On a very long link they need more, so later ones get it. */

@@ -98,10 +98,10 @@ export class Connector {
     const name = `the proxy ${proxy.origin} (${setting})`;
     const { port } = addressOf(proxy);
     const addresses = await this.#addressesOf(name, proxy);
-    const { socket } = await dial(name, addresses, (host) => ({ socket: connectTcp({ host, port }) }));
-    if (proxy.protocol !== 'https:') return socket;
     const tls = new TlsClient(proxy, 'proxy', this.#tlsSettings);
-    const startTls = await tls.prepare();
+    const startTls = proxy.protocol === 'https:' ? await tls.prepare() : undefined;
+    const { socket } = await dial(name, addresses, (host) => ({ socket: connectTcp({ host, port }) }));
+    if (!startTls) return socket;
     const secure = startTls({ socket });
     await tls.verify(secure);
     return secure;

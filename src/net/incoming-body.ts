@@ -51,7 +51,8 @@ export class IncomingBody {
    */
   canBypassFrom(chunk: Buffer): boolean {
     const { complete, readableLength } = this.message;
-    return this.#sink !== undefined && !complete && readableLength === 0 && chunk.length < this.#missingBytes;
+    if (this.#length === undefined || !this.#sink) return false;
+    return !complete && readableLength === 0 && chunk.length < this.#missingBytes;
   }
 
   /** Takes its own bytes from the front of the chunk, and passes any that follow the body to `onSurplus`. */
@@ -63,9 +64,9 @@ export class IncomingBody {
     if (ownBytes > 0 && this.hasArrived) this.#onEnd?.();
   }
 
-  /** Zero if the length is not stated. */
+  /** Only a body of stated length can tell. */
   get #missingBytes(): number {
-    return this.#length === undefined ? 0 : this.#length - this.#receivedBytes;
+    return Number(this.#length) - this.#receivedBytes;
   }
 
   #put(chunk: Buffer): void {
@@ -79,7 +80,7 @@ export function readParsed(message: IncomingMessage): Buffer {
   return message.read(message.readableLength) ?? Buffer.alloc(0);
 }
 
-/** The same bytes as `readParsed`, but they stay in the message. */
+/** The same bytes as `readParsed`, but they stay in the message. They are valid only until the body is passed on. */
 export function peekParsed(message: IncomingMessage): Buffer {
   if (message.readableLength === 0) return Buffer.alloc(0);
   const start = readParsed(message);

@@ -28,6 +28,8 @@ export class ParserStream extends Duplex {
     super({ decodeStrings: false, allowHalfOpen: false });
     this.#owner = owner;
     this.#socket = owner.socket;
+    // Between two messages `node:http` does not listen, and an error that nobody hears would end the process.
+    this.on('error', () => {});
   }
 
   /** The parser copies what it keeps, so a chunk that it takes at once may lie in a reused buffer. */
@@ -86,7 +88,7 @@ export class ParserStream extends Duplex {
     socket.cork();
     for (const [index, chunk] of round.entries()) {
       const isLast = index === round.length - 1;
-      // The only text is that of heads and trailers, where a character stands for one byte. Node sometimes says UTF-8.
+      // Bodies are always Buffers. Text is a head or a trailer, with one character for each byte, whatever encoding Node names.
       socket.write(chunk, 'latin1', isLast ? afterRound : undefined);
     }
     socket.uncork();

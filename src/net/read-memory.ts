@@ -3,7 +3,7 @@ import { KiB, MiB } from '../limits.ts';
 /** This is also the most that TLS delivers at once. */
 export const SMALL_READ_BYTES = 16 * KiB;
 const LARGE_READ_BYTES = MiB;
-const MOST_LARGE_BUFFERS = 8;
+const MOST_LARGE_BUFFERS = 4;
 
 /** The large buffers that no socket has. They are made when first needed, and never freed. */
 const spareBuffers: Buffer[] = [];

@@ -65,7 +65,7 @@ export class SocketReader {
     return socket.once('close', () => memory.returnLargeBuffer());
   }
 
-  /** TLS may go on delivering what it has decrypted after a pause, so a chunk can also end one. */
+  /** TLS may deliver what it has already decrypted during a pause. Such a chunk can make the consumer want more again. */
   #deliver(chunk: Buffer): void {
     this.#isDelivering = true;
     this.#consumer.take(chunk);

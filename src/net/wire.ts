@@ -101,7 +101,7 @@ export class Wire extends EventEmitter<Events> {
     this.resumeIfWanted();
   }
 
-  /** While it is suspended, the wire reads nothing, whoever wants more. */
+  /** Once it is suspended, the wire pauses after its next read, whoever wants more. */
   setSuspended(isSuspended: boolean): void {
     this.#isSuspended = isSuspended;
     this.resumeIfWanted();

@@ -74,7 +74,7 @@ export class Attempt {
     const upstream = this.#upstream;
     if (usesOurCredential) {
       // A request that cannot be sent twice has one try, which must not be spent on a gateway or on a dead session.
-      const needsCheck = upload.isLarge || (!permit.repeatable && upstream.health === 'down');
+      const needsCheck = upload.mayOutgrowReplay || (!permit.repeatable && upstream.health === 'down');
       this.#session = await upstream.session(needsCheck, upload.length);
     }
     // This also lets a pooled connection's close be seen before the request is put on it.
@@ -136,7 +136,7 @@ export class Attempt {
     };
     const doubt = doubtAbout(answer);
     // The request may have to be sent again with a new session.
-    if (doubt === 'session refused') upload.pause();
+    if (doubt === 'session refused') upload.withdraw();
     if (doubt === 'none') return verdictOn(answer, doubt, 'nothing wrong');
     const suspect = { upstream, session, endedOutages: this.#before.endedOutages };
     const finding = await investigateReply(this.#request, suspect, doubt, reply.statusCode);

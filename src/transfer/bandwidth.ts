@@ -58,14 +58,14 @@ export class Share {
   readonly #sender: Party;
   readonly #waiting = new Set<() => void>();
   /** How much more it may take without being held up. A body of unknown length counts as small until that is gone. */
-  #freeBytes: number;
+  #exemptBytes: number;
   #credit = 0;
 
   constructor(limit: Bandwidth, exchange: Exchange, sender: Party, length: number | undefined) {
     this.#limit = limit;
     this.#exchange = exchange;
     this.#sender = sender;
-    this.#freeBytes = (length ?? 0) <= LIMITS.unlimitedBodyBytes ? LIMITS.unlimitedBodyBytes : 0;
+    this.#exemptBytes = (length ?? 0) <= LIMITS.unlimitedBodyBytes ? LIMITS.unlimitedBodyBytes : 0;
   }
 
   /** The rest of a body whose exchange is over is read and dropped, whatever the debt. */
@@ -116,8 +116,8 @@ export class Share {
 
   #spend(bytes: number): void {
     if (!this.#limit.isLimited || this.#exchange.signal.aborted) return;
-    this.#freeBytes -= bytes;
-    if (this.#freeBytes >= 0) this.#limit.chargeSmallBody(bytes);
+    this.#exemptBytes -= bytes;
+    if (this.#exemptBytes >= 0) this.#limit.chargeSmallBody(bytes);
     else this.#credit -= bytes;
   }
 

@@ -4,7 +4,7 @@ import { free } from '../net/free.ts';
 /** Slabs of this size are outside the budget, so that every request can move. The limit on requests bounds them. */
 export const SMALLEST_SLAB = 16 * KiB;
 export const LARGEST_SLAB = MiB;
-const MOST_IDLE_BYTES = 6 * MiB;
+const MOST_IDLE_BYTES = 4 * MiB;
 
 /** The largest part of the free budget that one slab may take. */
 const SHARE = { newcomer: 1 / 32, mover: 1 / 4, replay: 1 / 16 };
@@ -46,7 +46,7 @@ export class BufferPool {
   /** Only for a slab that no socket is writing from, because it is reused or freed. */
   giveBack(slab: Buffer): void {
     const size = slab.length;
-    this.forfeit(slab);
+    this.#freeBytes += charge(size);
     if (this.#idleBytes + size > MOST_IDLE_BYTES) {
       free(slab);
       return;

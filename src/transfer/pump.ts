@@ -20,13 +20,13 @@ export interface PumpOptions {
  */
 export class Pump implements Sink {
   /** True if the body is certain to stay whole for a replay, because its memory was set aside at the start. */
-  readonly isKeptWhole: boolean;
+  readonly isReserved: boolean;
   readonly #pool: BufferPool;
   readonly #queue: SlabQueue;
   readonly #options: PumpOptions;
   readonly #waiting = new Set<() => void>();
   #state: 'taking' | 'ended' | 'closed' = 'taking';
-  #isKeeping: boolean;
+  #keepsWrittenBytes: boolean;
   #target?: OutgoingMessage;
   #isFlushScheduled = false;
   #trailers: [name: string, value: string][] = [];
@@ -36,9 +36,9 @@ export class Pump implements Sink {
     this.#pool = pool;
     this.#queue = new SlabQueue(pool, length);
     this.#options = options;
-    this.#isKeeping = keepBytes > 0;
-    this.isKeptWhole = length !== undefined && length <= keepBytes && pool.canSpare(length);
-    if (length && this.isKeptWhole) this.#queue.reserve(length);
+    this.#keepsWrittenBytes = keepBytes > 0;
+    this.isReserved = length !== undefined && length <= keepBytes && pool.canSpare(length);
+    if (length && this.isReserved) this.#queue.reserve(length);
   }
 
   /** How much it has taken so far. */
@@ -99,7 +99,7 @@ export class Pump implements Sink {
 
   /** Call when the body will not be sent again. */
   stopKeeping(): void {
-    this.#isKeeping = false;
+    this.#keepsWrittenBytes = false;
     this.#queue.releaseWritten();
   }
 
@@ -137,7 +137,7 @@ export class Pump implements Sink {
   }
 
   #afterWrite(): void {
-    if (!this.#isKeeping || !this.#canKeep()) this.stopKeeping();
+    if (!this.#keepsWrittenBytes || !this.#canKeep()) this.stopKeeping();
     this.#options.onProgress();
     this.#flushSoon();
     this.#wakeWaiting();
@@ -145,7 +145,7 @@ export class Pump implements Sink {
 
   #canKeep(): boolean {
     const { keepBytes = 0 } = this.#options;
-    return this.isKeptWhole || (this.bytes <= keepBytes && this.#pool.canSpare(this.bytes));
+    return this.isReserved || (this.bytes <= keepBytes && this.#pool.canSpare(this.bytes));
   }
 
   #wakeWaiting(): void {

@@ -29,9 +29,9 @@ export class Upload {
     if (this.length !== 0) this.#pump = this.#startReading(pool, limit);
   }
 
-  /** True if the body is too large to be sent twice, or may turn out to be. */
-  get isLarge(): boolean {
-    return this.#pump !== undefined && !this.#pump.isKeptWhole;
+  /** True if no memory is set aside for sending it twice: it is large, or chunked, or memory is short. */
+  get mayOutgrowReplay(): boolean {
+    return this.#pump !== undefined && !this.#pump.isReserved;
   }
 
   /** True while every byte that has been taken from the client can still be sent again. */
@@ -47,13 +47,13 @@ export class Upload {
       return;
     }
     // The head must not wait for the body, because the client may be waiting for the server's 100 Continue.
-    if (pump.bytes === 0 && (this.isLarge || this.#expectsContinue)) target.flushHeaders();
+    if (pump.bytes === 0 && (this.mayOutgrowReplay || this.#expectsContinue)) target.flushHeaders();
     if (!this.#expectsContinue && !pump.isBackedUp) this.#waitForClient();
     pump.sendTo(target);
   }
 
-  /** Stops sending until the next `sendTo`, so that the body does not grow past what can be sent again. */
-  pause(): void {
+  /** Stops sending, so that the body does not outgrow what is kept of it. The next `sendTo` starts from its first byte. */
+  withdraw(): void {
     this.#pump?.detach();
   }
 
@@ -81,6 +81,7 @@ export class Upload {
     const mayAsk = request.httpVersion !== '1.0' && this.#continuesSent < MOST_INTERIM_REPLIES;
     if (!this.#pump || !wire.isPaused || !mayAsk) return false;
     this.#continuesSent++;
+    // This lacks its last byte on purpose.
     wire.socket.write('HTTP/1.1 100 Continue\r\n\r');
     // The last byte is queued now and sent later, so that nothing else can be written before it.
     wire.socket.cork();
