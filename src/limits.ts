@@ -138,7 +138,7 @@ export const LIMITS = {
   /** The pause between two rounds of attempts grows from the one to the other. */
   retryPauseMs: { least: 50, most: 500 },
   /** A download of which more than this would have to be read again elsewhere waits for its own upstream... */
-  rereadBytes: 64 * MiB,
+  costlyRereadBytes: 64 * MiB,
   /** ...for as long as it has taken so far, which is what moving would cost, and at least for this long. */
   leastPatienceMs: 2 * SECOND,
 

@@ -56,6 +56,7 @@ export class Affinity {
   claim(request: Request, upstream: Upstream): boolean {
     const { exchange, permit, context } = request;
     if (!canBeSplit(request) || !context.upstreams.writable.includes(upstream)) return true;
+    // `candidates` has applied the longer tie already. Only one that was made since matters here, and that is recent.
     const tied = this.#tiedUpstream(request, false);
     if (tied && tied !== upstream) return false;
     // A HEAD may be a pull's or a monitor's, so it must not keep the tie of an earlier write alive.

@@ -27,7 +27,8 @@ export async function investigateReply(
   const checked = upstream.check(symptom);
   // After an error, the check is worth waiting for only if it can change where the request goes next.
   const canChangeCourse = permit.repeatable && upstream.health !== 'down';
-  if (doubt !== 'error status' || canChangeCourse) await checked;
+  const isWorthWaiting = doubt === 'error status' ? canChangeCourse : true;
+  if (isWorthWaiting) await checked;
   if (upstream.health === 'down') return 'upstream down';
   return upstream.endedOutages > endedOutages ? 'outage just ended' : 'nothing wrong';
 }

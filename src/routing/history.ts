@@ -5,7 +5,7 @@ import type { Upstream } from './upstream.ts';
 /** A request's failed attempts since its client last got something. */
 export interface History {
   readonly last?: Outcome;
-  /** When the first of them failed. */
+  /** When the first of them failed. It means nothing until there is a `last`. */
   readonly since: number;
   /** What broke the download off. */
   readonly cause?: Failure;

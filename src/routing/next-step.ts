@@ -14,7 +14,7 @@ export interface Situation {
   canStartOver: boolean;
   /** It is `resuming` once the client has a head. Before that, it is `under way` during a pull or push. */
   urgency: 'idle' | 'under way' | 'resuming';
-  /** Set if this upstream can send just the rest of a download, while any other would have to send much of it again. */
+  /** Set if a download should stay with this upstream, which can send just its rest. Any other would have to start over. */
   home?: Upstream;
   beganAt: number;
   timeouts: Timeouts;
@@ -136,7 +136,7 @@ function deadline({ urgency, timeouts }: Situation, history: History, last: Outc
     const afterSettling = Math.min(outageSeenAt + timeouts.settlingMs, afterLongWait);
     return Math.max(afterShortWait, afterSettling);
   }
-  // Nothing is lost, and a person may be waiting, so Anka's own error is passed on at once.
+  // Nothing is lost, and a person may be waiting, so Anka's own error is passed on at once: its deadline has passed.
   if (last.kind === 'error' && !isOutage) return since;
   // The short wait counts from the start of an outage, so that later requests fail at once.
   return Math.min(since, last.upstream.failingSince ?? since) + timeouts.graceMs;

@@ -15,7 +15,7 @@ export class OrdinaryReply {
     request.exchange.signal.addEventListener('abort', () => this.#end());
   }
 
-  /** True once there is nothing left to do for the client. Being stopped is not that. */
+  /** True once the client has had all or a failure, or has gone. Being stopped does not end it. */
   get hasEnded(): boolean {
     return this.#state === 'ended';
   }
@@ -33,7 +33,7 @@ export class OrdinaryReply {
 
   /** Closes its connection. It gives the client no further byte. */
   stop(): void {
-    this.#state = 'stopped';
+    if (this.#state === 'running') this.#state = 'stopped';
     this.#controller?.abort(STOPPED);
   }
 

@@ -25,7 +25,7 @@ export const OUTCOME_KINDS = [
   'error',
   // This upstream lacks a file that another may have.
   'not found',
-  // A request for the rest of a download got something else. Asking for the whole may still work.
+  // A request for the rest of a download got something else, perhaps an error such as 416. Asking for the whole may still work.
   'range ignored',
   // The reply cannot continue what the client has.
   'changed',

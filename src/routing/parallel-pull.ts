@@ -16,10 +16,21 @@ const STRETCH_PER_LOSS = 8;
 /** On a link with loss, TCP gets ever slower. New connections do better once a lap has only this part of the best one's rate. */
 const WORN_OUT_SHARE = 0.8;
 
+/** Going back throws the window away, so that holds at most this part of the download, and a lap's worth. */
+const MOST_AT_RISK = 0.2;
+
+/** The probe leaves out a byte, because a server may answer a range that covers the whole file with a 200. */
+const PROBE_SKIPS_BYTES = 1;
+
+/** After going back, a connection that has less than this part of the former rate is replaced, up to five times. */
+const VERY_SLOW = { share: 0.1, mostReplacements: 5 };
+
 /** Why a round has left the pull on one connection, and by how much it has delayed the pull. */
 interface WayBack {
   reason: OneConnectionReason;
   lostMs?: number;
+  /** Set if the ordinary reply was stopped, to the rate that it had. */
+  formerRate?: number;
 }
 
 /**
@@ -58,11 +69,12 @@ export class ParallelPull {
     const { exchange, download, usesOurCredential } = this.#request;
     // The proxy cannot renew a client's own session. One connection outlives that session, but pieces would not.
     if (!usesOurCredential) return exchange.stats.noteOneConnection('own credential');
+    // This reason stands if the pull ends before a round has found a better one.
     exchange.stats.noteOneConnection(download.rangeSource ? 'no faster' : 'no validator');
     if ((download.length ?? 0) < LIMITS.parallelFromBytes) return;
 
     let stretchMs = 0;
-    while (!this.#ordinary.hasEnded && this.#missingBytes > 1) {
+    while (!this.#ordinary.hasEnded && this.#missingBytes > PROBE_SKIPS_BYTES) {
       const end = await this.#round(stretchMs);
       if (this.#ordinary.hasEnded) return;
       if (end === 'complete') return this.#body.end();
@@ -70,6 +82,7 @@ export class ParallelPull {
       this.#ordinary.startIfStopped();
       // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
       if (end.reason === 'no ranges') return;
+      if (end.formerRate) await this.#replaceVerySlowConnection(end.formerRate);
       stretchMs = Math.max(2 * stretchMs, STRETCH_PER_LOSS * (end.lostMs ?? 0), LIMITS.firstStretchMs);
       await this.#letOrdinaryRun(stretchMs);
     }
@@ -91,13 +104,15 @@ export class ParallelPull {
     try {
       const { isFaster, rateToBeat } = await this.#proving(window, measured.rate, lastStretchMs);
       // The ordinary reply may have moved to another upstream meanwhile, whose file these pieces must not continue.
-      if (isFaster && download.rangeSource === rangeSource) {
+      const takesOver = isFaster && download.rangeSource === rangeSource;
+      if (takesOver) {
         this.#ordinary.stop();
         await this.#inPieces(window, fetcher, rateToBeat);
         if (this.#missingBytes === 0) return 'complete';
       }
       const ordinaryMs = delivered.bytes / Math.max(rateToBeat, 1);
-      return { reason: window.failure ?? 'no faster', lostMs: delivered.ms - ordinaryMs };
+      const formerRate = takesOver ? rateToBeat : undefined;
+      return { reason: window.failure ?? 'no faster', lostMs: delivered.ms - ordinaryMs, formerRate };
     } finally {
       window.close();
       exchange.stats.noteConnections(1);
@@ -109,7 +124,7 @@ export class ParallelPull {
     const { exchange, download } = this.#request;
     const probe = new AbortController();
     let result: RangeResult | undefined;
-    void fetcher.tryRest(download.bytes + 1, probe.signal).then((probed) => {
+    void fetcher.tryRest(download.bytes + PROBE_SKIPS_BYTES, probe.signal).then((probed) => {
       if (probe.signal.aborted) return;
       result = probed;
       // The pull may end, and be logged, before this state does.
@@ -122,7 +137,9 @@ export class ParallelPull {
     probe.abort();
 
     if (result !== 'served') return { reason: result ?? 'refused' };
-    if (this.#ordinary.hasEnded || download.isHeldBack) return { reason: 'no faster' };
+    // A reply that has stalled, or is being read again, has no rate to compare with. The retry loop deals with it.
+    const isStalled = rate * 1000 < LIMITS.slowestBytesPerSecond;
+    if (this.#ordinary.hasEnded || download.isHeldBack || isStalled) return { reason: 'no faster' };
     return { rate };
   }
 
@@ -147,8 +164,10 @@ export class ParallelPull {
 
     while (canGoOn() && together.ms < provingMs) {
       // The other half of the memory is for the gap that remains if the ordinary reply does not get as far as `offset`.
-      window.fill(offset, { connections: context.pullStreams - 1, pieces: window.share / 2 });
+      window.fill(offset, { connections: context.pullStreams - 1, pieces: this.#mostPieces(window, measuredRate) / 2 });
       exchange.stats.noteConnections(window.connections + 1);
+      // Pieces that have all arrived have shown what they can, and more time would only lower their rate.
+      if (window.connections === 0 && together.ms >= LIMITS.provingMs.least) break;
       await this.#alarm.sleep(LIMITS.windowCheckMs);
     }
     const rateToBeat = Math.max(measuredRate, ordinary.rate);
@@ -173,7 +192,7 @@ export class ParallelPull {
         lap = newLap();
       }
       window.dropBefore(body.bytes);
-      window.fill(body.bytes, { connections: context.pullStreams, pieces: window.share });
+      window.fill(body.bytes, { connections: context.pullStreams, pieces: this.#mostPieces(window, rateToBeat) });
       exchange.stats.noteConnections(window.connections);
       await this.#passOnOrWait(window);
     }
@@ -192,11 +211,32 @@ export class ParallelPull {
     await this.#alarm.sleep(LIMITS.windowCheckMs);
   }
 
+  /** Going back takes a new connection, which must not leave the pull far slower than it would have stayed. */
+  async #replaceVerySlowConnection(formerRate: number): Promise<void> {
+    const { download } = this.#request;
+    const { rangeSource } = download;
+    for (let count = 0; count < VERY_SLOW.mostReplacements; count++) {
+      // The wait for its first bytes says nothing about the connection.
+      let rate = 0;
+      while (rate === 0 && !this.#ordinary.hasEnded) rate = await this.#measureOrdinary();
+      rate = Math.max(await this.#measureOrdinary(), await this.#measureOrdinary());
+      const isVerySlow = rate < VERY_SLOW.share * formerRate && !download.isHeldBack;
+      if (!isVerySlow || download.rangeSource !== rangeSource) return;
+      this.#ordinary.stop();
+      this.#ordinary.startIfStopped();
+    }
+  }
+
   /** Resolves after `ms`, or sooner if the ordinary reply ends or `isEnough` says so. */
   async #letOrdinaryRun(ms: number, isEnough = () => false): Promise<void> {
     const { clock } = this.#request.context;
     const endAt = clock.now() + ms;
     while (clock.now() < endAt && !this.#ordinary.hasEnded && !isEnough()) await this.#alarm.sleep(endAt - clock.now());
+  }
+
+  #mostPieces(window: PieceWindow, ordinaryRate: number): number {
+    const bytesAtRisk = MOST_AT_RISK * (this.#request.download.length ?? 0) + ordinaryRate * LIMITS.lapMs;
+    return Math.min(window.share, Math.floor(bytesAtRisk / LIMITS.pieceBytes));
   }
 
   #timeDelivery(): Stopwatch {

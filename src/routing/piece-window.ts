@@ -4,7 +4,7 @@ import { unpaced } from '../net/sink.ts';
 import type { Lease } from '../transfer/read-ahead-pool.ts';
 import type { RangeFetcher, RangeResult } from './range-fetcher.ts';
 
-/** A piece is late when it has taken this many times as long as the last one that was completed. */
+/** A piece is late when it has taken this many times as long as the last full piece that came in one go. */
 const LATE_FACTOR = 3;
 
 /** One request for a piece, from `offset` to the piece's end. */
@@ -63,15 +63,19 @@ export class PieceWindow {
 
   /** Set once a piece has failed, or another request needs the connections. The window is of no more use then. */
   get failure(): Exclude<RangeResult, 'served'> | undefined {
-    return this.#options.lease.isRecalled ? 'refused' : this.#failure;
+    return this.#failure ?? (this.#options.lease.isRecalled ? 'refused' : undefined);
   }
 
-  /** Starts pieces for the first missing bytes from `offset` on, for as long as both bounds allow. */
+  /**
+   * Starts pieces for the first missing bytes from `offset` on, for as long as both bounds allow. The bound on pieces
+   * counts only those before the new one, so later pieces never keep the client from the bytes that it needs next.
+   */
   fill(offset: number, most: { connections: number; pieces: number }): void {
-    while (this.connections < most.connections && this.#pieces.length < most.pieces) {
+    while (this.connections < most.connections) {
       const gap = this.#firstGapFrom(offset);
-      const memory = gap ? this.#options.lease.take() : undefined;
-      if (!gap || !memory) return;
+      if (!gap || gap.index >= most.pieces) return;
+      const memory = this.#options.lease.take();
+      if (!memory) return;
       const end = Math.min(gap.end, gap.start + memory.length);
       const piece = { start: gap.start, end, memory, arrivedBytes: 0 };
       this.#pieces.splice(gap.index, 0, piece);

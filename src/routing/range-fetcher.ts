@@ -29,7 +29,8 @@ export class RangeFetcher {
     this.#request = request;
     this.#upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
     // The upstream's own pool also retires connections that are fast. On a long link, a new one takes seconds to get there.
-    this.#pool = new ConnectionPool(() => this.#upstream.keeper.login.endpoint.connector.open(), Infinity);
+    const longestAgeMs = Infinity;
+    this.#pool = new ConnectionPool(() => this.#upstream.keeper.login.endpoint.connector.open(), longestAgeMs);
   }
 
   /** `offset` counts from the start of the client's response. */

@@ -1,6 +1,7 @@
 import type { Clock } from '../clock.ts';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
+import type { Exchange } from '../transfer/exchange.ts';
 import { formatDuration } from '../units.ts';
 import { Attempt } from './attempt.ts';
 import { deliver } from './deliver.ts';
@@ -27,10 +28,10 @@ async function retry(request: UpstreamRequest, signal: AbortSignal): Promise<voi
   try {
     while (!signal.aborted) {
       if (context.activity?.isUnderWay) isUnderWay = true;
-      const step = nextStep(situationOf(request, isUnderWay), history, clock.now());
+      const step = nextStep(situationOf(request, history, isUnderWay), history, clock.now());
       if (step.is === 'give up') return await giveUp(request, history, signal);
       if (step.is === 'wait') {
-        announcePause(request, step, history.last as Outcome, isUnderWay);
+        beginPause(request, step, history.last as Outcome, isUnderWay);
         await pause(clock, step.ms, signal);
         history = afterPause(history, step.isOutage, clock.now());
         continue;
@@ -50,7 +51,7 @@ function was401(outcome: Outcome | undefined): boolean {
   return outcome?.kind === 'session lost' || outcome?.kind === 'unauthorized';
 }
 
-function situationOf(request: UpstreamRequest, isUnderWay: boolean): Situation {
+function situationOf(request: UpstreamRequest, history: History, isUnderWay: boolean): Situation {
   const { context, permit, upload, download, beganAt } = request;
   const situation: Situation = {
     candidates: context.affinity.candidates(request, isUnderWay),
@@ -64,28 +65,36 @@ function situationOf(request: UpstreamRequest, isUnderWay: boolean): Situation {
 
   const source = situation.candidates.filter(({ name }) => name === download.source);
   const others = situation.candidates.filter(({ name }) => name !== download.source);
-  const isCostlyToMove = download.bytes > LIMITS.rereadBytes;
+  const isCostlyToMove = download.bytes > LIMITS.costlyRereadBytes;
+  // A parallel pull that goes back to one connection has met no failure, and so has no reason to move.
+  const hasFailed = history.last !== undefined;
   const servesRanges = situation.candidates.find(({ name }) => name === download.rangeSource?.upstream);
   return {
     ...situation,
     candidates: [...source, ...others],
     urgency: 'resuming',
-    home: isCostlyToMove ? servesRanges : undefined,
+    home: isCostlyToMove || !hasFailed ? servesRanges : undefined,
   };
 }
 
-/** Tells those whom the pause concerns: the statistics, the parallel pulls, and whoever asks what is under way. */
-function announcePause({ context, exchange }: UpstreamRequest, wait: Wait, last: Outcome, isUnderWay: boolean): void {
-  const { upstream, retryAfterMs, held } = last;
+/** Records the pause, and does what may shorten it or keep the request's pull alive. */
+function beginPause({ context, exchange }: UpstreamRequest, wait: Wait, last: Outcome, isUnderWay: boolean): void {
+  notePause(exchange, wait, last);
+  if (mayLackConnection(last)) context.readAhead.recallLeasesOf(last.upstream.name);
+  if (wait.isOutage && isUnderWay) context.activity?.prolong();
+}
+
+function notePause(exchange: Exchange, wait: Wait, last: Outcome): void {
+  const { upstream, retryAfterMs } = last;
   const outage = upstream.health === 'down' ? upstream.trouble?.failure : undefined;
   const { problem } = outage ?? last.failure;
   const reason = retryAfterMs ? `${problem}, and asked for a pause of ${formatDuration(retryAfterMs)}` : problem;
   exchange.stats.notePause(reason, wait.isOutage ? 'outage' : 'upstream');
+}
 
-  // A gateway that limits connections refuses in these ways, and parallel pulls may have taken all that it allows.
-  const mayLackConnection = !held || held.reply.statusCode === 429 || held.reply.statusCode === 503;
-  if (mayLackConnection) context.readAhead.recallLeasesOf(upstream.name);
-  if (wait.isOutage && isUnderWay) context.activity?.prolong();
+/** A gateway that limits connections refuses in these ways, and parallel pulls may have taken all that it allows. */
+function mayLackConnection({ held }: Outcome): boolean {
+  return !held || held.reply.statusCode === 429 || held.reply.statusCode === 503;
 }
 
 function pause(clock: Clock, ms: number, signal: AbortSignal): Promise<void> {

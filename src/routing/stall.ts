@@ -28,6 +28,7 @@ export function unlessStalled<T>(
   const { context, exchange, permit, upload, download } = request;
   if (!permit.repeatable) return work;
   const { wire, server } = connection;
+  // An upload that is still leaving counts as movement, too.
   const movedBytes = () => wire.socket.bytesRead + exchange.bytesIn;
   const newMark = () => ({ bytes: movedBytes(), pauses: wire.pauses, wasPaused: wire.isPaused, idleLooks: 0 });
   let mark = newMark();

@@ -6,7 +6,7 @@ const LEAST_SHARE = 4;
 
 /** One parallel pull's right to a share of the memory. */
 export interface Lease {
-  /** How many pieces the pull may hold now. It shrinks when other pulls begin. */
+  /** The most pieces that the pull may hold now, which others may not have left free yet. It shrinks when they begin. */
   readonly share: number;
   /** True once the pull has been asked to give up its extra connections. */
   readonly isRecalled: boolean;

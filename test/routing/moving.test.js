@@ -12,7 +12,7 @@ const inTurn =
     (faults.shift() ?? (() => 'continue'))(request, response);
 
 test('a large download stays with its registry through a passing error', async () => {
-  const { first, second, url } = await startTwo({}, { limits: { rereadBytes: MiB } });
+  const { first, second, url } = await startTwo({}, { limits: { costlyRereadBytes: MiB } });
   const { path, hash } = await seedLayer(first, 3 * MiB);
   await seedLayer(second, 3 * MiB);
   first.inject(/layers/, inTurn(cutAfter(2 * MiB), answer(503)));
@@ -22,7 +22,7 @@ test('a large download stays with its registry through a passing error', async (
 });
 
 test('it moves when its registry stays away', async () => {
-  const { first, second, url } = await startTwo({}, { limits: { rereadBytes: MiB, leastPatienceMs: 100 } });
+  const { first, second, url } = await startTwo({}, { limits: { costlyRereadBytes: MiB, leastPatienceMs: 100 } });
   const { path, hash } = await seedLayer(first, 3 * MiB);
   await seedLayer(second, 3 * MiB);
   first.inject(/layers/, cutAfter(2 * MiB), 1);

@@ -36,8 +36,9 @@ const draws = fc.record({
     mostConnections: rarely(fc.integer({ min: 1, max: 6 }), Infinity),
     refusal: fc.constantFrom(429, 503, 'silence'),
   }),
-  sessionsLostAtMs: rarely(fc.nat(6000), undefined),
-  secondRegistryTakesOverAtMs: rarely(fc.nat(6000), undefined),
+  // Never both: a server that has lost its sessions and gives no new one is a stated exception.
+  event: fc.constantFrom(undefined, undefined, loseSessions, failHealthCheck),
+  eventAtMs: fc.integer({ min: 100, max: 6000 }),
   client: fc.record({
     skips: rarely(fc.tuple(fc.nat(50_000), fc.nat(50_000)), undefined),
     hasOwnCredential: rarely(fc.constant(true), false),
@@ -49,13 +50,11 @@ const draws = fc.record({
 test('a pull that finishes on one connection also finishes on several, with the same bytes and in time', async () => {
   let endedInPieces = 0;
   const holds = fc.asyncProperty(draws, async (draw) => {
-    const { size, registry, sessionsLostAtMs, secondRegistryTakesOverAtMs } = draw;
+    const { size, registry, event, eventAtMs } = draw;
     const { skips } = draw.client;
     const client = { ...draw.client, range: skips && [skips[0], size - 1 - skips[1]] };
-    const events = {};
-    if (sessionsLostAtMs) events[100 + sessionsLostAtMs] = loseSessions;
-    if (secondRegistryTakesOverAtMs) events[100 + secondRegistryTakesOverAtMs] = failHealthCheck;
-    const behaviours = secondRegistryTakesOverAtMs ? [registry, registry] : [registry];
+    const events = event ? { [eventAtMs]: event } : {};
+    const behaviours = event === failHealthCheck ? [registry, registry] : [registry];
     const pull = { bytes: fileOf(size), behaviours, client, events };
 
     const one = await simulatePull({ ...pull, streams: 1 });
@@ -97,6 +96,22 @@ test.each([1500, 3000])('pieces stay with their registry when it fails a health 
   expect(files[1].asked).toEqual([]);
 });
 
+test('a pull goes back to one connection at its own registry, even if that fails its health check', async () => {
+  const bytes = fileOf(scaled(96 * MiB));
+  const behaviours = [{ rates: [scaled(4 * MiB)] }, { rates: [USUAL] }];
+  const events = { 2000: failHealthCheck, 2500: ({ files }) => [...files[0].replies].at(-1).response.destroy() };
+  const { hash } = await simulatePull({ bytes, behaviours, streams: 4, events });
+  expect(hash).toBe(hashOf(bytes));
+});
+
+test('a very slow connection on the way back is replaced', async () => {
+  const bytes = fileOf(scaled(64 * MiB));
+  const behaviours = [{ rates: [scaled(8 * MiB), scaled(8 * MiB), VERY_SLOW, scaled(8 * MiB)], rangeDelayMs: 700 }];
+  const { hash, ms } = await simulatePull({ bytes, behaviours, streams: 4 });
+  expect(hash).toBe(hashOf(bytes));
+  expect(ms).toBeLessThanOrEqual(1.25 * 8000 + A_FEW_SECONDS);
+});
+
 test('pieces of one registry do not continue a reply that has moved to another', async () => {
   const bytes = fileOf(scaled(512 * MiB));
   // Its start is the same, so the ordinary reply can be resumed there.
@@ -109,6 +124,32 @@ test('pieces of one registry do not continue a reply that has moved to another',
   };
   const { hash } = await simulatePull({ bytes, behaviours, streams: 8, events: { 1060: moveOrdinaryReply } });
   expect(hash).toBe(hashOf(holds));
+});
+
+test.each([20_000, 45_000])('on a slow link, little is lost when pieces fail after %i ms', async (failAtMs) => {
+  const bytes = fileOf(scaled(64 * MiB));
+  const behaviours = [{ rates: [scaled(MiB)], linkRate: scaled(1.3 * MiB) }];
+  const cutOne = ({ files }) => [...files[0].replies].at(-1).response.destroy();
+  const { hash, ms } = await simulatePull({ bytes, behaviours, streams: 16, events: { [failAtMs]: cutOne } });
+  expect(hash).toBe(hashOf(bytes));
+  expect(ms).toBeLessThanOrEqual(1.25 * 64_000);
+});
+
+test('a pull fills the gap before its pieces although its share of the memory has shrunk', async () => {
+  const bytes = fileOf(scaled(1024 * MiB));
+  let leases;
+  const events = {
+    // The ordinary reply slows down while the pull is proving, so it stops short of the first piece.
+    700: ({ files }) => Object.assign([...files[0].replies][0], { rate: USUAL / 4 }),
+    1500: ({ proxy }) => {
+      leases = [1, 2].map(() => proxy.sidecar.router.readAhead.lease('another registry'));
+    },
+  };
+  const { ms, files } = await simulatePull({ bytes, behaviours: [{ rates: [USUAL] }], streams: 8, events });
+  for (const lease of leases) lease.end();
+  // Only the probe and the last piece reach the end of the file, so the pull never went back.
+  expect(files[0].asked.filter((range) => range?.endsWith(`-${bytes.length - 1}`))).toHaveLength(2);
+  expect(ms).toBeLessThan(32_000 / 3);
 });
 
 test('trouble at another registry leaves a pull its connections', async () => {

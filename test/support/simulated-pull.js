@@ -14,7 +14,10 @@ const LONGEST_MS = 600_000;
 export const scaled = (bytes) => Math.ceil(bytes / SCALE);
 
 const SCALED_LIMITS = Object.fromEntries(
-  ['parallelFromBytes', 'pieceBytes', 'readAheadBytes', 'rereadBytes'].map((name) => [name, scaled(LIMITS[name])]),
+  ['parallelFromBytes', 'pieceBytes', 'readAheadBytes', 'costlyRereadBytes', 'slowestBytesPerSecond'].map((name) => [
+    name,
+    scaled(LIMITS[name]),
+  ]),
 );
 
 export const fileOf = (size, seed = 'file') => Buffer.concat([...noise(seed, size)]);
