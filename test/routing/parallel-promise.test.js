@@ -122,7 +122,7 @@ test('pieces of one registry do not continue a reply that has moved to another',
     first.refuseNext();
     ordinary.response.destroy();
   };
-  const { hash } = await simulatePull({ bytes, behaviours, streams: 8, events: { 1060: moveOrdinaryReply } });
+  const { hash } = await simulatePull({ bytes, behaviours, streams: 8, events: { 800: moveOrdinaryReply } });
   expect(hash).toBe(hashOf(holds));
 });
 

@@ -1,13 +1,14 @@
 // One pull through the real proxy, over real sockets, from a registry whose speed is set by a fake clock. So its
 // duration does not depend on how busy this machine is. Every size is a 256th of the real one, and times are as they are.
 import { createHash } from 'node:crypto';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { FakeClock } from '../../scripts/lib/fake-clock.ts';
 import { LIMITS } from '../../src/limits.ts';
 import { noise, open } from './http.js';
 import { startProxy, startRegistry, until } from './world.js';
 
 const SCALE = 256;
-const TICK_MS = 20;
+const TICK_MS = 50;
 const LONGEST_MS = 600_000;
 
 /** A size or a rate, at this scale. */
@@ -24,6 +25,37 @@ export const fileOf = (size, seed = 'file') => Buffer.concat([...noise(seed, siz
 export const hashOf = (bytes) => createHash('sha256').update(bytes).digest('hex');
 
 const nextTurn = () => new Promise((resolve) => setImmediate(resolve));
+
+/** Watches the connections that this process makes to itself. */
+class Connections {
+  #dialled = [];
+  #accepted = new Map();
+  #onDial = ({ socket }) => this.#dialled.push(socket);
+  #onAccept = ({ socket }) => this.#accepted.set(`${socket.remotePort} ${socket.localPort}`, socket);
+
+  constructor() {
+    subscribe('net.client.socket', this.#onDial);
+    subscribe('net.server.socket', this.#onAccept);
+  }
+
+  /** Resolves when all that was sent to a reading client has arrived. The kernel may hold small packets back for a while. */
+  async settle() {
+    for (let turn = 0; turn < 4; turn++) await nextTurn();
+    this.#dialled = this.#dialled.filter((socket) => !socket.destroyed);
+    while (this.#dialled.some((socket) => this.#isBehind(socket))) await nextTurn();
+  }
+
+  close() {
+    unsubscribe('net.client.socket', this.#onDial);
+    unsubscribe('net.server.socket', this.#onAccept);
+  }
+
+  #isBehind(socket) {
+    const peer = this.#accepted.get(`${socket.localPort} ${socket.remotePort}`);
+    if (!peer || peer.destroyed || socket.destroyed || socket.isPaused()) return false;
+    return socket.bytesRead < peer.bytesWritten - peer.writableLength;
+  }
+}
 
 /** Serves one file at /file. Rates are in bytes a second. */
 class PacedFile {
@@ -99,6 +131,7 @@ class PacedFile {
  */
 export async function simulatePull({ bytes, behaviours, streams, client = {}, events = {} }) {
   const clock = new FakeClock();
+  const connections = new Connections();
   const registries = await Promise.all(behaviours.map(() => startRegistry()));
   const files = registries.map((registry, index) => {
     const { holds = index === 0 ? bytes : fileOf(bytes.length, 'another file') } = behaviours[index];
@@ -123,9 +156,10 @@ export async function simulatePull({ bytes, behaviours, streams, client = {}, ev
   for (const [ms, event] of Object.entries(events)) clock.after(Number(ms), () => event(world));
   while (!result && clock.now() < LONGEST_MS) {
     for (const file of files) file.tick();
-    for (let turn = 0; turn < 4; turn++) await nextTurn();
+    await connections.settle();
     await clock.advance(TICK_MS);
   }
+  connections.close();
 
   // Whatever way it has ended, it must leave no request and no memory behind.
   const isTidy = () =>
