@@ -41,7 +41,7 @@ export const LIMITS = {
   pieceBytes: 4 * MiB,
   /** For all pulls together. */
   readAheadBytes: 92 * MiB,
-  /** The ordinary reply's rate is measured twice for this long. The better counts, as TCP starts slowly. */
+  /** One sample of the ordinary reply's rate. */
   measureMs: 300,
   /** The first pieces get this long to show their speed. On a very long link they need more, so later ones get it. */
   provingMs: { least: SECOND, most: 4 * SECOND },

@@ -1,17 +1,27 @@
+import { LIMITS } from '../limits.ts';
+import type { Alarm } from './alarm.ts';
 import type { UpstreamRequest } from './request.ts';
 import { answer } from './retry-loop.ts';
+import { Stopwatch } from './stopwatch.ts';
 
-/** The one-connection side of a parallel pull: the usual retry loop, which can be stopped and started again. */
+/** A new connection is very slow if it has less than this part of the former one's rate. */
+const VERY_SLOW_SHARE = 0.1;
+const MOST_REPLACEMENTS = 5;
+
+/** Giving `abort` a reason spares it making an error, with a stack, for each request. */
+const STOPPED = new Error('the ordinary reply was stopped');
+
+/** The one-connection side of a parallel pull: the usual retry loop, which can be measured, stopped and started again. */
 export class OrdinaryReply {
   readonly #request: UpstreamRequest;
-  readonly #onEnd: () => void;
+  readonly #alarm: Alarm;
   #controller?: AbortController;
   #state: 'stopped' | 'running' | 'ended' = 'stopped';
 
-  /** `onEnd` is called when the loop has ended without being stopped: the client has all, has a failure, or has gone. */
-  constructor(request: UpstreamRequest, onEnd: () => void) {
+  /** `alarm` rings when the loop has ended without being stopped: the client has all, has a failure, or has gone. */
+  constructor(request: UpstreamRequest, alarm: Alarm) {
     this.#request = request;
-    this.#onEnd = onEnd;
+    this.#alarm = alarm;
     request.exchange.signal.addEventListener('abort', () => this.#end());
   }
 
@@ -37,12 +47,51 @@ export class OrdinaryReply {
     this.#controller?.abort(STOPPED);
   }
 
+  /** Resolves after `ms`, or sooner if the reply ends. Each ring of the alarm also asks `isEnough`. */
+  async runFor(ms: number, isEnough = () => false): Promise<void> {
+    const { clock } = this.#request.context;
+    const endAt = clock.now() + ms;
+    while (clock.now() < endAt && !this.hasEnded && !isEnough()) await this.#alarm.sleep(endAt - clock.now());
+  }
+
+  /** In bytes a millisecond. The better of two samples counts, because TCP starts slowly. */
+  async measureRate(): Promise<number> {
+    const first = await this.#sampleRate();
+    const second = await this.#sampleRate();
+    return Math.max(first, second);
+  }
+
+  /** Starting again takes a new connection, which must not leave the pull far slower than the former one would have. */
+  async replaceIfVerySlow(formerRate: number): Promise<void> {
+    const { download } = this.#request;
+    const { rangeSource } = download;
+    for (let count = 0; count < MOST_REPLACEMENTS; count++) {
+      await this.#untilBytesFlow();
+      const rate = await this.measureRate();
+      const isVerySlow = rate < VERY_SLOW_SHARE * formerRate && !download.isHeldBack;
+      const hasMoved = download.rangeSource !== rangeSource;
+      if (!isVerySlow || hasMoved) return;
+      this.stop();
+      this.startIfStopped();
+    }
+  }
+
+  /** The wait for a reply's first bytes says nothing about its connection. */
+  async #untilBytesFlow(): Promise<void> {
+    let rate = 0;
+    while (rate === 0 && !this.hasEnded) rate = await this.#sampleRate();
+  }
+
+  async #sampleRate(): Promise<number> {
+    const { context, download } = this.#request;
+    const delivered = new Stopwatch(context.clock, () => download.bytes);
+    await this.runFor(LIMITS.measureMs);
+    return delivered.rate;
+  }
+
   #end(): void {
     this.stop();
     this.#state = 'ended';
-    this.#onEnd();
+    this.#alarm.ring();
   }
 }
-
-/** Giving `abort` a reason spares it making an error, with a stack, for each request. */
-const STOPPED = new Error('the ordinary reply was stopped');

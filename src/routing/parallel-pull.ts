@@ -22,9 +22,6 @@ const MOST_AT_RISK = 0.2;
 /** The probe leaves out a byte, because a server may answer a range that covers the whole file with a 200. */
 const PROBE_SKIPS_BYTES = 1;
 
-/** After going back, a connection that has less than this part of the former rate is replaced, up to five times. */
-const VERY_SLOW = { share: 0.1, mostReplacements: 5 };
-
 /** Why a round has left the pull on one connection, and by how much it has delayed the pull. */
 interface WayBack {
   reason: OneConnectionReason;
@@ -52,7 +49,7 @@ export class ParallelPull {
   /** Answers a GET, which becomes a parallel pull only if its reply turns out to be large. */
   static async answer(request: UpstreamRequest): Promise<void> {
     const alarm = new Alarm(request.context.clock);
-    const ordinary = new OrdinaryReply(request, alarm.ring);
+    const ordinary = new OrdinaryReply(request, alarm);
     ordinary.startIfStopped();
     const body = await request.download.whenStreaming();
     await new ParallelPull(request, body, ordinary, alarm).#run();
@@ -82,9 +79,9 @@ export class ParallelPull {
       this.#ordinary.startIfStopped();
       // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
       if (end.reason === 'no ranges') return;
-      if (end.formerRate) await this.#replaceVerySlowConnection(end.formerRate);
+      if (end.formerRate) await this.#ordinary.replaceIfVerySlow(end.formerRate);
       stretchMs = Math.max(2 * stretchMs, STRETCH_PER_LOSS * (end.lostMs ?? 0), LIMITS.firstStretchMs);
-      await this.#letOrdinaryRun(stretchMs);
+      await this.#ordinary.runFor(stretchMs);
     }
   }
 
@@ -132,8 +129,8 @@ export class ParallelPull {
       this.#alarm.ring();
     });
 
-    const rate = Math.max(await this.#measureOrdinary(), await this.#measureOrdinary());
-    await this.#letOrdinaryRun(LIMITS.lapMs, () => result !== undefined);
+    const rate = await this.#ordinary.measureRate();
+    await this.#ordinary.runFor(LIMITS.lapMs, () => result !== undefined);
     probe.abort();
 
     if (result !== 'served') return { reason: result ?? 'refused' };
@@ -141,12 +138,6 @@ export class ParallelPull {
     const isStalled = rate * 1000 < LIMITS.slowestBytesPerSecond;
     if (this.#ordinary.hasEnded || download.isHeldBack || isStalled) return { reason: 'no faster' };
     return { rate };
-  }
-
-  async #measureOrdinary(): Promise<number> {
-    const delivered = this.#timeDelivery();
-    await this.#letOrdinaryRun(LIMITS.measureMs);
-    return delivered.rate;
   }
 
   /** Fetches pieces from where the ordinary reply is expected to be at the end, and compares the two together with it alone. */
@@ -209,29 +200,6 @@ export class ParallelPull {
       window.refetchFirstIfLate();
     }
     await this.#alarm.sleep(LIMITS.windowCheckMs);
-  }
-
-  /** Going back takes a new connection, which must not leave the pull far slower than it would have stayed. */
-  async #replaceVerySlowConnection(formerRate: number): Promise<void> {
-    const { download } = this.#request;
-    const { rangeSource } = download;
-    for (let count = 0; count < VERY_SLOW.mostReplacements; count++) {
-      // The wait for its first bytes says nothing about the connection.
-      let rate = 0;
-      while (rate === 0 && !this.#ordinary.hasEnded) rate = await this.#measureOrdinary();
-      rate = Math.max(await this.#measureOrdinary(), await this.#measureOrdinary());
-      const isVerySlow = rate < VERY_SLOW.share * formerRate && !download.isHeldBack;
-      if (!isVerySlow || download.rangeSource !== rangeSource) return;
-      this.#ordinary.stop();
-      this.#ordinary.startIfStopped();
-    }
-  }
-
-  /** Resolves after `ms`, or sooner if the ordinary reply ends or `isEnough` says so. */
-  async #letOrdinaryRun(ms: number, isEnough = () => false): Promise<void> {
-    const { clock } = this.#request.context;
-    const endAt = clock.now() + ms;
-    while (clock.now() < endAt && !this.#ordinary.hasEnded && !isEnough()) await this.#alarm.sleep(endAt - clock.now());
   }
 
   #mostPieces(window: PieceWindow, ordinaryRate: number): number {

@@ -88,6 +88,18 @@ test.each([96, 512])('a very slow connection does not hold up a pull of %i MiB',
   expect(line.oneConnectionBecause).toBeUndefined();
 });
 
+test('connections that have slowed down are replaced', async () => {
+  const bytes = fileOf(scaled(768 * MiB));
+  const behaviours = [{ rates: [scaled(8 * MiB)] }];
+  const events = { 8000: ({ files }) => files[0].wearOut(0.5) };
+  // A connection's age is by the real clock.
+  const limits = { wornOutMs: 0 };
+  const { hash, ms } = await simulatePull({ bytes, behaviours, streams: 4, events, limits });
+  expect(hash).toBe(hashOf(bytes));
+  // Four new connections need 24 s for the whole file, and the slowed ones 48 s.
+  expect(ms).toBeLessThan(32_000);
+});
+
 test.each([1500, 3000])('pieces stay with their registry when it fails a health check after %i ms', async (ms) => {
   const bytes = fileOf(scaled(768 * MiB));
   const behaviours = [{ rates: [USUAL] }, { rates: [USUAL] }];

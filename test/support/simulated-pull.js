@@ -75,6 +75,11 @@ class PacedFile {
     this.#refusesNext = true;
   }
 
+  /** The connections that are open now keep this share of their rate, as they might after lost packets. */
+  wearOut(share) {
+    for (const [socket, rate] of this.#rateOf) this.#rateOf.set(socket, share * rate);
+  }
+
   /** Sends what each reply may send in one tick. They share the link equally. */
   tick() {
     const { linkRate = Infinity } = this.behaviour;
@@ -129,7 +134,7 @@ class PacedFile {
  * `behaviours` has one entry for each registry. They state the same validator and length, but only the first holds
  * `bytes`. `events` maps a time to a function that is called then.
  */
-export async function simulatePull({ bytes, behaviours, streams, client = {}, events = {} }) {
+export async function simulatePull({ bytes, behaviours, streams, client = {}, events = {}, limits }) {
   const clock = new FakeClock();
   const connections = new Connections();
   const registries = await Promise.all(behaviours.map(() => startRegistry()));
@@ -142,7 +147,7 @@ export async function simulatePull({ bytes, behaviours, streams, client = {}, ev
     ANKA_PROXY_PUSH_URL: registries.at(-1).url,
     ANKA_PROXY_PULL_STREAMS: String(streams),
   };
-  const proxy = await startProxy(settings, { clock, limits: SCALED_LIMITS, random: () => 0.5 });
+  const proxy = await startProxy(settings, { clock, limits: { ...SCALED_LIMITS, ...limits }, random: () => 0.5 });
   await until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));
   const world = { proxy, registries, files, clock };
 
