@@ -84,14 +84,12 @@ function uninheritableSettings(wanted: Wanted): Problem[] {
   });
 }
 
-/** Only `--config` drops a setting without being asked to. */
+/** Only `--config` drops a setting without being asked to. The differences show its old value, if that is safe. */
 function droppedSettings({ layout, sources, installed }: Wanted, stored: Stored): Problem[] {
   if (sources.file === layout.settings) return [];
   const isDropped = (name: Name) => installed.values[name] && !stored.values[name] && !sources.without?.includes(name);
-  return NAMES.filter(isDropped).map(
-    (name) =>
-      new Problem('dropped', `${name} is dropped, as ${sources.file} lacks it; it was ${installed.displayed(name)}`),
-  );
+  const warningFor = (name: Name) => new Problem('dropped', `${name} is dropped, as ${sources.file} lacks it`);
+  return NAMES.filter(isDropped).map(warningFor);
 }
 
 function replaceableCode({ layout, ownership }: Wanted, { node }: ProgramCopy): Problem[] {

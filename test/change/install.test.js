@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import {
+  appendFileSync,
   existsSync,
   mkdirSync,
   readdirSync,
@@ -148,9 +149,19 @@ describe('install --user', () => {
 
   test('names each installed setting that --config drops', async () => {
     const { install, settings } = await installed([], { ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
-    const { code, stderr } = await install(['--config', tempFile(settings().replace(/.*_ACCESS=.*/, ''))]);
+    const { code, stdout, stderr } = await install(['--config', tempFile(settings().replace(/.*_ACCESS=.*/, ''))]);
     expect(code).toBe(0);
-    expect(stderr).toMatch(/warning: ANKA_PROXY_REGISTRY_ACCESS is dropped.*it was pull\n$/);
+    expect(stderr).toContain('warning: ANKA_PROXY_REGISTRY_ACCESS is dropped');
+    expect(stdout).toContain('ANKA_PROXY_REGISTRY_ACCESS: pull -> ');
+  });
+
+  test('does not print a dropped value that may be a misplaced secret', async () => {
+    const { install, settings, layout } = await installed();
+    const clean = tempFile(settings());
+    appendFileSync(layout.settings, 'ANKA_PROXY_CONTROLLER_KEY_ID=hunter2\n');
+    const { stdout, stderr } = await install(['--config', clean]);
+    expect(stderr).toContain('ANKA_PROXY_CONTROLLER_KEY_ID is dropped');
+    expect(stdout + stderr).not.toContain('hunter2');
   });
 
   test('says that an empty flag is ignored, and that a repeated one does not add up', async () => {
