@@ -133,7 +133,7 @@ async function apply(
   options: ChangeOptions,
   drainLeftMs: () => number,
 ): Promise<ChangeResult> {
-  const { plan, action, job, isResumed } = course;
+  const { plan, action, job } = course;
   stage(course, switchover);
 
   const { signal, stopListening } = listenForInterruption();
@@ -152,9 +152,7 @@ async function apply(
       tidy(switchover, options);
       return resultOf(course, {}, { problem: new Problem('not-ready', why), isProvenEverywhere: false });
     }
-    // The interrupted change is taken back too. It may have restarted the service, which a reload cannot take back.
-    const actionBack = isResumed && action === 'reload' ? 'restart' : action;
-    const ending = await goBack(switchover, { action: isCommitted ? actionBack : 'none', drainLeftMs, ...options });
+    const ending = await goBack(switchover, { action: actionToGoBack(course, isCommitted), drainLeftMs, ...options });
     throw new Error(`the change failed, ${ending}: ${why}`);
   } finally {
     stopListening();
@@ -164,6 +162,12 @@ async function apply(
   // After `--no-start`, a running service has yet to confirm the change, and still needs its own program.
   if (action !== 'write only' || !job) tidy(switchover, options);
   return resultOf(course, activation, judge(course, activation.health));
+}
+
+function actionToGoBack({ action, isResumed }: Course, isCommitted: boolean): Action {
+  // The interrupted change is taken back too. It may have started another program, which only a restart takes back.
+  if (isResumed && action !== 'write only') return 'restart';
+  return isCommitted ? action : 'none';
 }
 
 function tidy(switchover: Switchover, { warn }: ChangeOptions): void {

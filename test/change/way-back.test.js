@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { isReady } from '../support/command.js';
+import { isReady, preloading } from '../support/command.js';
 import { failsWith, installed, release, snapshot } from '../support/service.js';
 import { KEY, pem, tempFile, tempFolder, until } from '../support/world.js';
 
@@ -11,6 +11,14 @@ function keyCommandThatWorks(times) {
   const runs = join(tempFolder(), 'runs');
   return `ANKA_API_KEY_COMMAND=echo >> ${runs}; [ $(wc -l < ${runs}) -le ${times} ] && cat ${tempFile(pem(KEY))}`;
 }
+
+const SETTINGS_CANNOT_BE_REPLACED = `
+  const fs = require('node:fs');
+  const { renameSync } = fs;
+  fs.renameSync = (from, to) => {
+    if (from.includes('settings.env.change-new') && to.endsWith('settings.env')) throw new Error('EIO: i/o error');
+    renameSync(from, to);
+  };`;
 
 describe('confirm, or go back', () => {
   test('failed upgrades leave one program, and a crash does not use up the wait', async () => {
@@ -55,6 +63,19 @@ describe('confirm, or go back', () => {
 
     expect(await run(['restart', '--wait', '1s'])).toMatchObject(failsWith(/previous installation is back/));
     expect(readlinkSync(layout.program)).toBe(program);
+    expect(await list()).toBe(200);
+  });
+
+  test('a rename that fails after a kill takes the running service back, and not only its files', async () => {
+    const { start, run, launchd, list } = await installed();
+    const upgrade = start(['install', '--user'], {}, release('passes its trial, but cannot log in'));
+    await until(() => launchd.calls.filter((call) => call.startsWith('kickstart')).length === 2);
+    upgrade.child.kill('SIGKILL');
+    await upgrade.ended;
+
+    const nodeArgs = preloading(SETTINGS_CANNOT_BE_REPLACED);
+    const failed = await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], {}, { nodeArgs });
+    expect(failed).toMatchObject(failsWith(/previous installation is back/));
     expect(await list()).toBe(200);
   });
 
