@@ -1,5 +1,6 @@
 // One change at a time. Each process puts down a claim of its own and then looks for others, so two can never both miss
 // each other, and a claim whose process has ended is simply ignored.
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDiskFull } from '../failure.ts';
@@ -10,6 +11,9 @@ import { findTool, runTool } from './tools.ts';
 
 /** Version 0.2 has one claim of exactly this name. */
 const PREFIX = 'change.lock';
+
+/** Counted from the state, in /proc/PID/stat. */
+const START_TIME_FIELD = 19;
 
 interface Rival {
   pid: number;
@@ -67,12 +71,21 @@ async function rivalsIn(folder: string): Promise<Rival[]> {
 
 /** A process's id and start time, because ids are used again. One that has ended has no time, even as a zombie. */
 async function signatureOf(pid: number): Promise<string> {
-  if (!findTool('ps')) return `${pid} ${exists(pid) ? 'running' : ''}`;
-  const { output } = await runTool('ps', ['-o', 'stat=', '-o', 'lstart=', '-p', String(pid)]);
-  return `${pid} ${/^\s*[^Z\s]\S*\s+(.*)/.exec(output)?.[1] ?? ''}`;
+  const startTime = findTool('ps') ? await startTimeByPs(pid) : startTimeByProc(pid);
+  return `${pid} ${startTime ?? ''}`;
 }
 
-const exists = (pid: number) => orElse(false, () => process.kill(pid, 0));
+async function startTimeByPs(pid: number): Promise<string | undefined> {
+  const { output } = await runTool('ps', ['-o', 'stat=', '-o', 'lstart=', '-p', String(pid)]);
+  return /^\s*[^Z\s]\S*\s+(.*)/.exec(output)?.[1];
+}
+
+/** For a Linux without `ps`, such as a container. The fields after the program's name begin with the state. */
+function startTimeByProc(pid: number): string | undefined {
+  const stat = orElse('', () => readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+  return fields[0] === 'Z' ? undefined : fields[START_TIME_FIELD];
+}
 
 // Its owner, or another command, may remove a claim at any moment.
 const textOf = (path: string) => orElse('', () => readLink(path));
