@@ -16,7 +16,7 @@ interface Request {
  * that ask which files are missing, and then writes. Nothing tells one push from another, so all of them count as one.
  *
  * For a short time after its last request, the push is tied to its upstream: it waits for that one rather than move.
- * For a longer time it only prefers that upstream.
+ * For a longer time it only prefers that upstream. The tie lasts longer while a large transfer is under way.
  */
 export class Affinity {
   readonly #clock: Clock;
@@ -53,11 +53,10 @@ export class Affinity {
   }
 
   /** Call just before sending. Returns false if another request has tied the push to another upstream meanwhile. */
-  claim(request: Request, upstream: Upstream): boolean {
+  claim(request: Request, upstream: Upstream, isUnderWay: boolean): boolean {
     const { exchange, permit, context } = request;
     if (!canBeSplit(request) || !context.upstreams.writable.includes(upstream)) return true;
-    // `candidates` has applied the longer tie already. Only one that was made since matters here, and that is recent.
-    const tied = this.#tiedUpstream(request, false);
+    const tied = this.#tiedUpstream(request, isUnderWay);
     if (tied && tied !== upstream) return false;
     // A HEAD may be a pull's or a monitor's, so it must not keep the tie of an earlier write alive.
     if (tied && !permit.isWrite) return true;

@@ -17,8 +17,8 @@ import { leastProgress, unlessStalled } from './stall.ts';
 import type { Upstream } from './upstream.ts';
 
 /**
- * Sends a request to one upstream, once: connect, send, judge the reply, deliver it. On the way it tells the upstream
- * what it has met, which may change that upstream's health. What the request does next is left to `nextStep`.
+ * Sends a request to one upstream, once: connect, send, judge the reply, deliver it. It reports successes and failures
+ * to the `Upstream`, which may change its health. What the request does next is left to `nextStep`.
  */
 export class Attempt {
   readonly #request: UpstreamRequest;
@@ -77,7 +77,7 @@ export class Attempt {
       const needsCheck = upload.mayOutgrowReplay || (!permit.repeatable && upstream.health === 'down');
       this.#session = await upstream.session(needsCheck, upload.length);
     }
-    // This also lets a pooled connection's close be seen before the request is put on it.
+    // A turn of the event loop lets the close of a pooled connection be noticed before that connection is used.
     await nextTurn();
     const { endpoint } = (this.#session ?? upstream.keeper).login;
     const connection = await endpoint.connect(permit.repeatable, this.#signal).catch((failure: Failure) => {
@@ -90,7 +90,8 @@ export class Attempt {
       connection.close();
       throw CANCELLED;
     }
-    if (!context.affinity.claim(this.#request, upstream)) {
+    const isUnderWay = context.activity?.isUnderWay ?? false;
+    if (!context.affinity.claim(this.#request, upstream, isUnderWay)) {
       connection.close();
       throw new Failure('unavailable', `the push has begun on another server than ${upstream.name}`);
     }
@@ -151,7 +152,7 @@ export class Attempt {
     context.observer.resumed(exchange, cause);
   }
 
-  /** An error stays open and unread, because the client gets it if no later attempt does better. */
+  /** An error reply is kept unread, because the client gets it if no later attempt does better. */
   #outcomeOfReply(kind: OutcomeKind, open: OpenReply): Outcome {
     const { exchange, download } = this.#request;
     const { connection, reply } = open;

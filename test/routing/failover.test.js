@@ -63,6 +63,21 @@ test('a push that broke midway is not moved, nor are its further layers', async 
   expect(counts()).toEqual([1, 1]);
 });
 
+test("a HEAD does not cut short a large push's tie to its server", async () => {
+  const { first, url, counts, skipAhead, proxy } = await startTwo();
+  const head = () => statusOf(`${url}/registry/vm`, { method: 'HEAD' });
+  await push(url, 4 * MiB);
+  await until(() => proxy.sidecar.health().activeTransfers === 0);
+  skipAhead(20_000);
+  await head();
+  await first.stop();
+  const waiting = head();
+  await until(() => proxy.sidecar.health().upstreams[0].state === 'unreachable');
+  await first.start();
+  await waiting;
+  expect(counts()).toEqual([3, 0]);
+});
+
 test('a push stays where it began when the preferred registry returns, while pulls go back', async () => {
   const { first, url, list, counts, bothReady, skipAhead, proxy } = await startTwo();
   await first.stop();
