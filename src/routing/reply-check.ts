@@ -16,7 +16,7 @@ export interface Answer {
   hadSession: boolean;
   /** True if the request asked only for the rest of a download. */
   askedForRest: boolean;
-  /** True if the reply cannot continue what the client has. */
+  /** True if the reply does not match the download of which the client has a part. */
   differs: boolean;
   /** True if the client's download came from this upstream. */
   isFromSource: boolean;
@@ -52,7 +52,9 @@ export function verdictOn(answer: Answer, doubt: Doubt, finding: Finding): Outco
     return isGatewayError(reply.statusCode) && !isJson(reply) ? 'broken' : 'error';
   }
   // The upstream is up now, but this reply may still have come from whatever answered in its place.
-  if (doubt === 'unlike Anka' && finding === 'outage just ended' && isRepeatable) return 'stale';
+  const mayBeImpostor = doubt === 'unlike Anka' && finding === 'outage just ended';
+  // A write cannot be sent again, so it is failed only for a reply that is certainly not Anka's.
+  if (mayBeImpostor && (isRepeatable || isPageOrRedirect(reply))) return 'stale';
   if (answer.differs) return verdictOnDifference(answer);
   // A replica has a new file only after its next sync.
   const mayBeUnsynced = reply.statusCode === 404 && answer.isFromReplica && isRepeatable && answer.hadSession;
@@ -74,7 +76,7 @@ function isPageOrRedirect(reply: IncomingMessage): boolean {
   return isPage(reply) || [301, 302, 303, 307, 308].includes(reply.statusCode ?? 0);
 }
 
-/** Anka answers with one of those two. An envelope that has not arrived yet only costs a needless health check. */
+/** Anka answers with a JSON envelope or a file. An envelope that has not arrived yet only costs a needless health check. */
 function isNeitherEnvelopeNorFile(reply: IncomingMessage, method: string): boolean {
   const { statusCode: status = 0, headers } = reply;
   if (method === 'HEAD') return status >= 400 && !isJson(reply);

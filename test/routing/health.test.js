@@ -127,3 +127,24 @@ test("a gateway's reply is not believed because its outage has ended before the 
   expect(await late).toBe(200);
   await early;
 });
+
+test("a gateway's page is not taken for a write's success because its outage has ended", async () => {
+  const { registry, proxy, url } = await startPair();
+  const page = answer(200, '<html>Back soon</html>', { 'Content-Type': 'text/html' });
+  const { held, released, release } = gate();
+  registry.inject(
+    /^POST/,
+    (request, response) => held.push(request) && released.then(() => page(request, response)),
+    1,
+  );
+  const write = statusOf(`${url}/registry/vm`, { method: 'POST' });
+  await until(() => held.length > 0);
+
+  const endOutage = registry.inject(/./, page);
+  const read = statusOf(`${url}/registry/vm`);
+  await until(() => proxy.upstream().state === 'unreachable');
+  endOutage();
+  release();
+  expect(await write).toBe(502);
+  await read;
+});
