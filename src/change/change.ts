@@ -4,11 +4,12 @@
 // 2. Confirm, or go back. The way back is kept until health shows the change, also across a kill (switchover.ts).
 // 3. Success means that it works: the service runs the wanted settings, with a login that has worked (judgement.ts).
 //
-// A change goes through these stages. The first five write nothing:
+// After tidying up what an interrupted change has left, a change goes through these stages. The first five
+// write nothing:
 //
 //   Survey      what launchd and the running service say now
 //   Wanted      the settings and the account that the command asks for
-//   Plan        the files that this takes
+//   Plan        the files to write
 //   Intent      the plan, and whether the service is to be reloaded or restarted for it
 //   Course      the intent, and how the trial went
 //   Switchover  the renames that put the files in place, and can take them back
@@ -159,7 +160,7 @@ async function apply(
   }
 
   recordWhatWorked(course, activation.health);
-  // After `--no-start`, a running service has yet to confirm the change, and still needs its own program.
+  // After `--no-start` the old process may still be running, so its program and the way back are kept.
   if (action !== 'write only' || !job) tidy(switchover, options);
   return resultOf(course, activation, judge(course, activation.health));
 }
@@ -184,7 +185,7 @@ function resultOf({ plan, action }: Course, activation: Activation, judgement: J
   return { plan, action, changed, ...activation, ...judgement };
 }
 
-/** The first signal, such as a Ctrl-C, takes back a change that does not work yet. A second one ends the process. */
+/** The first signal, such as a Ctrl-C, fails a change that is not confirmed yet. A second one ends the process. */
 function listenForInterruption(): { signal: AbortSignal; stopListening(): void } {
   const controller = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'];

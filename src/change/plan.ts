@@ -34,7 +34,7 @@ export interface Plan extends Wanted {
   /** What the service will have in force. */
   digests: SettingsDigests;
   servers: Server[];
-  /** The command changes a server or a login in the settings file. An earlier edit of the file does not count. */
+  /** The command changes a server or a login in the settings file. Edits made before the command are ignored. */
   changesLogin: boolean;
 
   /** One line for each difference from what is installed. */
@@ -61,7 +61,7 @@ export async function planChange(requested: RequestedChange, running?: RunningSe
   };
 
   const record = new NodeRecord(layout);
-  // What one account has written must not become the settings of the next.
+  // A new account must not go back to settings that the old one could have edited.
   if (ownership.handedOver) record.confirmedSettings = undefined;
   const digests = {
     settings: digestSettingsFile(record.digestKey, stored.text),
@@ -103,7 +103,7 @@ function isAsPlanned(path: string, mode: number, bytes: Buffer | string): boolea
   return holds(path, bytes) && hasMode(path, mode);
 }
 
-/** A link is the operator's own arrangement, and is left alone. */
+/** A link passes with any mode, because it is the operator's own arrangement. */
 function hasMode(path: string, mode: number): boolean {
   const entry = entryAt(path);
   return entry !== undefined && (entry.isSymbolicLink() || (entry.mode & 0o777) === mode);

@@ -150,7 +150,7 @@ export class Wire extends EventEmitter<Events> {
     this.emit('surplus');
   };
 
-  /** Whatever makes this false calls `resumeIfWanted` when it is over. A sink has to be asked to. */
+  /** Whoever holds reading up calls `resumeIfWanted` afterwards. For a sink, `whenReady` arranges that. */
   #wantsMore(): boolean {
     if (this.#isClosing) return true;
     if (this.#isSuspended || this.hasSurplus || this.#hasUnparsedBytes) return false;
@@ -163,7 +163,7 @@ export class Wire extends EventEmitter<Events> {
   }
 
   #onEnd(): void {
-    // Node 20 reports a reset that came during a pause as a clean end. Only a socket that was reset has no peer.
+    // Node 20 reports a reset that came during a pause as a clean end. But after a reset there is no address.
     this.#wasReset = this.socket.remoteAddress === undefined;
     this.#parser?.push(null);
   }

@@ -8,7 +8,7 @@ import { Stopwatch } from './stopwatch.ts';
 const VERY_SLOW_SHARE = 0.1;
 const MOST_REPLACEMENTS = 5;
 
-/** Giving `abort` a reason spares it making an error, with a stack, for each request. */
+/** Without a reason, `abort` would build an error with a stack trace for each request. */
 const STOPPED = new Error('the ordinary reply was stopped');
 
 /** The one-connection side of a parallel pull: the usual retry loop, which can be measured, stopped and started again. */
@@ -25,7 +25,7 @@ export class OrdinaryReply {
     request.exchange.signal.addEventListener('abort', () => this.#end());
   }
 
-  /** True once the client has had all or a failure, or has gone. Being stopped does not end it. */
+  /** True once the client has had all or a failure, or has gone. After `stop` it is false, as the reply can start again. */
   get hasEnded(): boolean {
     return this.#state === 'ended';
   }
@@ -47,7 +47,7 @@ export class OrdinaryReply {
     this.#controller?.abort(STOPPED);
   }
 
-  /** Resolves after `ms`, or sooner if the reply ends. Each ring of the alarm also asks `isEnough`. */
+  /** Resolves after `ms`, or sooner if the reply ends, or if `isEnough()` is true when the alarm rings. */
   async runFor(ms: number, isEnough = () => false): Promise<void> {
     const { clock } = this.#request.context;
     const endAt = clock.now() + ms;
@@ -61,7 +61,7 @@ export class OrdinaryReply {
     return Math.max(first, second);
   }
 
-  /** Starting again takes a new connection, which must not leave the pull far slower than the former one would have. */
+  /** Call after a restart. It connects again for as long as the new connection is far slower than the former one. */
   async replaceIfVerySlow(formerRate: number): Promise<void> {
     const { download } = this.#request;
     const { rangeSource } = download;

@@ -10,13 +10,13 @@ import { Stopwatch } from './stopwatch.ts';
 
 /** Pieces count as faster only by this factor, so that noise is not taken for a gain. */
 const LEAST_GAIN = 1.2;
-/** After pieces have lost time, the next stretch is at least this many times as long. That bounds what the tries cost. */
+/** After pieces have lost time, the wait before the next round is at least this multiple of the time lost. */
 const STRETCH_PER_LOSS = 8;
 
-/** On a link with loss, TCP gets ever slower. New connections do better once a lap has only this part of the best one's rate. */
+/** On a link with loss, TCP gets ever slower. Connections are renewed when a lap falls below this share of the best lap's rate. */
 const WORN_OUT_SHARE = 0.8;
 
-/** Going back throws the window away, so that holds at most this part of the download, and a lap's worth. */
+/** Going back discards the pieces. So they hold at most this share of the download, plus what one connection gets in a lap. */
 const MOST_AT_RISK = 0.2;
 
 /** The probe leaves out a byte, because a server may answer a range that covers the whole file with a 200. */
@@ -35,10 +35,11 @@ interface WayBack {
  *
  * 1. One connection: the ordinary reply runs, with all its waiting and resuming, and its rate is measured.
  * 2. Proving: the ordinary reply goes on, while pieces further ahead show whether they add speed.
- * 3. In pieces: the ordinary reply is stopped, and the client gets the pieces in order.
+ * 3. In pieces: the ordinary reply is stopped, and the client gets the pieces in order. Their rate is measured over
+ *    laps of two seconds.
  *
- * There is one way back. If pieces fail or are no faster, the pull stays on one connection for a stretch that doubles.
- * Rates are in bytes a millisecond.
+ * There is one way back. If pieces fail or are no faster, the pull stays on one connection for a stretch of time, which
+ * doubles after each round. Rates are in bytes a millisecond.
  */
 export class ParallelPull {
   readonly #request: UpstreamRequest;
@@ -140,7 +141,10 @@ export class ParallelPull {
     return { rate };
   }
 
-  /** Fetches pieces from where the ordinary reply is expected to be at the end, and compares the two together with it alone. */
+  /**
+   * Fetches pieces from where the ordinary reply will be when proving ends. It compares the rate of the reply and the
+   * pieces together with that of the reply alone.
+   */
   async #proving(
     window: PieceWindow,
     measuredRate: number,

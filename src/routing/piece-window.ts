@@ -4,7 +4,7 @@ import { unpaced } from '../net/sink.ts';
 import type { Lease } from '../transfer/read-ahead-pool.ts';
 import type { RangeFetcher, RangeResult } from './range-fetcher.ts';
 
-/** A piece is late when it has taken this many times as long as the last full piece that came in one go. */
+/** A piece is late when it has taken this many times as long as the last full-size piece that one request has fetched. */
 const LATE_FACTOR = 3;
 
 /** One request for a piece, from `offset` to the piece's end. */
@@ -67,8 +67,8 @@ export class PieceWindow {
   }
 
   /**
-   * Starts pieces for the first missing bytes from `offset` on, for as long as both bounds allow. The bound on pieces
-   * counts only those before the new one, so later pieces never keep the client from the bytes that it needs next.
+   * Starts pieces for the first missing bytes from `offset` on, for as long as both bounds allow. Only the pieces
+   * before the new one count towards `most.pieces`, so that an early gap is filled whenever there is free memory.
    */
   fill(offset: number, most: { connections: number; pieces: number }): void {
     while (this.connections < most.connections) {

@@ -9,7 +9,7 @@ import { type Extent, holdsExactly, partOf, rangeHeaders } from '../transfer/ran
 import type { UpstreamRequest } from './request.ts';
 import type { Upstream } from './upstream.ts';
 
-/** `refused` stands for any error or break. `no ranges` means a success that held something else than the range. */
+/** `refused` stands for any error or break. `no ranges` means a 2xx reply that is not the range asked for. */
 export type RangeResult = 'served' | 'no ranges' | 'refused';
 
 /**
@@ -28,7 +28,7 @@ export class RangeFetcher {
     this.#source = source;
     this.#request = request;
     this.#upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
-    // The upstream's own pool also retires connections that are fast. On a long link, a new one takes seconds to get there.
+    // This pool has no limit on age, because on a long link a new connection takes seconds to reach its speed.
     const longestAgeMs = Infinity;
     this.#pool = new ConnectionPool(() => this.#upstream.keeper.login.endpoint.connector.open(), longestAgeMs);
   }

@@ -33,7 +33,10 @@ export function confineTo(account: Identity | undefined): void {
   switchTo(serviceAccount ?? ROOT);
 }
 
-/** For the operator's own settings. A path that the service's account can change still gets that account's rights. */
+/**
+ * Returns to root's rights, to read settings that the operator has given. A path that the service's account can change
+ * still gets that account's rights.
+ */
 export function actAsRootAgain(): void {
   if (serviceAccount) switchTo(ROOT);
 }
@@ -47,7 +50,7 @@ export function giveUpRoot(): void {
   process.seteuid?.(0);
   process.setgid?.(gid);
   process.setuid?.(uid);
-  // From here on this is like any process that root did not start.
+  // This restores the values of a process that root did not start, where `ROOT` only means that no switch was made.
   serviceAccount = undefined;
   actingIdentity = ROOT;
 }

@@ -28,7 +28,7 @@ export function pathOf(target = ''): string {
   return query < 0 ? target : target.slice(0, query);
 }
 
-/** Giving `abort` a reason spares it making an error, with a stack, for each request. */
+/** Without a reason, `abort` would build an error with a stack trace for each request. */
 const OVER = new Error('the exchange is over');
 
 let lastId = 0;
@@ -151,7 +151,7 @@ export class Exchange implements Admitted {
 
   #cut(): void {
     const { response, request, wire } = this;
-    // The head has to leave first. A client that gets no byte on a connection that it has reused sends its request again.
+    // The headers are sent before the cut. A client that gets no byte on a reused connection would send its request again.
     response.flushHeaders();
     while (response.socket?.writableCorked) response.socket.uncork();
     // To an HTTP/1.0 client a plain close can mean that the body is complete.

@@ -10,13 +10,13 @@ export interface PumpOptions {
   keepBytes?: number;
   /** Called when the target has written some bytes. */
   onProgress(): void;
-  /** Called when it has taken bytes that leave it backed up. */
+  /** Called when `put` has left the pump full. */
   onBackedUp(): void;
 }
 
 /**
  * Carries one body to a target, in either direction. However the bytes arrive, they are gathered in slabs, and are
- * written when a slab is full or the event loop has nothing more.
+ * written when a slab is full, or else at the end of the event loop's turn.
  */
 export class Pump implements Sink {
   /** True if the body is certain to stay whole for a replay, because its memory was set aside at the start. */
