@@ -6,10 +6,9 @@ import { startController, startProxy, startRegistry, tempFile, until } from '../
 
 const tls = issueCertificate(['127.0.0.1']);
 
-/** Writes the parts of a reply at once, so that they travel together. */
+/** Node sends the writes of one turn together. `response.cork()` is avoided, as it loses a part on 22.24 and 24.18. */
 function together(status, headers, parts) {
   return (_, response) => {
-    response.cork();
     response.writeHead(status, headers);
     for (const part of parts) response.write(part);
     response.end();
