@@ -140,7 +140,7 @@ export class Attempt {
     if (doubt === 'session refused') upload.withdraw();
     if (doubt === 'none') return verdictOn(answer, doubt, 'nothing wrong');
     const suspect = { upstream, session, endedOutages: this.#before.endedOutages };
-    const finding = await investigateReply(this.#request, suspect, doubt, reply.statusCode);
+    const finding = await investigateReply(this.#request, suspect, doubt, reply);
     return verdictOn(answer, doubt, finding);
   }
 

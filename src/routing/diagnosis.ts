@@ -1,4 +1,5 @@
 // Asks an upstream about its health when an attempt has met something odd. The check may find it down, or drop its session.
+import type { IncomingMessage } from 'node:http';
 import type { Session } from '../auth/session-keeper.ts';
 import type { Failure } from '../failure.ts';
 import type { OutcomeKind } from './outcome.ts';
@@ -17,9 +18,10 @@ export async function investigateReply(
   { exchange, permit }: UpstreamRequest,
   { upstream, session, endedOutages }: Suspect,
   doubt: Doubt,
-  status: number | undefined,
+  { statusCode, headers }: IncomingMessage,
 ): Promise<Finding> {
-  const symptom = `${status} ${exchange.method} ${exchange.path}`;
+  // With the type in it, a check that has cleared an odd file does not also clear a gateway's page.
+  const symptom = `${statusCode} ${headers['content-type']} ${exchange.method} ${exchange.path}`;
   if (doubt === 'session refused' && session) {
     const isDead = await upstream.hasLost(session, symptom);
     return isDead ? 'session dead' : 'nothing wrong';

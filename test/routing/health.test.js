@@ -148,3 +148,11 @@ test("a gateway's page is not taken for a write's success because its outage has
   expect(await write).toBe(502);
   await read;
 });
+
+test("a check that has cleared one odd reply does not clear a gateway's page on the same route", async () => {
+  const { registry, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0' }, { limits: { oddReplyMemoryMs: 60_000 } });
+  registry.inject(/odd/, answer(200, 'a small file', { 'Content-Type': 'text/plain' }), 1);
+  expect(await statusOf(`${url}/odd`)).toBe(200);
+  registry.inject(/./, IMPOSTORS['a maintenance page']);
+  expect(await statusOf(`${url}/odd`)).toBe(502);
+});
