@@ -17,6 +17,9 @@ export const JSON_503 = answer(503, '{"status":"FAIL"}', { 'Content-Type': 'appl
  */
 export const BYTES_PER_SECOND = { slow: 4 * MiB, brisk: 32 * MiB };
 
+/** The health check that an odd reply sets off has ended within this long, even on a busy machine. */
+const LAST_CHECK_MS = 1000;
+
 const STYLES_WITH_LENGTH: Weighted<Style> = [
   ['ranges', 3],
   ...STYLES.filter((style) => style !== 'chunked').map((style): [Style, number] => [style, 1]),
@@ -116,11 +119,22 @@ export class Weather {
   async #replace(servers: SandboxServer[], impostor: Fault, ms: number): Promise<void> {
     for (const server of servers) this.#impostors.set(server, impostor);
     await sleep(ms);
+    // The manual states that an outage which no health check has seen can let one odd reply through.
+    for (const server of servers) this.#impostors.set(server, forChecksOnly(impostor));
+    await sleep(LAST_CHECK_MS);
     this.#impostors.clear();
   }
 }
 
 export type Headers = Record<string, string>;
+
+/** Clients' requests get through, while the proxy's own still meet the impostor. */
+function forChecksOnly(impostor: Fault): Fault {
+  return (request, response) => {
+    const isProxysOwn = request.headers['user-agent']?.startsWith('anka-auth-proxy/');
+    return isProxysOwn ? impostor(request, response) : 'continue';
+  };
+}
 
 async function crash(servers: SandboxServer[], ms: number): Promise<void> {
   await Promise.all(servers.map((server) => server.stop()));
