@@ -1,4 +1,5 @@
-// Runs tests on a throw-away copy of this machine: its own network, and a root folder that forgets all writes.
+// Runs tests on a throw-away copy of this machine: its own network, and files that forget all writes.
+// That includes the project's folder, so several can run at once, each with its own build.
 // Usage: isolated.ts [VITEST ARGUMENTS]   runs test/isolated/, which makes accounts, edits /etc and drops packets
 //        isolated.ts --bare               runs `npm test` as an ordinary account, with none of the programs that tests use
 //        isolated.ts --node ARGUMENTS     runs Node there with these arguments
@@ -12,14 +13,14 @@ const root = join(import.meta.dirname, '..');
 /** Takes the empty folder, the project, and the command. */
 const ENTER = `
   mount -t tmpfs tmpfs "$1"
-  mkdir "$1/upper" "$1/work" "$1/root"
+  mkdir "$1/upper" "$1/work" "$1/root" "$1/project-upper" "$1/project-work"
   mount -t overlay overlay -o "lowerdir=/,upperdir=$1/upper,workdir=$1/work" "$1/root"
   chmod 755 "$1/root"
   mount -t tmpfs tmpfs "$1/root/tmp"
   mount --rbind /dev "$1/root/dev"
   mount -t proc proc "$1/root/proc"
   mkdir -p -m 755 "$1/root$2" "$1/root/isolated"
-  mount --bind "$2" "$1/root$2"
+  mount -t overlay overlay -o "lowerdir=$2,upperdir=$1/project-upper,workdir=$1/project-work" "$1/root$2"
   cp "$3" "$1/root/isolated/node"
   ip link set lo up
   new=$1/root project=$2
