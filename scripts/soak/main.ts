@@ -80,12 +80,14 @@ async function startProxy(node: string): Promise<RunningProxy> {
 
 const duplicatesIn = (ids: unknown[]) => ids.length - new Set(ids).size;
 
-/** Each lost session may cost two handshakes, on top of the scheduled renewals. */
+/** Each outage of a server may cost two handshakes, on top of the scheduled renewals. */
 function handshakesTooMany(elapsedMs: number): number {
   const handshakes = weather.servers.reduce((sum, { auth }) => sum + auth.hands, 0);
   const scheduled = weather.servers.length * Math.ceil(elapsedMs / (EARLIEST_RENEWAL * SESSION_TTL_MS));
-  console.log(`${handshakes} handshakes for ${weather.losses} lost sessions and at most ${scheduled} scheduled ones`);
-  return Math.max(0, handshakes - scheduled - 2 * weather.losses);
+  console.log(
+    `${handshakes} handshakes for ${weather.serverOutages} outages and at most ${scheduled} scheduled renewals`,
+  );
+  return Math.max(0, handshakes - scheduled - 2 * weather.serverOutages);
 }
 
 function countFailures({ pushedTo, reservingPolls }: Operations, elapsedMs: number): Record<string, number> {

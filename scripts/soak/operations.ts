@@ -245,6 +245,8 @@ export class Operations {
       const reply = await open(url, { headers });
       if (reply.statusCode !== planned.status) await expectStatus(planned.status, reply);
       const body = await buffer(reply);
+      // An impostor's note may pass on the queue. It is told from a damaged reply by its type.
+      assert.equal(reply.headers['content-type'], planned.type, what);
       if (!body.equals(planned.body)) throw new WrongBytes(`${body.length} bytes and a clean end: ${what}`);
     });
   }
@@ -256,13 +258,14 @@ export class Operations {
     return write().catch(() => Promise.reject(new BrokenAtServer()));
   }
 
-  /** Turns a failure that an outage excuses into a BrokenAtServer. */
+  /** Turns a failure that an outage excuses into a BrokenAtServer. Nothing excuses wrong bytes. */
   async #unlessOutage<T>(listener: Listener, request: () => Promise<T>): Promise<T> {
     const outages = this.weather.outages[listener];
     const atStart = { ...outages };
     try {
       return await request();
     } catch (error) {
+      if (error instanceof WrongBytes) throw error;
       const hasOutageBegun = outages.begun > atStart.begun;
       // A push waits for an outage that began before it, unless a gateway takes it first. The queue does not wait.
       const couldWait = listener === 'registry' && !FROM_A_GATEWAY.test(messageOf(error));

@@ -41,8 +41,8 @@ export class Weather {
     registry: { begun: 0, isOngoing: false },
     queue: { begun: 0, isOngoing: false },
   };
-  /** How often a server has lost its sessions. */
-  losses = 0;
+  /** How often a server has crashed or been replaced. Either may cost the proxy its session there. */
+  serverOutages = 0;
   /** By the X-Soak header of the request that they wait for. */
   readonly #faults = new Map<string, Iterator<Fault, undefined>>();
   readonly #impostors = new Map<SandboxServer, Fault>();
@@ -103,7 +103,7 @@ export class Weather {
     ]);
 
     const outages = this.outages[servers.includes(this.controller) ? 'queue' : 'registry'];
-    this.losses += servers.length;
+    this.serverOutages += servers.length;
     outages.begun++;
     outages.isOngoing = true;
     if (impostor) await this.#replace(servers, impostor, downMs);
