@@ -121,16 +121,17 @@ export async function sweep(service, STOP_BY, commandFor) {
   expect(step).toBeGreaterThan(STOP_BY === 'Ctrl-C' ? 2 : 4);
 }
 
-export function sweepEachCommand(how) {
-  /** Returns a function that gives the id and the file of the key that is not in use. */
-  function twoKeys({ registry, settings }) {
-    const next = newKey();
-    registry.auth.addKey('next', next);
-    const files = { [ID]: tempFile(pem(KEY)), next: tempFile(pem(next)) };
-    return () => (settings().includes('KEY_ID=next') ? [ID, files[ID]] : ['next', files.next]);
-  }
+/** Returns a function that gives the id and the file of the key that is not in use. */
+function twoKeys({ registry, settings }) {
+  const next = newKey();
+  registry.auth.addKey('next', next);
+  const files = { [ID]: tempFile(pem(KEY)), next: tempFile(pem(next)) };
+  return () => (settings().includes('KEY_ID=next') ? [ID, files[ID]] : ['next', files.next]);
+}
 
-  test.each(['a link', 'a real folder'])(`an upgrade of %s, stopped by ${how}`, async (kind) => {
+/** `kind` says what `program` is before the upgrade: 'a link' or 'a real folder'. */
+export function sweepUpgrade(how, kind) {
+  test(`an upgrade of ${kind}, stopped by ${how}`, async () => {
     const service = await installed();
     const { program } = service.layout;
     const otherKey = twoKeys(service);
@@ -154,7 +155,9 @@ export function sweepEachCommand(how) {
       ];
     });
   });
+}
 
+export function sweepOtherCommands(how) {
   test(`config set, stopped by ${how}`, async () => {
     const service = await installed();
     await sweep(service, how, (step) => {

@@ -1,3 +1,5 @@
-import { sweepEachCommand } from '../support/sweep.js';
+import { sweepOtherCommands, sweepUpgrade } from '../support/sweep.js';
 
-sweepEachCommand('a full disk');
+sweepUpgrade('a full disk', 'a link');
+sweepUpgrade('a full disk', 'a real folder');
+sweepOtherCommands('a full disk');

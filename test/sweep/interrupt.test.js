@@ -1,3 +1,5 @@
-import { sweepEachCommand } from '../support/sweep.js';
+import { sweepOtherCommands, sweepUpgrade } from '../support/sweep.js';
 
-sweepEachCommand('Ctrl-C');
+sweepUpgrade('Ctrl-C', 'a link');
+sweepUpgrade('Ctrl-C', 'a real folder');
+sweepOtherCommands('Ctrl-C');

@@ -1,3 +1,4 @@
-import { sweepEachCommand } from '../support/sweep.js';
+// A kill can stop the most steps. Its upgrades have files of their own, so that they run side by side.
+import { sweepOtherCommands } from '../support/sweep.js';
 
-sweepEachCommand('SIGKILL');
+sweepOtherCommands('SIGKILL');

@@ -1,0 +1,3 @@
+import { sweepUpgrade } from '../support/sweep.js';
+
+sweepUpgrade('SIGKILL', 'a real folder');
