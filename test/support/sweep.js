@@ -22,8 +22,9 @@ import { installed, prepare, ROOT_TOKEN, release, snapshot } from './service.js'
 import { ID, KEY, newKey, pem, tempFile, until } from './world.js';
 
 /**
- * A step is a call that changes the disk or launchd. Of the files of a program, only the first counts. A full disk
- * stops only the steps that take space, and Ctrl-C is the same as a kill until the command listens for it.
+ * A step is a call that changes the disk or launchd. Copying a program's files takes many like calls, of which only the
+ * first two count. A full disk stops only the steps that take space. Until the command listens for Ctrl-C, that acts
+ * like a kill, so only the first of those steps is tried with it.
  */
 const STOPPER = `
   const fs = require('node:fs');
@@ -78,7 +79,12 @@ async function expectToStart(layout, ports) {
 /** A download that ends when the service drains, or else when `finish` is called. Resolves with its hash. */
 async function startTransfer({ registry, ports, health }) {
   const { released, release: finish } = gate();
-  registry.inject(/held/, (_, response) => response.write('first half') && released.then(() => response.end()), 1);
+  const answerInHalves = async (_, response) => {
+    response.write('first half, ');
+    await released;
+    response.end('second half');
+  };
+  registry.inject(/held/, answerInHalves, 1);
   const hash = open(`${ports.registry}/held`, { agent: false }).then(sha256);
   await until(async () => (await health()).activeTransfers > 0);
   const timer = setInterval(async () => (await isReady(ports)) || finish(), 20);
@@ -105,8 +111,9 @@ export async function sweep(service, STOP_BY, commandFor) {
     const finishTransfer = wasRunning && (await startTransfer(service));
     const stopped = await run(args, { ...env, STOP_BY, STOP_AT: step }, { nodeArgs, detached: true });
     wasStopped = stopped.stderr.includes('STOPPED');
+    if (!wasStopped) expect(stopped.code, stopped.stderr).toBe(0);
     if (wasRunning) {
-      expect(await finishTransfer(), `step ${step}`).toBe(await sha256([Buffer.from('first half')]));
+      expect(await finishTransfer(), `step ${step}`).toBe(await sha256([Buffer.from('first half, second half')]));
       await expect.poll(() => list().catch(() => {}), { message: `step ${step}` }).toBe(200);
     }
     if (existsSync(layout.plist)) await expectToStart(layout, spare);
