@@ -245,7 +245,7 @@ export class Operations {
       const reply = await open(url, { headers });
       if (reply.statusCode !== planned.status) await expectStatus(planned.status, reply);
       const body = await buffer(reply);
-      // An impostor's note may pass on the queue. It is told from a damaged reply by its type.
+      // An impostor's note has another type. It fails here, where an outage excuses it, and not below as wrong bytes.
       assert.equal(reply.headers['content-type'], planned.type, what);
       if (!body.equals(planned.body)) throw new WrongBytes(`${body.length} bytes and a clean end: ${what}`);
     });
