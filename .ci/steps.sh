@@ -78,7 +78,7 @@ stop_rebuilding() {
 # Usage: request_path VERSION
 request_path() {
   step_on "$1" "the request path, the watchdog and the demo" \
-    npm test -- test/transfer/ test/routing/ test/net/ test/gate/ watchdog test/cli/demo
+    npm test -- test/daemon/{bodies,forward,gate,parallel,upstreams}/ test/shared/net/ watchdog test/demo/
 }
 
 # Usage: soak VERSION

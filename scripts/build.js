@@ -50,9 +50,9 @@ const leaveOutImports = {
 
 rmSync(dist, { recursive: true, force: true });
 const parts = new Map([
-  ['anka-auth-proxy', 'src/cli/main.ts'],
-  ['relaunch', 'src/launchd/relaunch.ts'],
-  ['run-as', 'src/system/run-as.ts'],
+  ['anka-auth-proxy', 'src/main.ts'],
+  ['relaunch', 'src/admin/service/launchd/relaunch.ts'],
+  ['run-as', 'src/admin/anka-cli/run-as.ts'],
 ]);
 // Parts that are built together share the parsing of their libraries. Each round may find further parts.
 for (let builtCount = 0; builtCount < parts.size; ) {

@@ -1,12 +1,12 @@
 // Writes launchd/: the files that `install` would write for a daemon, for fleets that deploy by MDM.
 import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { SETTINGS_HEADER } from '../src/change/plan/stored-settings.ts';
-import { definitionOf } from '../src/config/definitions.ts';
-import { formatSettingsFile } from '../src/config/settings-file.ts';
-import { layoutOf } from '../src/installation/layout.ts';
-import { buildPlist } from '../src/launchd/plist.ts';
-import { parseDuration } from '../src/units.ts';
+import { buildPlist } from '../src/admin/service/launchd/plist.ts';
+import { SETTINGS_HEADER } from '../src/admin/service/plan/stored-settings.ts';
+import { layoutOf } from '../src/shared/installation/layout.ts';
+import { definitionOf } from '../src/shared/settings/definitions.ts';
+import { formatSettingsFile } from '../src/shared/settings/settings-file.ts';
+import { parseDuration } from '../src/shared/units.ts';
 
 export const FOLDER = join(import.meta.dirname, '../launchd');
 

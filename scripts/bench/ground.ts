@@ -1,6 +1,6 @@
 // What both benchmarks need: a key, a certificate, the sandbox's TAP, and nginx as the origin of files.
 import { generateKeyPairSync } from 'node:crypto';
-import { SandboxRegistry } from '../../src/sandbox/registry.ts';
+import { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { issueCertificate } from '../lib/certificates.ts';
 import { Workshop } from '../lib/programs.ts';

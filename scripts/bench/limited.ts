@@ -3,9 +3,9 @@ import { spawn } from 'node:child_process';
 import { basename } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../src/limits.ts';
-import type { Health } from '../../src/ops/health.ts';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
+import type { Health } from '../../src/shared/contracts/health.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import type { RunningProxy } from '../lib/programs.ts';
 import type { Payload } from './workloads.ts';
 

@@ -6,7 +6,7 @@ import { constants, mkdtempSync, openSync, symlinkSync, truncateSync, writeFileS
 import { networkInterfaces } from 'node:os';
 import { basename, join } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
-import { MiB } from '../../src/limits.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { freePort } from '../lib/ports.ts';
 import { endProcess, memoryOf, versionOf, Workshop, which } from '../lib/programs.ts';

@@ -1,7 +1,7 @@
 // What a caller pays for having its account looked up.
 import assert from 'node:assert/strict';
 import { text } from 'node:stream/consumers';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
 import { type Payload, SHAPES, type Target, transfer } from './workloads.ts';
 
 export interface LookUps {

@@ -5,8 +5,8 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import net from 'node:net';
 import tls from 'node:tls';
-import { KiB, MiB } from '../../src/limits.ts';
-import { free } from '../../src/net/free.ts';
+import { KiB, MiB } from '../../src/shared/limits.ts';
+import { free } from '../../src/shared/net/free.ts';
 
 const CHUNK_BYTES = 32 * KiB;
 

@@ -2,9 +2,9 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { json } from 'node:stream/consumers';
-import { MiB } from '../../src/limits.ts';
-import type { Health } from '../../src/ops/health.ts';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
+import type { Health } from '../../src/shared/contracts/health.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { type RunningProxy, waitFor } from '../lib/programs.ts';
 import { GiB } from './workloads.ts';
 

@@ -2,7 +2,7 @@ import { type ChildProcess, execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { basename } from 'node:path';
 import { promisify } from 'node:util';
-import { MINUTE, MiB } from '../../src/limits.ts';
+import { MINUTE, MiB } from '../../src/shared/limits.ts';
 
 export const GiB = 2 ** 30;
 const RANGE_BYTES = 4 * MiB;

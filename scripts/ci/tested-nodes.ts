@@ -2,7 +2,7 @@
 // Usage: tested-nodes.ts FOLDER
 import { mkdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
-import { TESTED_VERSIONS } from '../../src/node-versions.ts';
+import { TESTED_VERSIONS } from '../../src/daemon/node-versions.ts';
 import { linuxPinOf, unpackNode } from '../lib/bundled-node.ts';
 
 const [folder] = process.argv.slice(2);

@@ -1,5 +1,5 @@
-import type { Authorization, Login } from '../../src/auth/login.ts';
-import { Failure } from '../../src/failure.ts';
+import type { Authorization, Login } from '../../src/shared/auth/login.ts';
+import { Failure } from '../../src/shared/failure.ts';
 import type { FakeClock } from '../lib/fake-clock.ts';
 
 const LATENCY_MS = 20;

@@ -1,6 +1,6 @@
-import { SessionKeeper } from '../../src/auth/session-keeper.ts';
-import { Failure } from '../../src/failure.ts';
-import { Upstream } from '../../src/routing/upstream/upstream.ts';
+import { SessionKeeper } from '../../src/daemon/sessions/session-keeper.ts';
+import { Upstream } from '../../src/daemon/upstreams/upstream.ts';
+import { Failure } from '../../src/shared/failure.ts';
 import { FakeClock, seededRandom } from '../lib/fake-clock.ts';
 import { Registry } from './registry.ts';
 

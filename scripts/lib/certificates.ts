@@ -2,7 +2,7 @@
 import { generateKeyPairSync, randomBytes, sign, X509Certificate } from 'node:crypto';
 import { isIPv4 } from 'node:net';
 import forge from 'node-forge';
-import { DAY_MS } from '../../src/units.ts';
+import { DAY_MS } from '../../src/shared/units.ts';
 
 const { asn1 } = forge;
 const { Class, Type } = asn1;

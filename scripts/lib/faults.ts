@@ -1,8 +1,8 @@
 // What the tests and the soak make the sandbox's servers do wrong.
-import { takeOverAfter } from '../../src/sandbox/interruptions.ts';
-import type { Fault } from '../../src/sandbox/server.ts';
+import { takeOverAfter } from '../../src/demo/sandbox/interruptions.ts';
+import type { Fault } from '../../src/demo/sandbox/server.ts';
 
-export { cutAfter, stallAfter } from '../../src/sandbox/interruptions.ts';
+export { cutAfter, stallAfter } from '../../src/demo/sandbox/interruptions.ts';
 export type { Fault };
 
 export const hang: Fault = () => {};

@@ -3,7 +3,7 @@ import { basename, dirname, join } from 'node:path';
 import { gzipSync } from 'fflate';
 import { create } from 'tar';
 import manifest from '../../package.json' with { type: 'json' };
-import { LABEL } from '../../src/installation/layout.ts';
+import { LABEL } from '../../src/shared/installation/layout.ts';
 
 const root = join(import.meta.dirname, '../..');
 

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import net from 'node:net';
-import { codeOf } from '../../src/failure.ts';
+import { codeOf } from '../../src/shared/failure.ts';
 
 /** Below the range from which systems give out ports, so that no other socket takes one before it is used. */
 const PORTS = { first: 20_000, end: 32_700 };

@@ -6,8 +6,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { buildSync } from 'esbuild';
-import { accepts } from '../../src/net/addresses.ts';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
+import { accepts } from '../../src/shared/net/addresses.ts';
 import type { Identity } from './certificates.ts';
 import { freePort } from './ports.ts';
 

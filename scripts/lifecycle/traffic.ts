@@ -2,10 +2,10 @@
 import assert from 'node:assert/strict';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../src/limits.ts';
-import { call, noise, open, sha256 } from '../../src/sandbox/client.ts';
-import type { SandboxController } from '../../src/sandbox/controller.ts';
-import type { SandboxRegistry } from '../../src/sandbox/registry.ts';
+import { call, noise, open, sha256 } from '../../src/demo/sandbox/client.ts';
+import type { SandboxController } from '../../src/demo/sandbox/controller.ts';
+import type { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';
+import { MiB } from '../../src/shared/limits.ts';
 
 const LAYER_SIZES = [20 * MiB, 9 * MiB, 3 * MiB];
 

@@ -1,5 +1,5 @@
 // Completion for bash. It needs neither the bash-completion package nor anything newer than the 3.2 of macOS.
-import { shellWord } from '../../src/text.ts';
+import { shellWord } from '../../src/shared/text.ts';
 import { everyCommandIn, type Outline, SETTINGS, type Value } from './outline.ts';
 
 const PREFIX = '_anka_auth_proxy';

@@ -1,8 +1,9 @@
 // The files in dist/ that are written from the definitions of the commands and the settings.
-import { defineProgram } from '../../src/cli/definitions/program.ts';
-import { COMPLETION_FILES } from '../../src/cli/definitions/shells.ts';
-import { NAMES } from '../../src/config/definitions.ts';
-import { VERSION } from '../../src/version.ts';
+
+import { COMPLETION_FILES } from '../../src/admin/commands/definitions/shells.ts';
+import { defineProgram } from '../../src/cli.ts';
+import { NAMES } from '../../src/shared/settings/definitions.ts';
+import { VERSION } from '../../src/shared/version.ts';
 import { bashCompletion } from './bash.ts';
 import { manPage } from './man-page.ts';
 import { outlineOf } from './outline.ts';

@@ -1,8 +1,8 @@
 // The man page, in the man(7) macros, which both mandoc and groff read.
 import { Help } from 'commander';
-import { EXIT } from '../../src/cli/shared.ts';
-import { layoutOf } from '../../src/installation/layout.ts';
-import { VERSION } from '../../src/version.ts';
+import { layoutOf } from '../../src/shared/installation/layout.ts';
+import { EXIT } from '../../src/shared/terminal/inputs.ts';
+import { VERSION } from '../../src/shared/version.ts';
 import { everyCommandIn, type Flag, type Outline, SETTINGS } from './outline.ts';
 
 /** The format needs a date, and a bundle's bytes must not depend on the day of its build. */

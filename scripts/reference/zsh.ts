@@ -1,5 +1,5 @@
 // Completion for zsh: one function for each command. The file works both in `fpath` and when it is sourced.
-import { shellWord } from '../../src/text.ts';
+import { shellWord } from '../../src/shared/text.ts';
 import { everyCommandIn, type Flag, type Operand, type Outline, SETTINGS, type Value } from './outline.ts';
 
 const PREFIX = '_anka-auth-proxy';

@@ -1,5 +1,5 @@
 // Keeps several clients busy with operations that are drawn at random, and starts the outages.
-import { messageOf } from '../../src/failure.ts';
+import { messageOf } from '../../src/shared/failure.ts';
 import { BrokenAtServer, WrongBytes } from './excuses.ts';
 import { Hang, within } from './hangs.ts';
 import type { Operations } from './operations.ts';

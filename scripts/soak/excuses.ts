@@ -1,6 +1,7 @@
 // Which failures of the soak are an outage's doing, and not the proxy's.
-import { messageOf } from '../../src/failure.ts';
-import type { SandboxServer } from '../../src/sandbox/server.ts';
+
+import type { SandboxServer } from '../../src/demo/sandbox/server.ts';
+import { messageOf } from '../../src/shared/failure.ts';
 
 /** The texts of the impostors and of nginx, and the proxy's words for them. */
 const FROM_A_GATEWAY = /<center>nginx|<html>|no route matched|not as a working Anka|answered HTTP/;

@@ -1,7 +1,7 @@
 // Notices a request that never ends, and a proxy that has frozen or died.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../src/failure.ts';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
+import { messageOf } from '../../src/shared/failure.ts';
 import type { RunningProxy } from '../lib/programs.ts';
 
 /** Less than the proxy's own watchdog waits, so that a freeze is reported as one. */

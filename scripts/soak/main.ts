@@ -2,7 +2,7 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
-import { messageOf } from '../../src/failure.ts';
+import { messageOf } from '../../src/shared/failure.ts';
 import { bundledNode } from '../lib/bundled-node.ts';
 import { issueCertificate } from '../lib/certificates.ts';
 import { BIN, memoryOf, type RunningProxy, versionOf, Workshop } from '../lib/programs.ts';

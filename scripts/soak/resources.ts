@@ -4,9 +4,9 @@ import { readdirSync } from 'node:fs';
 import { globalAgent } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../src/limits.ts';
-import type { Health } from '../../src/ops/health.ts';
-import { open } from '../../src/sandbox/client.ts';
+import { open } from '../../src/demo/sandbox/client.ts';
+import type { Health } from '../../src/shared/contracts/health.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { memoryOf, type RunningProxy, waitFor } from '../lib/programs.ts';
 
 /** Memory is in MiB. */

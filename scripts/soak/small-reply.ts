@@ -1,7 +1,7 @@
 // Small replies of many sizes, cut into chunks and packets in many ways.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { KiB } from '../../src/limits.ts';
-import { noise } from '../../src/sandbox/client.ts';
+import { noise } from '../../src/demo/sandbox/client.ts';
+import { KiB } from '../../src/shared/limits.ts';
 import type { Fault } from '../lib/faults.ts';
 import { below, pick, type Random } from './random.ts';
 

@@ -1,10 +1,10 @@
 // The soak's servers, and all that goes wrong at them.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../src/limits.ts';
-import { SandboxController } from '../../src/sandbox/controller.ts';
-import { STYLES, type Style } from '../../src/sandbox/layers.ts';
-import { SandboxRegistry } from '../../src/sandbox/registry.ts';
-import type { SandboxServer } from '../../src/sandbox/server.ts';
+import { SandboxController } from '../../src/demo/sandbox/controller.ts';
+import { STYLES, type Style } from '../../src/demo/sandbox/layers.ts';
+import { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';
+import type { SandboxServer } from '../../src/demo/sandbox/server.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import type { Identity } from '../lib/certificates.ts';
 import { answer, type Fault, IMPOSTORS, limitRate } from '../lib/faults.ts';
 import { Excuses } from './excuses.ts';

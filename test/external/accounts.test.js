@@ -5,13 +5,13 @@ import http from 'node:http';
 import { userInfo } from 'node:os';
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { which } from '../../scripts/lib/programs.ts';
-import { runTool } from '../../src/system/tools.ts';
+import { runTool } from '../../src/shared/os/tools.ts';
 import { cli } from '../support/command.js';
 import { send, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { forwardedTo, KEY_ENV, startPair } from '../support/world.js';
 
-vi.mock('../../src/system/tools.ts', { spy: true });
+vi.mock('../../src/shared/os/tools.ts', { spy: true });
 
 beforeEach(() => needs('lsof', 'ps'));
 
@@ -69,7 +69,7 @@ test('a look-up that failed is made again, and a process that has ended is no se
   const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
   onTestFinished(() => agent.destroy());
   const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: me });
-  const real = await vi.importActual('../../src/system/tools.ts');
+  const real = await vi.importActual('../../src/shared/os/tools.ts');
   runTool.mockRejectedValueOnce(new Error('lsof took too long')).mockImplementationOnce(async (...args) => {
     const { output } = await real.runProgram(which('lsof'), args[1], 10_000);
     return { output: output + output.replace(/^p\d+/gm, `p${spawnSync('true').pid}`) };

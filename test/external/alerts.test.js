@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { answer, reset } from '../../scripts/lib/faults.ts';
 import { freePort } from '../../scripts/lib/ports.ts';
-import { DAY_MS } from '../../src/units.ts';
+import { DAY_MS } from '../../src/shared/units.ts';
 import { send, statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { ID, KEY, startProxy, startRegistry, tempFile, until } from '../support/world.js';

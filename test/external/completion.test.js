@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { everyCommandIn, outlineOf, SETTINGS } from '../../scripts/reference/outline.ts';
-import { defineProgram } from '../../src/cli/definitions/program.ts';
+import { defineProgram } from '../../src/cli.ts';
 import { BIN } from '../support/command.js';
 import { needs } from '../support/needs.js';
 import { tempFolder } from '../support/world.js';

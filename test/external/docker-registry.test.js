@@ -8,7 +8,7 @@ import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { endProcess, Workshop, which } from '../../scripts/lib/programs.ts';
-import { MiB } from '../../src/limits.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { serve } from '../support/command.js';
 import { noise, send } from '../support/http.js';
 import { needs } from '../support/needs.js';

@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { stallAfter } from '../../scripts/lib/faults.ts';
 import { Workshop } from '../../scripts/lib/programs.ts';
-import { MiB } from '../../src/limits.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { LAYERS, open, push, sha256 } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { startProxy, startRegistry, tempFile } from '../support/world.js';

@@ -4,7 +4,7 @@ import { createPublicKey } from 'node:crypto';
 import { promisify } from 'node:util';
 import { beforeEach, describe, expect, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
-import { decrypt } from '../../src/auth/tap.ts';
+import { decrypt } from '../../src/shared/auth/tap.ts';
 import { statusOf } from '../support/http.js';
 import { needs } from '../support/needs.js';
 import { forwardedTo, ID, KEY, pem, startPair, startRegistry, tempFile } from '../support/world.js';

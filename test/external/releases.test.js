@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { afterAll, describe, expect, test } from 'vitest';
 import { answer } from '../../scripts/lib/faults.ts';
-import { VERSION } from '../../src/version.ts';
+import { VERSION } from '../../src/shared/version.ts';
 import { preloading } from '../support/command.js';
 import { describeInstallation, fixturePath, NEXT_KEY } from '../support/fixtures.js';
 import { needs } from '../support/needs.js';

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { cpSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/limits.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, cli, serveRegistry } from '../support/command.js';
 import { seedLayer, statusOf } from '../support/http.js';

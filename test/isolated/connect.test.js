@@ -13,7 +13,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterEach, expect, test } from 'vitest';
-import { layoutOf } from '../../src/installation/layout.ts';
+import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { addAccount } from '../support/accounts.js';
 import { readList, standInCli } from '../support/anka-cli.js';
 import { cli } from '../support/command.js';

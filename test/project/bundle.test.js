@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { lagOf, linuxPinOf, PINS, unpackNode } from '../../scripts/lib/bundled-node.ts';
 import { layOut, packageCommands, writeTarball } from '../../scripts/lib/packaging.ts';
 import { billOfMaterials } from '../../scripts/lib/sbom.ts';
-import { TESTED_VERSIONS } from '../../src/node-versions.ts';
+import { TESTED_VERSIONS } from '../../src/daemon/node-versions.ts';
 import { tempFolder } from '../support/world.js';
 
 /** As the npm package that carries Node. */

@@ -2,11 +2,10 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createLinter } from 'actionlint';
 import { expect, test } from 'vitest';
-import { importRules, ORDER, RULES_FILE } from '../../scripts/import-rules.ts';
 import { FOLDER, launchdFiles } from '../../scripts/launchd-files.ts';
 import { everyCommandIn, outlineOf } from '../../scripts/reference/outline.ts';
-import { defineProgram } from '../../src/cli/definitions/program.ts';
-import { definitionOf, NAMES } from '../../src/config/definitions.ts';
+import { defineProgram } from '../../src/cli.ts';
+import { definitionOf, NAMES } from '../../src/shared/settings/definitions.ts';
 import { startPair } from '../support/world.js';
 
 test('docs/settings.md lists the settings of the code, with their defaults', () => {
@@ -23,15 +22,6 @@ test('launchd/ is what `npm run launchd-files` writes', () => {
     readdirSync(FOLDER).map((name) => [name, readFileSync(join(FOLDER, name), 'utf8')]),
   );
   expect(committed).toEqual(launchdFiles());
-});
-
-test('the import rules are what `npm run import-rules` writes', () => {
-  expect(readFileSync(RULES_FILE, 'utf8')).toBe(importRules());
-});
-
-test('every folder of the source has its place in the order of imports', () => {
-  const folders = readdirSync('src').filter((name) => !name.endsWith('.ts'));
-  expect(folders.filter((name) => !ORDER.flat().includes(name))).toEqual([]);
 });
 
 test('the workflow passes actionlint, which does find mistakes', async () => {

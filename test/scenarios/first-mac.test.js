@@ -4,10 +4,10 @@ import dns from 'node:dns/promises';
 import fs, { existsSync, renameSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
-import { parseId } from '../../src/system/accounts.ts';
-import { makeLink } from '../../src/system/files.ts';
-import { claim } from '../../src/system/lock.ts';
-import { runProgram } from '../../src/system/tools.ts';
+import { claim } from '../../src/admin/service/lock.ts';
+import { parseId } from '../../src/shared/os/accounts.ts';
+import { makeLink } from '../../src/shared/os/files.ts';
+import { runProgram } from '../../src/shared/os/tools.ts';
 import { fixedPorts, isReady, launch, preloading, serveRegistry } from '../support/command.js';
 import { gate, send, statusOf } from '../support/http.js';
 import {

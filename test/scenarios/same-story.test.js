@@ -4,7 +4,7 @@ import http from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { KiB, MiB } from '../../src/limits.ts';
+import { KiB, MiB } from '../../src/shared/limits.ts';
 import { connectRaw, gate, LAYERS, noise, open, push, send, sha256, statusOf } from '../support/http.js';
 import { forwardedTo, plateau, startController, startPair, startTwo, until } from '../support/world.js';
 

@@ -1,8 +1,8 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { answer, reset } from '../../scripts/lib/faults.ts';
-import { MiB } from '../../src/limits.ts';
-import { TESTED_VERSIONS, warningAboutNode } from '../../src/node-versions.ts';
+import { TESTED_VERSIONS, warningAboutNode } from '../../src/daemon/node-versions.ts';
+import { MiB } from '../../src/shared/limits.ts';
 import { cli, fixedPorts, limiting, preloading, serve, serveRegistry } from '../support/command.js';
 import { gate, listenRaw, noise, open, push, raw, send, sha256, statusOf } from '../support/http.js';
 import {
@@ -76,7 +76,7 @@ describe('starting', () => {
     const files = (await proxy.ended).stderr.trim().split('\n');
     // The bundler heads each module's code with its path.
     const modules = files.flatMap((file) => readFileSync(file, 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? []);
-    expect(modules).toContain('// src/sidecar.ts');
+    expect(modules).toContain('// src/daemon/sidecar.ts');
     expect(modules.filter((path) => /sandbox|launchd|doctor|keystore|forge|plist|pretty/.test(path))).toEqual([]);
   });
 });

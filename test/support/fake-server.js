@@ -1,7 +1,7 @@
-import { SessionKeeper } from '../../src/auth/session-keeper.ts';
-import { Failure } from '../../src/failure.ts';
-import { LIMITS } from '../../src/limits.ts';
-import { Upstream } from '../../src/routing/upstream/upstream.ts';
+import { SessionKeeper } from '../../src/daemon/sessions/session-keeper.ts';
+import { Upstream } from '../../src/daemon/upstreams/upstream.ts';
+import { Failure } from '../../src/shared/failure.ts';
+import { LIMITS } from '../../src/shared/limits.ts';
 
 /** A server's sessions as the proxy meets them, on a fake clock and without sockets. */
 export class FakeServer {

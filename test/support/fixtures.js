@@ -12,8 +12,8 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
-import { publicDer } from '../../src/auth/private-key.ts';
-import { NAMES } from '../../src/config/definitions.ts';
+import { publicDer } from '../../src/shared/auth/private-key.ts';
+import { NAMES } from '../../src/shared/settings/definitions.ts';
 import { ID, KEY, newKey, pem } from './world.js';
 
 export const NEXT_KEY = newKey();

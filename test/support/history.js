@@ -3,8 +3,8 @@
 import { appendFileSync, existsSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { parseSettingsFile } from '../../src/config/settings-file.ts';
-import { compareWithSettingsFile } from '../../src/launchd/service.ts';
+import { compareWithSettingsFile } from '../../src/admin/service/launchd/service.ts';
+import { parseSettingsFile } from '../../src/shared/settings/settings-file.ts';
 import { deadUrl, ROOT_TOKEN, snapshot } from './service.js';
 import { ID, KEY, newKey, pem, tempFile, until } from './world.js';
 

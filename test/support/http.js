@@ -3,7 +3,7 @@ import net from 'node:net';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
-import { noise, open, sha256 } from '../../src/sandbox/client.ts';
+import { noise, open, sha256 } from '../../src/demo/sandbox/client.ts';
 import { plateau } from './world.js';
 
 export { noise, open, sha256 };

@@ -1,6 +1,6 @@
 // Runs a command in the test's own process, which takes a fraction of the time that starting the built one does.
 import { vi } from 'vitest';
-import { NAMES } from '../../src/config/definitions.ts';
+import { NAMES } from '../../src/shared/settings/definitions.ts';
 import { tempFolder } from './world.js';
 
 /** `command` is a module of src/cli, and `options` are its parsed flags. Only one can run at a time. */

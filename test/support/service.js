@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { LaunchdDouble } from '../../scripts/lib/launchd-double.ts';
 import { freePort } from '../../scripts/lib/ports.ts';
-import { layoutOf } from '../../src/installation/layout.ts';
+import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { BIN, fixedPorts, launch, preloading, SHORT_KEYS } from './command.js';
 import { send, statusOf } from './http.js';
 import { ID, KEY, pem, startRegistry, tempFile, tempFolder, until } from './world.js';

@@ -3,14 +3,14 @@ import { appendFileSync, existsSync, readFileSync, realpathSync } from 'node:fs'
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onTestFinished, vi } from 'vitest';
-import { Reloader } from '../../src/config/reloader.ts';
-import { loadSettings } from '../../src/config/settings.ts';
-import { LABEL } from '../../src/installation/layout.ts';
-import { OwnInstallation } from '../../src/installation/own-installation.ts';
-import { LaunchdJob } from '../../src/launchd/launchctl.ts';
-import { commandIn } from '../../src/launchd/program.ts';
-import { createLogger } from '../../src/ops/log.ts';
-import { Sidecar } from '../../src/sidecar.ts';
+import { LaunchdJob } from '../../src/admin/service/launchd/launchctl.ts';
+import { commandIn } from '../../src/admin/service/launchd/program.ts';
+import { createLogger } from '../../src/daemon/observe/log.ts';
+import { OwnInstallation } from '../../src/daemon/own-installation.ts';
+import { Reloader } from '../../src/daemon/reload.ts';
+import { Sidecar } from '../../src/daemon/sidecar.ts';
+import { LABEL } from '../../src/shared/installation/layout.ts';
+import { loadSettings } from '../../src/shared/settings/settings.ts';
 import { until } from './world.js';
 
 const TARGET = `gui/${process.getuid()}/${LABEL}`;

@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { FakeClock } from '../../scripts/lib/fake-clock.ts';
 import { answer } from '../../scripts/lib/faults.ts';
-import { KiB, LIMITS, MiB } from '../../src/limits.ts';
+import { KiB, LIMITS, MiB } from '../../src/shared/limits.ts';
 import { noise, open, statusOf } from './http.js';
 import { PacedFile } from './paced-file.js';
 import { startProxy, startRegistry, until } from './world.js';

@@ -16,7 +16,7 @@ import { parse } from 'plist';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { endProcess } from '../../scripts/lib/programs.ts';
-import { findAccount } from '../../src/system/accounts.ts';
+import { findAccount } from '../../src/shared/os/accounts.ts';
 import { fixedPorts, isReady, preloading, SHORT_KEYS } from './command.js';
 import { History } from './history.js';
 import { gate, open, sha256, statusOf } from './http.js';

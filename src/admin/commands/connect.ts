@@ -1,0 +1,53 @@
+import { localUrl } from '../../shared/net/addresses.ts';
+import { EXIT, installation, sourcesOf } from '../../shared/terminal/inputs.ts';
+import { complain, print, say, warn } from '../../shared/terminal/output.ts';
+import { takeWarnings } from '../../shared/terminal/warnings.ts';
+import { printableJson } from '../../shared/text.ts';
+import {
+  type ConnectionResult,
+  connectAccounts,
+  disconnectAccounts,
+  type FoundProxy,
+  findProxy,
+} from '../anka-cli/connecting.ts';
+
+interface Options {
+  user?: boolean;
+  dryRun?: boolean;
+  json?: boolean;
+}
+
+export async function connect(options: Options, accounts: string[]): Promise<number> {
+  const proxy = await proxyFor(options);
+  const result = await connectAccounts(accounts, proxy, options.dryRun);
+  if (options.dryRun && !proxy.health && !proxy.isGuessed)
+    warn('the proxy is not running, so this dry run goes by its settings');
+  const done = `Connected: \`anka registry list\` works through ${localUrl(proxy.listener)}.`;
+  return finish(options, proxy, result, done);
+}
+
+export async function disconnect(options: Options, accounts: string[]): Promise<number> {
+  const proxy = await proxyFor(options);
+  const result = await disconnectAccounts(accounts, proxy, options.dryRun);
+  return finish(options, proxy, result, 'Disconnected.');
+}
+
+const proxyFor = (options: Options) => findProxy(sourcesOf(options), installation(options));
+
+function finish(options: Options, proxy: FoundProxy, result: ConnectionResult, done: string): number {
+  for (const warning of result.warnings) warn(warning);
+  if (options.json) printJson(result, proxy);
+  else describe(result, options.dryRun ? 'This is a dry run. Nothing was changed.' : done);
+  if (result.problem) complain(result.problem);
+  return result.problem ? EXIT.failed : EXIT.ok;
+}
+
+function printJson({ changed, differences, problem }: ConnectionResult, { health }: FoundProxy): void {
+  const ready = health?.ready ?? false;
+  print(printableJson({ changed, ready, differences, warnings: takeWarnings(), error: problem?.message }));
+}
+
+function describe({ changed, differences, problem }: ConnectionResult, done: string): void {
+  for (const difference of differences) say(`  ${difference}`);
+  if (!problem) say(changed ? done : 'Nothing to change.');
+}

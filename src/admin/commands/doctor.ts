@@ -1,0 +1,101 @@
+import { loadSettings, URL_SETTING } from '../../shared/settings/settings.ts';
+import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
+import { EXIT, installation, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
+import { fitsFromColumn, paint, print, wrap } from '../../shared/terminal/output.ts';
+import { printable, printableJson, shellWord } from '../../shared/text.ts';
+import { hasFailed } from '../checks/findings.ts';
+import { examine, examineWithoutSettings } from '../doctor/doctor.ts';
+import { checkService } from '../doctor/local-checks.ts';
+import { readTraffic, type Traffic } from '../doctor/traffic/log.ts';
+import { checkUnusedKeys, type FindingWithCommand } from '../doctor/unused-keys.ts';
+import { readHealth } from '../health-client.ts';
+import { locate } from '../locate.ts';
+import { opsAddressesOfService } from '../ops-address.ts';
+import { withSudo } from '../sudo.ts';
+
+const DETAIL_COLUMN = 26;
+const WIDE_DETAIL_COLUMN = 8;
+
+const MARKS = {
+  ok: ['green', 'ok'],
+  warning: ['yellow', 'warn'],
+  failed: ['red', 'FAIL'],
+  skipped: ['dim', '-'],
+} as const;
+
+export async function run(options: SettingsFlags & { json?: boolean }): Promise<number> {
+  const findings = await diagnose(options);
+  const broken = findings.find(hasFailed);
+  print(options.json ? printableJson({ ok: !broken, findings }) : describeFindings(findings));
+  if (!broken) return EXIT.ok;
+  return broken.check === 'settings' ? EXIT.settings : EXIT.failed;
+}
+
+export async function diagnose(
+  options: SettingsFlags,
+  readOwnTraffic = (): Traffic => readTraffic(locate(options).logFile),
+): Promise<FindingWithCommand[]> {
+  const installed = installation(options);
+  const sources = sourcesOf(options, installed);
+  const readServiceHealth = async () =>
+    installed && (await readHealth(...opsAddressesOfService(installed)).catch(() => undefined));
+
+  const isOfService = sources.file !== undefined && sources.file === installed?.settings;
+
+  const findings = hasOnlyHiddenSettings(sources)
+    ? await examineWithoutSettings(await readServiceHealth(), readOwnTraffic())
+    : await examine({
+        load: () => loadSettings(sources),
+        file: sources.file,
+        isOfService,
+        readHealth: () => readHealth(...locate(options).ops).catch(() => undefined),
+        readTraffic: readOwnTraffic,
+      });
+
+  const health = await readServiceHealth();
+  findings.push(...(await checkService(installed, health)));
+  if (installed && isOfService) {
+    const { values } = new SettingsReader(sources);
+    findings.push(...checkUnusedKeys(installed, { findings, values, health }));
+  }
+  return findings.map((finding) => ({ ...finding, remedy: finding.remedy && withSudo(installed, finding.remedy) }));
+}
+
+/** An account that names a server itself wants its own settings to be checked. */
+function hasOnlyHiddenSettings(sources: Sources): boolean {
+  if (!sources.isFileHidden) return false;
+  const { values } = new SettingsReader(sources);
+  return !values[URL_SETTING.registry] && !values[URL_SETTING.controller];
+}
+
+export function describeFindings(findings: FindingWithCommand[]): string {
+  const lines: string[] = [];
+  let lastSubject: string | undefined;
+  for (const finding of findings) {
+    const { subject } = finding;
+    if (subject !== lastSubject) lines.push('');
+    if (subject !== lastSubject && subject) lines.push(paint('bold', wrap(printable(subject))));
+    lines.push(...describeFinding(finding));
+    if (finding.command) lines.push(describeCommand(finding.command));
+    lastSubject = subject;
+  }
+  return lines.join('\n');
+}
+
+/** Text that does not fit beside its check's name goes below it, so that every column stays straight. */
+function describeFinding({ check, result, detail, remedy }: FindingWithCommand): string[] {
+  const [color, mark] = MARKS[result];
+  const lead = `${paint(color, mark.padEnd(4))}  ${check.padEnd(18)}  `;
+  const texts = [printable(detail)];
+  if (remedy) texts.push(`${paint('bold', 'remedy:')} ${printable(remedy)}`);
+  if (!texts.every((text) => fitsFromColumn(text, DETAIL_COLUMN)))
+    return [lead.trimEnd(), ...texts.map((text) => wrap(text, ' '.repeat(WIDE_DETAIL_COLUMN)))];
+  return texts.map((text, row) => wrap(text, row === 0 ? lead : ' '.repeat(DETAIL_COLUMN)));
+}
+
+/** Each path has a line of its own, and the whole can be pasted into a shell. */
+function describeCommand(words: string[]): string {
+  const indent = ' '.repeat(WIDE_DETAIL_COLUMN);
+  const spaced = words.map((word) => (word.startsWith('/') ? `\\\n${indent}  ` : '') + printable(shellWord(word)));
+  return indent + spaced.join(' ');
+}

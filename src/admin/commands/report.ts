@@ -1,0 +1,96 @@
+import { arch, release, type } from 'node:os';
+import { messageOf } from '../../shared/failure.ts';
+import { MiB } from '../../shared/limits.ts';
+import { forSettings } from '../../shared/os/rights.ts';
+import { findTool, runTool } from '../../shared/os/tools.ts';
+import { hideSecrets } from '../../shared/secrets.ts';
+import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
+import { print, wrap, wrapLines } from '../../shared/terminal/output.ts';
+import { prettifier } from '../../shared/terminal/pretty-log.ts';
+import { printable, printableJson } from '../../shared/text.ts';
+import { VERSION } from '../../shared/version.ts';
+import { tableOfKinds } from '../doctor/traffic/kinds.ts';
+import { readTraffic, type Traffic } from '../doctor/traffic/log.ts';
+import { readHealth } from '../health-client.ts';
+import { locate } from '../locate.ts';
+import { lastLines } from '../log-reader.ts';
+import { describeSettings, settingsInForce } from './config.ts';
+import { describeFindings, diagnose } from './doctor.ts';
+
+const LOG_LINES = 50;
+const LOG_BYTES = MiB;
+
+/** No section should hold a secret anyway. This is a second line of defence, because a report gets posted. */
+const hide = (text: string) => hideSecrets(text, { evenWords: true });
+const hideStrings = (_key: string, value: unknown) => (typeof value === 'string' ? hide(value) : value);
+
+const SECTIONS = {
+  Versions: versions,
+  Settings: settings,
+  Doctor: doctor,
+  Health: health,
+  Requests: requests,
+  Log: log,
+};
+
+/** A section that cannot be had says why, and the others are printed all the same. */
+export async function run(options: SettingsFlags): Promise<number> {
+  let traffic: Traffic | undefined;
+  const readOwnTraffic = () => {
+    traffic ??= readTraffic(locate(options).logFile);
+    return traffic;
+  };
+  for (const [title, section] of Object.entries(SECTIONS)) {
+    const text = await section(options, readOwnTraffic).catch(notAvailable);
+    print(`== ${title}\n${text}\n`);
+  }
+  return EXIT.ok;
+}
+
+function notAvailable(error: unknown): string {
+  return wrap(printable(hide(`Not available: ${messageOf(error)}`)));
+}
+
+async function settings(options: SettingsFlags): Promise<string> {
+  const inForce = settingsInForce(options);
+  const shown = inForce.settings.map((setting) => ({ ...setting, value: hide(setting.value) }));
+  return describeSettings(shown, inForce.file, false);
+}
+
+async function doctor(options: SettingsFlags, readOwnTraffic: () => Traffic): Promise<string> {
+  const findings = await diagnose(options, readOwnTraffic);
+  const shown = findings.map((finding) => ({
+    ...finding,
+    subject: finding.subject && hide(finding.subject),
+    detail: hide(finding.detail),
+    remedy: finding.remedy && hide(finding.remedy),
+    command: finding.command?.map(hide),
+  }));
+  return describeFindings(shown);
+}
+
+async function health(options: SettingsFlags): Promise<string> {
+  return printableJson(await readHealth(...locate(options).ops), hideStrings);
+}
+
+async function requests(_options: SettingsFlags, readOwnTraffic: () => Traffic): Promise<string> {
+  const traffic = readOwnTraffic();
+  if (traffic.whyUnknown) throw new Error(traffic.whyUnknown);
+  return wrapLines(hide(tableOfKinds(traffic)));
+}
+
+async function log(options: SettingsFlags): Promise<string> {
+  const { logFile } = locate(options);
+  const lines = logFile ? forSettings(logFile, () => lastLines(logFile, LOG_BYTES)).slice(-LOG_LINES) : [];
+  const text = lines.map(prettifier(false)).join('');
+  return wrapLines(hide(text)).trimEnd() || 'There is no log.';
+}
+
+async function versions(): Promise<string> {
+  const system = [`${type()} ${release()}`, arch()];
+  if (findTool('sw_vers')) {
+    const { output } = await runTool('sw_vers', ['-productVersion']);
+    system.unshift(`macOS ${output.trim()}`);
+  }
+  return [`anka-auth-proxy ${VERSION}`, `Node ${process.versions.node}`, system.join(', ')].join('\n');
+}

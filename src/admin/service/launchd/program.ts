@@ -1,0 +1,123 @@
+import { existsSync, readdirSync, realpathSync, type Stats, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { parse } from 'plist';
+import type { Layout } from '../../../shared/installation/layout.ts';
+import { parseObject } from '../../../shared/net/envelope.ts';
+import { contents, holds, readFile, readText, type Tree } from '../../../shared/os/files.ts';
+import { forOperator } from '../../../shared/os/rights.ts';
+import { Problem } from '../../../shared/problem.ts';
+import { shellWord } from '../../../shared/text.ts';
+import { ENTRY_FILE } from './plist.ts';
+
+/** A copy of the program that can be installed. */
+export interface Program {
+  /** The folder that holds dist/. */
+  root: string;
+  node: string;
+}
+
+/** What `install` makes of it. */
+export interface ProgramCopy {
+  tree: Tree;
+  /** The Node that the plist is to name. */
+  node: string;
+  warnings: Problem[];
+}
+
+export interface InstalledProgram {
+  version?: string;
+  knows(setting: string): boolean;
+}
+
+export const LAUNCHER = 'bin/anka-auth-proxy';
+
+const BUNDLED_NODE = 'libexec/node';
+const VERSION_MANAGERS = /\/(Cellar|\.nvm|\.?fnm|\.volta|\.asdf|mise|\.nodenv)\//;
+const OWNER_MAY_RUN = 0o100;
+const GROUP_MAY_WRITE = 0o020;
+const ALL_MAY_WRITE = 0o002;
+const STICKY = 0o1000;
+
+/** The one that is running. The build is flat, so this code is in a file directly under dist/. */
+export const thisProgram = (): Program => ({ root: dirname(import.meta.dirname), node: process.execPath });
+
+/** The service gets a copy of its own, so that neither npm nor a deleted download can take it away. */
+export function planProgram({ root, node }: Program, layout: Layout): ProgramCopy {
+  const bundledNode = join(root, BUNDLED_NODE);
+  if (forOperator(bundledNode, () => existsSync(bundledNode)))
+    return { tree: filesIn(root, ['dist', 'bin', 'libexec']), node: join(layout.program, BUNDLED_NODE), warnings: [] };
+
+  const stable = stableNodePath(node);
+  const warnings = VERSION_MANAGERS.test(stable)
+    ? [new Problem('risky', `${stable} may vanish when Node is upgraded`, 'install from a bundle instead')]
+    : [];
+  // A bundle has a launcher of its own. This one gives the command the same Node as the service.
+  const launcher = `#!/bin/sh\nexec ${shellWord(stable)} ${shellWord(join(layout.program, ENTRY_FILE))} "$@"\n`;
+  const tree = filesIn(root, ['dist']).set(LAUNCHER, contents(0o755, launcher));
+  return { tree, node: stable, warnings };
+}
+
+function filesIn(root: string, folders: string[]): Tree {
+  const tree: Tree = new Map();
+  for (const folder of folders) {
+    const names = forOperator(join(root, folder), () => readdirSync(join(root, folder)));
+    for (const name of names) {
+      const path = join(root, folder, name);
+      const isExecutable = forOperator(path, () => statSync(path)).mode & OWNER_MAY_RUN;
+      tree.set(join(folder, name), { mode: isExecutable ? 0o755 : 0o644, read: () => readFile(path) });
+    }
+  }
+  return tree;
+}
+
+export function isInstalled(tree: Tree, { program }: Layout): boolean {
+  return [...tree].every(([name, { read }]) => holds(join(program, name), read?.() ?? ''));
+}
+
+/** Compares only the code, because a bundle's Node takes long to read. */
+export function isSameCodeInstalled({ root }: Program, layout: Layout): boolean {
+  return isInstalled(filesIn(root, ['dist']), layout);
+}
+
+/** Undefined if no program is installed, or one that has no manifest. */
+export function readManifest({ program }: Layout): InstalledProgram | undefined {
+  const { version, settings } = parseObject(readText(join(program, 'dist/manifest.json'))) ?? {};
+  if (typeof version !== 'string' || !Array.isArray(settings)) return undefined;
+  return { version, knows: (setting) => settings.includes(setting) };
+}
+
+/** The program and the arguments of a plist's job, or none if it cannot be read. */
+export function commandIn(plist: string): string[] {
+  try {
+    return (parse(plist) as { ProgramArguments?: string[] }).ProgramArguments ?? [];
+  } catch {
+    return [];
+  }
+}
+
+export const nodeIn = (plist: string): string | undefined => commandIn(plist)[0];
+
+/** Homebrew deletes a version's folder at the next upgrade, and keeps a link to the current one under opt/. */
+export function stableNodePath(node: string): string {
+  const link = node.replace(/\/Cellar\/([^/]+)\/[^/]+\//, '/opt/$1/');
+  return existsSync(link) ? link : node;
+}
+
+/** The first file or folder on the way to `path` that an account other than root can change. */
+export function writableByOthers(path: string): string | undefined {
+  const resolved = existsSync(path) ? realpathSync(path) : path;
+  for (const start of [path, resolved]) {
+    for (let step = start; step !== dirname(step); step = dirname(step)) {
+      const stats = statSync(step, { throwIfNoEntry: false });
+      if (stats && othersCanChange(stats)) return step;
+    }
+  }
+  return undefined;
+}
+
+function othersCanChange({ uid, gid, mode }: Stats): boolean {
+  if (uid !== 0) return true;
+  // In a sticky folder, only its owner can replace an entry.
+  if (mode & STICKY) return false;
+  return Boolean(mode & ALL_MAY_WRITE) || (Boolean(mode & GROUP_MAY_WRITE) && gid !== 0);
+}

@@ -1,0 +1,148 @@
+// Works out the settings file that the service will have, and the copies of keys and certificates that it will name.
+// This writes nothing. A copy never takes the name of a file that is in the private folder already.
+import { basename, extname, join, relative } from 'node:path';
+import { expiryNote } from '../../../shared/auth/key-expiry.ts';
+import { entryAt, holds, pathsIn } from '../../../shared/os/files.ts';
+import { Problem } from '../../../shared/problem.ts';
+import { keySettingOf } from '../../../shared/settings/credentials.ts';
+import {
+  INPUT_FILES,
+  isCommand,
+  KEY_PREFIXES,
+  keySources,
+  NAMES,
+  type Name,
+  settingNamed,
+  type Values,
+} from '../../../shared/settings/definitions.ts';
+import type { Settings } from '../../../shared/settings/settings.ts';
+import { editSettingsFile, parseSettingsFile } from '../../../shared/settings/settings-file.ts';
+import { SettingsError } from '../../../shared/settings/sources.ts';
+import type { Inputs } from './inputs.ts';
+
+export const SETTINGS_HEADER = '# Settings of anka-auth-proxy, one NAME=value on each line. See docs/settings.md.\n';
+
+/** What the copy of a file that a setting names is called. */
+const COPIES: Partial<Record<Name, string>> = {
+  ANKA_API_KEY_FILE: 'key.pem',
+  ANKA_PROXY_CONTROLLER_KEY_FILE: 'controller-key.pem',
+  ANKA_PROXY_CA_FILE: 'ca.pem',
+  ANKA_PROXY_CERT_FILE: 'client-cert.pem',
+  ANKA_PROXY_CERT_KEY_FILE: 'client-key.pem',
+  ANKA_PROXY_KEYSTORE_FILE: 'client.p12',
+};
+
+export interface Stored {
+  values: Values;
+  text: Buffer;
+  /** New files for the private folder, by name. */
+  copies: Map<string, Buffer>;
+}
+
+/** The key settings that the service will use, each with its key as plain PEM. A key command has no value. */
+type Keys = Map<Name, Buffer | undefined>;
+
+export async function planStoredSettings(inputs: Inputs): Promise<Stored> {
+  const { layout, settings, isInstall } = inputs;
+  const values: Values = { ...settings.values };
+  if (isInstall) values.ANKA_PROXY_LOG_FILE ??= layout.logFile;
+  const keys = await keysInUse(settings);
+  for (const name of unusedCredentials(inputs, keys)) delete values[name];
+
+  const copies = new Map<string, Buffer>();
+  const storeAsFile = (name: Name, bytes: Buffer) => {
+    const path = placeFor(name, bytes, inputs);
+    if (!entryAt(path)) copies.set(basename(path), bytes);
+    values[name] = path;
+  };
+  for (const name of INPUT_FILES.filter((name) => needsCopy(name, values[name], inputs))) {
+    const bytes = keys.get(name) ?? settings.files[name]?.bytes;
+    if (bytes) storeAsFile(name, bytes);
+    else delete values[name];
+  }
+  for (const [fileSetting, stringSetting] of KEY_PREFIXES.map(keySources)) {
+    const bytes = keys.get(stringSetting);
+    if (!bytes || isFromInstalledFile(stringSetting, inputs)) continue;
+    delete values[stringSetting];
+    storeAsFile(fileSetting, bytes);
+  }
+  return { values, copies, text: settingsText(values, inputs) };
+}
+
+function isFromInstalledFile(name: Name, { layout, sources, settings }: Inputs): boolean {
+  return sources.file === layout.settings && settings.origins[name] === 'file';
+}
+
+async function keysInUse({ services, values }: Settings): Promise<Keys> {
+  const keys: Keys = new Map();
+  for (const { service, credential } of services) {
+    const setting = keySettingOf(service, values);
+    if (credential.kind !== 'key' || !setting) continue;
+    if (isCommand(setting)) {
+      keys.set(setting, undefined);
+      continue;
+    }
+    const pem = (await credential.key()).export({ type: 'pkcs1', format: 'pem' });
+    const note = credential.expiresAt ? expiryNote(credential.expiresAt) : '';
+    keys.set(setting, Buffer.from(pem + note));
+  }
+  return keys;
+}
+
+/** A credential that is only in the shell, and that the service would not use, is not stored. */
+function unusedCredentials(inputs: Inputs, keys: Keys): Name[] {
+  const names: Name[] = KEY_PREFIXES.flatMap(keySources).filter((name) => !keys.has(name));
+  const usesRootToken = inputs.settings.services.some(({ credential }) => credential.kind === 'root-token');
+  if (!usesRootToken) names.push('ANKA_ROOT_TOKEN');
+  return names.filter((name) => !isFromInstalledFile(name, inputs));
+}
+
+function needsCopy(name: Name, path: string | undefined, inputs: Inputs): boolean {
+  if (!path) return false;
+  const { newPrivateFolder } = inputs.ownership;
+  const withinPrivate = relative(inputs.layout.privateDir, path);
+  if (newPrivateFolder) return !newPrivateFolder.has(withinPrivate);
+  return withinPrivate.startsWith('../') && !isFromInstalledFile(name, inputs);
+}
+
+/**
+ * Returns the path for a copy. If the file in use has these bytes, it stays, so that the same command twice changes
+ * nothing. Otherwise the path is the first of `key.pem`, `key-2.pem` and so on that is free or has these bytes.
+ */
+function placeFor(name: Name, bytes: Buffer, { layout, installed }: Inputs): string {
+  const hasBytes = (path: string) => {
+    const entry = entryAt(path);
+    return entry?.isFile() && entry.size === bytes.length && holds(path, bytes);
+  };
+  const inUse = installed.values[name];
+  if (inUse && pathsIn(layout.privateDir).includes(inUse) && hasBytes(inUse)) return inUse;
+
+  const first = COPIES[name] ?? `${name.toLowerCase().replaceAll('_', '-')}.pem`;
+  for (let number = 1; ; number++) {
+    const path = join(layout.privateDir, number === 1 ? first : first.replace(extname(first), `-${number}$&`));
+    if (!entryAt(path) || hasBytes(path)) return path;
+  }
+}
+
+/** Comments stay: those of the installed file, or else those of the one that the operator gave. */
+function settingsText(values: Values, inputs: Inputs): Buffer {
+  const { settings, installed } = inputs;
+  const present = installed.errors.length === 0 ? installed.settingsFile?.bytes : undefined;
+  const base = present ?? settings.settingsFile?.bytes ?? Buffer.from(SETTINGS_HEADER);
+  const changed = NAMES.filter((name) => !present || values[name] !== installed.values[name]);
+  const edits = new Map<string, string | undefined>(changed.map((name) => [name, values[name]]));
+  for (const name of unknownNamesToDrop(inputs)) edits.set(name, undefined);
+  try {
+    return editSettingsFile(base, edits);
+  } catch (error) {
+    throw new SettingsError([Problem.from(error)]);
+  }
+}
+
+/** With `--config` the node is to match that file, also in a line whose name is misspelt. */
+export function unknownNamesToDrop({ settings, installed }: Inputs): string[] {
+  if (!installed.settingsFile || !settings.settingsFile) return [];
+  const given = parseSettingsFile(settings.settingsFile.bytes).values;
+  const present = parseSettingsFile(installed.settingsFile.bytes).values;
+  return Object.keys(present).filter((name) => !settingNamed(name) && !Object.hasOwn(given, name));
+}

@@ -1,0 +1,30 @@
+import { LIMITS } from '../shared/limits.ts';
+
+export interface Clock {
+  /** Milliseconds from an arbitrary start. Never runs backwards, and includes time spent asleep. */
+  now(): number;
+  /** Returns a function that cancels the call. */
+  after(ms: number, call: () => void): () => void;
+}
+
+/**
+ * A monotonic clock may stand still while the Mac sleeps, and the wall clock may be set back. So count monotonic time
+ * and add the wall clock's forward jumps. Mistaking a clock change for sleep costs one early renewal.
+ */
+export function createClock(monotonic = () => performance.now(), wall = () => Date.now()): Clock {
+  let offset = wall() - monotonic();
+  let slept = 0;
+  return {
+    now() {
+      const time = monotonic();
+      const jump = wall() - time - offset;
+      offset += jump;
+      if (jump > LIMITS.clockJumpMs) slept += jump;
+      return time + slept;
+    },
+    after(ms, call) {
+      const timer = setTimeout(call, ms);
+      return () => clearTimeout(timer);
+    },
+  };
+}

@@ -1,0 +1,87 @@
+// Where `serve` writes. Under launchd its standard streams lead nowhere, so there it always finds a file.
+import { fstatSync, statSync } from 'node:fs';
+import { isatty } from 'node:tty';
+import { messageOf } from '../../shared/failure.ts';
+import { layoutAround } from '../../shared/installation/layout.ts';
+import { giveUpRoot, isWritableByServiceAccount } from '../../shared/os/rights.ts';
+import { Problem } from '../../shared/problem.ts';
+import { wantsColor } from '../../shared/settings/environment.ts';
+import { SettingsError } from '../../shared/settings/settings-error.ts';
+import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
+import { createLogger, type Logger } from './log.ts';
+import { logFile } from './log-file.ts';
+import { type Destination, LogSink } from './log-sink.ts';
+import { STANDARD_OUTPUT, standardOutput } from './standard-output.ts';
+
+const STANDARD_ERROR = 2;
+
+export interface Output {
+  log: Logger;
+  sink: LogSink;
+  /** The file that is being written, unless the log goes to standard output. */
+  file(): string | undefined;
+  move(named: string | undefined): void;
+}
+
+export async function openLog(sources: Sources, named: string | undefined, level: string): Promise<Output> {
+  const fallback = leadsNowhere(STANDARD_OUTPUT) ? installedLog(sources) : undefined;
+  const format = await formatForStandardOutput();
+  let file = named ?? fallback;
+  const sink = new LogSink(destination(file));
+  return {
+    sink,
+    log: createLogger(level, (line) => sink.write(file ? line : format(line))),
+    file: () => file,
+    move(next = fallback) {
+      sink.moveTo(destination(next));
+      file = next;
+    },
+  };
+}
+
+/** Writes to the first log that can be opened, unless `serve` was run by hand. */
+export async function logFailedStart(sources: Sources, wasFileNamed: boolean, error: unknown): Promise<void> {
+  if (wasRunByHand(wasFileNamed, error)) return;
+  for (const file of [new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE, installedLog(sources)]) {
+    if (!file) continue;
+    const output = await openLog(sources, file, 'fatal').catch(() => undefined);
+    if (!output) continue;
+    for (const problem of messageOf(error).split('\n')) output.log.fatal(`cannot start: ${problem}`);
+    return output.sink.close();
+  }
+}
+
+/** Whoever runs it by hand reads standard error. The log belongs to the real service, which probably holds the ports. */
+function wasRunByHand(wasFileNamed: boolean, error: unknown): boolean {
+  if (leadsNowhere(STANDARD_ERROR)) return false;
+  const isPortInUse = error instanceof SettingsError && error.has('port-in-use');
+  return isatty(STANDARD_ERROR) || !wasFileNamed || isPortInUse;
+}
+
+function leadsNowhere(fd: number): boolean {
+  const stats = fstatSync(fd);
+  return stats.isCharacterDevice() && stats.rdev === statSync('/dev/null').rdev;
+}
+
+/** The log of the installation to which the settings file belongs. */
+function installedLog({ file }: Sources): string | undefined {
+  return file ? layoutAround(file)?.logFile : undefined;
+}
+
+async function formatForStandardOutput(): Promise<(line: string) => string> {
+  if (!isatty(STANDARD_OUTPUT)) return (line) => line;
+  const { prettifier } = await import('../../shared/terminal/pretty-log.ts');
+  return prettifier(wantsColor(process.stdout));
+}
+
+function destination(file: string | undefined): Destination {
+  if (!file) return standardOutput;
+  // The file is opened again and again, so its rights have to be the whole process's.
+  if (isWritableByServiceAccount(file)) giveUpRoot();
+  try {
+    return logFile(file);
+  } catch (error) {
+    const { problem, remedy } = Problem.from(error);
+    throw new SettingsError([new Problem('unwritable', `ANKA_PROXY_LOG_FILE: ${problem}`, remedy)]);
+  }
+}

@@ -1,0 +1,71 @@
+import { dirname } from 'node:path';
+import { keepHeapSmall } from '../shared/node-internals/heap.ts';
+import { giveUpRoot, isConfined } from '../shared/os/rights.ts';
+import { loadSettings } from '../shared/settings/settings.ts';
+import type { Sources } from '../shared/settings/sources.ts';
+import { EXIT, type SettingsFlags, sourcesOf } from '../shared/terminal/inputs.ts';
+import { warningAboutNode } from './node-versions.ts';
+import { logFailedStart, type Output, openLog } from './observe/open-log.ts';
+import { Watchdog } from './observe/watchdog.ts';
+import { OwnInstallation } from './own-installation.ts';
+import { Reloader } from './reload.ts';
+import { Sidecar } from './sidecar.ts';
+import { listenForSignals } from './signals.ts';
+
+interface Started {
+  output: Output;
+  sidecar: Sidecar;
+}
+
+export async function run(flags: SettingsFlags): Promise<number> {
+  keepHeapSmall();
+  const sources = sourcesOf(flags);
+  // This comes first, so that a signal that arrives during the start is not fatal.
+  const stopRequests = listenForSignals();
+
+  const { output, sidecar } = await start(sources).catch(async (error: unknown) => {
+    await logFailedStart(sources, flags.config !== undefined, error);
+    throw error;
+  });
+  logCrashes(output);
+  const reloader = new Reloader(sidecar, sources);
+  process.on('SIGHUP', () => reloader.request('settings'));
+
+  await stopRequests.drain;
+  await Promise.race([sidecar.drain(), stopRequests.now]);
+  await sidecar.stop();
+  output.log.info('stopped');
+  await output.sink.flush();
+  // A handshake or a key command may still be waiting for its timeout.
+  return process.exit(EXIT.ok);
+}
+
+async function start(sources: Sources): Promise<Started> {
+  const settings = await loadSettings(sources);
+  if (isConfined()) giveUpRoot();
+  const output = await openLog(sources, settings.logFile, settings.logLevel);
+  const { log, sink } = output;
+
+  // It starts only now, because reading the settings waits for a key from a pipe, however long that takes.
+  const watchdog = new Watchdog(log, output.file());
+  const moveLog = (file: string | undefined) => {
+    output.move(file);
+    watchdog.followLog(output.file());
+  };
+
+  // The build is flat, so this code is in a file directly under dist/.
+  const installation = OwnInstallation.ofProgram(dirname(import.meta.dirname));
+  const sidecar = new Sidecar(settings, { log, moveLog, installation, droppedLogLines: () => sink.droppedLines });
+  await sidecar.start();
+  const warning = warningAboutNode(process.versions.node);
+  if (warning) log.warn(warning);
+  return { output, sidecar };
+}
+
+function logCrashes({ log, sink }: Output): void {
+  process.once('uncaughtException', (error) => {
+    // Only the stack is logged, because an error's other fields may hold a request's headers.
+    log.fatal({ stack: error.stack }, 'crashed');
+    void sink.flush().then(() => process.exit(EXIT.failed));
+  });
+}

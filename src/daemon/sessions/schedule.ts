@@ -1,0 +1,43 @@
+// When to renew and when to try again, as pure arithmetic. `chance` is uniform in [0, 1).
+
+import type { Failure } from '../../shared/failure.ts';
+import { MINUTE, SECOND } from '../../shared/limits.ts';
+
+/** Between failed handshakes, and between health checks of an upstream that is down. A fleet must not flood it. */
+const BACKOFF_MS = { first: 125, shortOutage: 4 * SECOND, longOutage: 30 * SECOND };
+const SHORT_OUTAGE_MS = 2 * MINUTE;
+
+/** A run of failures with no success between them. */
+export interface Streak {
+  failure: Failure;
+  count: number;
+  since: number;
+  lastAttemptAt: number;
+}
+
+/** A wide window, so that nodes that started together drift apart, and early, to leave time for retries. */
+export function renewalDelay(lifetimeMs: number, chance: number): number {
+  return lifetimeMs * (0.4 + 0.35 * chance);
+}
+
+/** The margin covers the time between our check and the server's. */
+export function isFresh(ageMs: number, lifetimeMs: number): boolean {
+  return ageMs < lifetimeMs * 0.9;
+}
+
+export function extend(streak: Streak | undefined, failure: Failure, attemptAt: number): Streak {
+  return { failure, count: (streak?.count ?? 0) + 1, since: streak?.since ?? attemptAt, lastAttemptAt: attemptAt };
+}
+
+/** Counted from the start of the last attempt, so that a hung one does not add its timeout to the wait. */
+export function retryTime(streak: Streak, chance: number): number {
+  const { first, shortOutage, longOutage } = BACKOFF_MS;
+  const isShort = streak.lastAttemptAt - streak.since < SHORT_OUTAGE_MS;
+  const backoffMs = Math.min(first * 2 ** streak.count, isShort ? shortOutage : longOutage);
+  return earliestRetry(streak, backoffMs * (0.5 + 0.5 * chance));
+}
+
+/** `gapMs` after the last attempt began, or later if the server has asked for that. */
+export function earliestRetry({ failure, lastAttemptAt }: Streak, gapMs: number): number {
+  return lastAttemptAt + Math.max(gapMs, Math.min(failure.retryAfterMs ?? 0, BACKOFF_MS.longOutage));
+}

@@ -1,0 +1,54 @@
+// The ways in which `serve` is told to stop.
+import { EventEmitter, once } from 'node:events';
+import { write } from 'node:fs';
+import { isatty } from 'node:tty';
+import { SECOND } from '../shared/limits.ts';
+import { STANDARD_OUTPUT } from './observe/standard-output.ts';
+
+/** A terminal may send SIGHUP a moment before it closes. */
+const HANG_UP_MS = SECOND;
+
+export interface StopRequests {
+  /** Let running transfers finish, and then stop. */
+  drain: Promise<unknown>;
+  /** Stop without waiting for them. */
+  now: Promise<unknown>;
+}
+
+/** From this call on, no SIGTERM, SIGINT or SIGHUP ends the process by itself. */
+export function listenForSignals(): StopRequests {
+  const signals = new EventEmitter();
+  let count = 0;
+  const onStopSignal = () => {
+    count++;
+    signals.emit(count === 1 ? 'first' : 'second');
+  };
+  process.on('SIGTERM', onStopSignal);
+  process.on('SIGINT', onStopSignal);
+  process.on('SIGHUP', () => {});
+  return { drain: Promise.race([once(signals, 'first'), terminalClosed()]), now: once(signals, 'second') };
+}
+
+/**
+ * SIGHUP asks for a reload, but is also sent when the terminal closes. On macOS it still looks like a terminal then, and
+ * only a write tells.
+ */
+function terminalClosed(): Promise<void> {
+  return new Promise((resolve) => {
+    if (!isatty(STANDARD_OUTPUT)) return;
+    // After Ctrl-S, each write holds one of the four threads that also read files and look up names.
+    let isWriting = false;
+    function check(): void {
+      if (isWriting) return;
+      isWriting = true;
+      write(STANDARD_OUTPUT, '\r', (error) => {
+        isWriting = false;
+        if (error && error.code !== 'EAGAIN') resolve();
+      });
+    }
+    process.on('SIGHUP', () => {
+      check();
+      setTimeout(check, HANG_UP_MS);
+    });
+  });
+}

@@ -1,0 +1,193 @@
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { asService, forOperator, isWritableByServiceAccount } from '../os/rights.ts';
+import { Problem } from '../problem.ts';
+import { holdsKey, rememberSecret } from '../secrets.ts';
+import {
+  definitionOf,
+  isCommand,
+  KEY_PREFIXES,
+  keySources,
+  masked,
+  NAMES,
+  type Name,
+  type Parsed,
+  secretsIn,
+  type Values,
+} from './definitions.ts';
+import type { Environment } from './environment.ts';
+import { type Layer, type Origin, readLayer } from './layer.ts';
+import { type SettingsCode, SettingsError } from './settings-error.ts';
+import { parseSettingsFile } from './settings-file.ts';
+import { type ReadFile, readWithMode } from './small-file.ts';
+
+export { type Origin, type ReadFile, SettingsError };
+
+export interface Sources {
+  flags?: Values;
+  env: Environment;
+  file?: string;
+  /** Settings of the file that count as not written. */
+  without?: Name[];
+  /** What a key command gets, where that is not `env`. */
+  commandEnv?: Environment;
+  /** There are installed settings, but this account may not read them. */
+  isFileHidden?: boolean;
+  /** Transfers are running, so reading must not wait for a pipe. */
+  isReload?: boolean;
+  /** Contents that count in place of what is on disk at their paths. */
+  inMemory?: Map<string, ReadFile>;
+}
+
+export const NOT_VALID = '(not valid)';
+
+const FILE_HIDDEN = new Problem('unreadable', 'the installed settings cannot be read by this account', 'use sudo');
+
+/** Merges the sources, and collects every problem that is met while their values are used. */
+export class SettingsReader {
+  readonly values: Values = {};
+  readonly origins: Partial<Record<Name, Origin>> = {};
+  /** The files that settings name, as they were read. */
+  readonly files: Partial<Record<Name, ReadFile>> = {};
+  readonly settingsFile?: ReadFile;
+  /** The problems that keep the settings from being used. */
+  readonly errors: Problem[] = [];
+  /** The problems that are only worth a warning. */
+  readonly cautions: Problem[] = [];
+  readonly #sources: Sources;
+  readonly #barePaths: string[] = [];
+
+  constructor(sources: Sources) {
+    const { file, without = [], env, flags = {} } = sources;
+    this.#sources = sources;
+    if (file) {
+      this.settingsFile = this.#mergeFile(file);
+      for (const name of without) this.#remove(name);
+    }
+    this.#merge(readLayer(env, 'environment'));
+    this.#merge(readLayer(flags, 'flag'));
+  }
+
+  /** A bad value is recorded, and gives the default so that checking can go on. */
+  get<N extends Name>(name: N): Parsed<N> {
+    const { parse, default: fallback } = definitionOf(name);
+    const value = this.values[name];
+    const parsed = value === undefined ? undefined : this.check(name, () => parse(value));
+    if (parsed === undefined && fallback !== undefined) return parse(fallback) as Parsed<N>;
+    return parsed as Parsed<N>;
+  }
+
+  /** Parses the file that a setting names, if it is set. */
+  file<T>(name: Name, parse: (bytes: Buffer) => T): T | undefined {
+    const path = this.values[name];
+    if (!path) return undefined;
+    // The next two messages leave the path out, because it may be a secret.
+    if (holdsKey(path)) {
+      this.refuse('invalid', `${name} should be the path of a file, not its contents`);
+      return undefined;
+    }
+    const list = definitionOf(name).isBorrowed ? this.cautions : this.errors;
+    if (this.#mayBePassword(path)) {
+      addOnce(list, new Problem('unreadable', `${name} names a file that does not exist`, 'check the path'));
+      return undefined;
+    }
+    this.files[name] ??= recording(list, `${name}:`, () => this.#readNamedFile(name, path));
+    const file = this.files[name];
+    return file && recording(list, `${name}: ${path}`, () => parse(file.bytes));
+  }
+
+  /** The value as it may be shown. One that makes no sense may be a secret in the wrong place. */
+  displayed(name: Name): string | undefined {
+    const { parse, isSecret } = definitionOf(name);
+    const value = this.values[name];
+    if (value === undefined) return undefined;
+    if (isSecret || isCommand(name)) return masked(name, value);
+    const parses = recording([], name, () => parse(value)) !== undefined;
+    return parses && !holdsKey(value) && !this.#mayBePassword(value) ? masked(name, value) : NOT_VALID;
+  }
+
+  /** Records what `work` throws as an error. Its words have to complete a sentence that starts with `subject`. */
+  check<T>(subject: string, work: () => T): T | undefined {
+    return recording(this.errors, subject, work);
+  }
+
+  refuse(code: SettingsCode, problem: string, remedy?: string): void {
+    addOnce(this.errors, new Problem(code, problem, remedy));
+  }
+
+  warn(code: SettingsCode, problem: string, remedy?: string): void {
+    addOnce(this.cautions, new Problem(code, problem, remedy));
+  }
+
+  throwProblems(): void {
+    if (this.errors.length === 0) return;
+    if (!this.#sources.isFileHidden) throw new SettingsError(this.errors, this.cautions);
+    // What seems to be missing is probably in the hidden file.
+    throw new SettingsError([FILE_HIDDEN, ...this.errors.filter(({ code }) => code !== 'not-set')]);
+  }
+
+  #mergeFile(path: string): ReadFile | undefined {
+    const file = this.check('the settings file', () => forOperator(path, () => this.#read(path)));
+    if (!file) return undefined;
+    const { values, problems } = parseSettingsFile(file.bytes);
+    for (const problem of problems) addOnce(this.errors, problem.about(`the settings file ${path}`));
+    this.#merge(readLayer(values, 'file', dirname(path)));
+    return file;
+  }
+
+  #merge({ origin, values, barePaths, cautions }: Layer): void {
+    // A key string in the environment has to win over a key file in the settings file, too.
+    for (const alternatives of KEY_PREFIXES.map(keySources)) {
+      if (!alternatives.some((name) => values[name])) continue;
+      for (const name of alternatives) this.#remove(name);
+    }
+    for (const name of NAMES) {
+      const value = values[name];
+      if (!value) continue;
+      this.values[name] = value;
+      this.origins[name] = origin;
+      for (const secret of secretsIn(name, value)) rememberSecret(secret);
+    }
+    this.#barePaths.push(...barePaths);
+    for (const caution of cautions) addOnce(this.cautions, caution);
+  }
+
+  #remove(name: Name): void {
+    delete this.values[name];
+    delete this.origins[name];
+  }
+
+  /** If the service's account can write the settings file, it chooses the paths in it, so they get only its rights. */
+  #readNamedFile(name: Name, path: string): ReadFile {
+    const { file } = this.#sources;
+    const isChosenByService = this.origins[name] === 'file' && file !== undefined && isWritableByServiceAccount(file);
+    const read = () => this.#read(path);
+    return isChosenByService ? asService(read) : forOperator(path, read);
+  }
+
+  #read(path: string): ReadFile {
+    const { inMemory, isReload } = this.#sources;
+    return inMemory?.get(path) ?? readWithMode(path, !isReload);
+  }
+
+  #mayBePassword(path: string): boolean {
+    return this.#barePaths.includes(path) && !forOperator(path, () => existsSync(path));
+  }
+}
+
+/** Returns the result of `work`, or adds its problem to `list`. */
+function recording<T>(list: Problem[], subject: string, work: () => T): T | undefined {
+  try {
+    return work();
+  } catch (error) {
+    const { code, problem, remedy } = Problem.from(error);
+    // A library's error is about the value too, and no fault of ours.
+    addOnce(list, new Problem(code === 'internal' ? 'invalid' : code, `${subject} ${problem}`, remedy));
+    return undefined;
+  }
+}
+
+/** A setting may be read several times. */
+function addOnce(list: Problem[], problem: Problem): void {
+  if (!list.some(({ message }) => message === problem.message)) list.push(problem);
+}
