@@ -1,9 +1,10 @@
 // Every command and flag. The help, the completions and the man page are all made from these definitions.
+
 import { Argument, type Command, Option } from 'commander';
 import { defineChangingCommands } from './admin/commands/definitions/changing.ts';
 import { COMPLETION_FILES } from './admin/commands/definitions/shells.ts';
+import { LEVELS } from './shared/contracts/log-lines.ts';
 import { hideSecrets } from './shared/secrets.ts';
-import { LEVELS } from './shared/settings/log-levels.ts';
 import { command } from './shared/terminal/command.ts';
 import { withSet, withSettings, withUser } from './shared/terminal/flags.ts';
 import { defineHelp, HelpfulCommand } from './shared/terminal/help.ts';

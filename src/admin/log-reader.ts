@@ -1,6 +1,6 @@
 import { closeSync, constants, existsSync, fstatSync, openSync, readFileSync, readSync, statSync } from 'node:fs';
 import { StringDecoder } from 'node:string_decoder';
-import { ROTATION } from '../daemon/observe/log-file.ts';
+import { ROTATION } from '../shared/contracts/log-lines.ts';
 import { codeOf } from '../shared/failure.ts';
 
 /** Reads a log file's new lines, and moves on to the next file when it is rotated. */

@@ -1,11 +1,5 @@
 import { findGrantProblems } from '../shared/access/grants.ts';
-import {
-  type Health,
-  servesWithLoginInForce,
-  subjectOf,
-  upstreamHealth,
-  whyNotReady,
-} from '../shared/contracts/health.ts';
+import { type Health, servesWithLoginInForce, subjectOf, whyNotReady } from '../shared/contracts/health.ts';
 import { Failure, messageOf } from '../shared/failure.ts';
 import type { InForce } from '../shared/installation/in-force.ts';
 import { hideSecrets } from '../shared/secrets.ts';
@@ -23,10 +17,10 @@ import { createGate } from './gate/gate.ts';
 import type { Incoming, ListenerOptions } from './gate/listener.ts';
 import { withOneSlash } from './gate/policy.ts';
 import { Ports } from './gate/ports.ts';
+import { transferHealth, upstreamHealth } from './observe/health.ts';
 import type { Logger } from './observe/log.ts';
 import { Recorder } from './observe/recorder.ts';
 import { serveOps } from './observe/routes.ts';
-import { transferHealth } from './observe/transfer-health.ts';
 import type { OwnInstallation } from './own-installation.ts';
 import type { ReloadOf } from './reload.ts';
 import type { Upstream } from './upstreams/upstream.ts';

@@ -1,13 +1,12 @@
 import { existsSync } from 'node:fs';
 import { unescape as percentDecode } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { RequestLine } from '../../daemon/observe/request-line.ts';
-import { withQuery } from '../../shared/contracts/log-lines.ts';
+import type { RequestLine } from '../../shared/contracts/log-lines.ts';
+import { LEVELS, withQuery } from '../../shared/contracts/log-lines.ts';
 import { parseObject } from '../../shared/net/envelope.ts';
 import { forSettings } from '../../shared/os/rights.ts';
 import { Problem } from '../../shared/problem.ts';
 import { wantsColor } from '../../shared/settings/environment.ts';
-import { LEVELS } from '../../shared/settings/log-levels.ts';
 import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { wrapLines } from '../../shared/terminal/output.ts';
 import { prettifier } from '../../shared/terminal/pretty-log.ts';

@@ -1,7 +1,12 @@
-import { describeFailure } from '../../daemon/observe/recent-failures.ts';
-import type { TransferHealth } from '../../daemon/observe/transfer-health.ts';
 import { describeExpiry, expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
-import { type Health, isServing, type UpstreamHealth, whyNotReady } from '../../shared/contracts/health.ts';
+import type { TransferHealth } from '../../shared/contracts/health.ts';
+import {
+  describeFailure,
+  type Health,
+  isServing,
+  type UpstreamHealth,
+  whyNotReady,
+} from '../../shared/contracts/health.ts';
 import { messageOf } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { accepts, hostAndPort } from '../../shared/net/addresses.ts';

@@ -1,7 +1,7 @@
+import type { Party } from '../../shared/contracts/log-lines.ts';
 import { KiB } from '../../shared/limits.ts';
 import type { Sink } from '../../shared/net/sink.ts';
 import type { Exchange } from './exchange.ts';
-import type { Party } from './stats.ts';
 
 const REFILL_MS = 10;
 /** Unused allowance is kept for this long, which makes up for a late timer. */

@@ -1,13 +1,4 @@
-/** Whom a request is waiting for. At each moment it is exactly one of them. */
-export const PARTIES = ['upstream', 'client', 'outage', 'limit'] as const;
-export type Party = (typeof PARTIES)[number];
-
-/** Why a large download ended on one connection, although streams are set. */
-export type OneConnectionReason =
-  'no validator' | 'no ranges' | 'own credential' | 'no faster' | 'refused' | 'broken' | 'gave way' | 'no memory';
-
-/** How a download would be continued if it broke. */
-export type ResumeMethod = 'range' | 'reading again';
+import type { OneConnectionReason, Party, ResumeMethod } from '../../shared/contracts/log-lines.ts';
 
 /** The start of an upstream's error, and the Authorization value that we had added, so that the log can hide it. */
 export interface UpstreamError {

@@ -1,11 +1,10 @@
 import { closeSync, constants, lstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { createStream } from 'rotating-file-stream';
+import { ROTATION } from '../../shared/contracts/log-lines.ts';
 import { codeOf, isDiskFull } from '../../shared/failure.ts';
 import { Problem } from '../../shared/problem.ts';
 import type { Destination } from './log-sink.ts';
-
-export const ROTATION = { megabytes: 10, oldFiles: 4 };
 
 /**
  * The live file keeps its name, so `tail -F` follows it; older ones are `.1` and up. If another tool renames, replaces

@@ -1,5 +1,5 @@
+import { LEVELS } from '../../shared/contracts/log-lines.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
-import { LEVELS } from '../../shared/settings/log-levels.ts';
 import { printable } from '../../shared/text.ts';
 
 type Level = (typeof LEVELS)[number];

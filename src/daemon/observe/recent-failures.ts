@@ -1,25 +1,10 @@
+import type { RecentFailure } from '../../shared/contracts/health.ts';
+import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import { withQuery } from '../../shared/contracts/log-lines.ts';
 import { MINUTE } from '../../shared/limits.ts';
-import { formatDuration } from '../../shared/units.ts';
 import type { Clock } from '../clock.ts';
-import type { RequestLine } from './request-line.ts';
 
 const RECENT_FAILURES_MS = 15 * MINUTE;
-
-/** Requests that have failed in the same way. */
-export interface RecentFailure {
-  listener: string;
-  /** The upstream's own error, or the proxy's. */
-  by: 'server' | 'proxy';
-  status: number | null;
-  message: string;
-  count: number;
-  lastSecondsAgo: number;
-  /** Its method and path. */
-  lastRequest: string;
-  /** The parameters that say which template it was. Version 0.4 and earlier lack this. */
-  lastQuery?: Record<string, string> | null;
-}
 
 /** A request that was forwarded, or one that the proxy refused. */
 type Ended = Pick<RequestLine, 'method' | 'path' | 'query' | 'status'> &
@@ -64,17 +49,4 @@ export class RecentFailures {
       .map(({ failure, at }) => ({ ...failure, lastSecondsAgo: Math.round((now - at) / 1000) }))
       .reverse();
   }
-}
-
-export function describeFailure(failure: RecentFailure): string {
-  const { count, lastSecondsAgo, lastRequest, lastQuery } = failure;
-  const requests = count === 1 ? '1 request' : `${count} requests`;
-  const ago = formatDuration(Math.max(lastSecondsAgo, 1) * 1000);
-  return `${requests} failed, the last ${ago} ago (${withQuery(lastRequest, lastQuery)}): ${causeOf(failure)}`;
-}
-
-function causeOf({ listener, by, status, message }: RecentFailure): string {
-  if (by === 'proxy') return message;
-  const answer = `the ${listener === 'queue' ? 'controller' : 'registry'} answered ${status}`;
-  return message ? `${answer}: ${message}` : answer;
 }

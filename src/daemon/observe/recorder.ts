@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
+import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import type { Failure } from '../../shared/failure.ts';
 import { HOUR } from '../../shared/limits.ts';
 import type { ListenerName } from '../../shared/settings/settings.ts';
@@ -14,7 +15,7 @@ import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
 import { RecentFailures } from './recent-failures.ts';
 import { RepeatLog } from './repeats.ts';
-import { loggedQuery, MAX_LOGGED_PATH, type RequestLine, requestLine } from './request-line.ts';
+import { loggedQuery, MAX_LOGGED_PATH, requestLine } from './request-line.ts';
 
 const EXPIRY_CHECK_MS = 6 * HOUR;
 

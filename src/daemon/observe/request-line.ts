@@ -1,16 +1,15 @@
 // The one log line that tells a request's story.
 
+import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 import { LOGGED_PARAMETERS, MAX_LOGGED_TEXT, serverMessage } from './server-message.ts';
 
 export const MAX_LOGGED_PATH = 500;
 
-export type RequestLine = ReturnType<typeof requestLine>;
-
 const tenths = (ms: number) => Math.round(ms * 10) / 10;
 
-export function requestLine(exchange: Exchange) {
+export function requestLine(exchange: Exchange): RequestLine {
   const { id, listener, account, method, path, response, bytesIn, bytesOut, startedAt, failure, stats } = exchange;
   const { firstByteAt, replays, resumes, resumableBy, mostConnections, oneConnectionBecause } = stats.facts;
   const isLarge = Math.max(bytesOut, exchange.expectedBytes ?? 0) >= LIMITS.parallelFromBytes;

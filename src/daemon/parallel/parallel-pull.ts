@@ -1,8 +1,8 @@
+import type { OneConnectionReason } from '../../shared/contracts/log-lines.ts';
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { formatDuration } from '../../shared/units.ts';
 import type { ClientBody } from '../bodies/client-body.ts';
-import type { OneConnectionReason } from '../bodies/stats.ts';
 import type { UpstreamRequest } from '../forward/request.ts';
 import { answer } from '../forward/retry-loop.ts';
 import { Alarm } from './alarm.ts';

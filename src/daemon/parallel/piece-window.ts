@@ -1,7 +1,7 @@
+import type { OneConnectionReason } from '../../shared/contracts/log-lines.ts';
 import { LIMITS, SECOND } from '../../shared/limits.ts';
 import { unpaced } from '../../shared/net/sink.ts';
 import type { Lease } from '../bodies/read-ahead-pool.ts';
-import type { OneConnectionReason } from '../bodies/stats.ts';
 import type { Clock } from '../clock.ts';
 import { watchForQueuedRequest } from './queued-request.ts';
 import type { RangeFailure, RangeFetcher } from './range-fetcher.ts';

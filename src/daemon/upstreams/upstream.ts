@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import type { UpstreamState } from '../../shared/contracts/health.ts';
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS, MINUTE, MiB } from '../../shared/limits.ts';
 import type { Clock } from '../clock.ts';
@@ -11,9 +12,6 @@ const LONG_UPLOAD_BYTES = 64 * MiB;
 
 /** A maintenance page may ask for a pause of hours, and be gone in minutes. */
 const LONGEST_PAUSE_MS = 10 * MINUTE;
-
-/** `degraded`: the session works but renewal does not. */
-export type UpstreamState = 'starting' | 'ready' | 'degraded' | 'unreachable' | 'unauthenticated';
 
 interface Events {
   down: [Failure];

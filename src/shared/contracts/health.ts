@@ -1,11 +1,8 @@
-import type { RecentFailure } from '../../daemon/observe/recent-failures.ts';
-import type { TransferHealth } from '../../daemon/observe/transfer-health.ts';
-import type { Upstream, UpstreamState } from '../../daemon/upstreams/upstream.ts';
 import type { Authorization, Service } from '../auth/login.ts';
 import type { InForce } from '../installation/in-force.ts';
-import { hideSecrets } from '../secrets.ts';
 import type { ListenerName } from '../settings/settings.ts';
-import { toSeconds } from '../units.ts';
+import { formatDuration } from '../units.ts';
+import { type Party, withQuery } from './log-lines.ts';
 
 /** The reply of `/health`. Any local account can read it, so it holds nothing secret. Older versions lack the optional fields. */
 export interface Health {
@@ -59,36 +56,47 @@ export interface UpstreamHealth {
   pendingCredentials: string | null;
 }
 
+/** `degraded`: the session works but renewal does not. */
+export type UpstreamState = 'starting' | 'ready' | 'degraded' | 'unreachable' | 'unauthenticated';
+
+export interface TransferHealth {
+  id: number;
+  listener: string;
+  method: string;
+  path: string;
+  query: Record<string, string> | null;
+  bytes: number;
+  totalBytes: number | null;
+  seconds: number;
+  bytesPerSecond: number;
+  resumes: number;
+  connections: number;
+  account: string | null;
+  /** Whom it has waited for the most so far. */
+  limitedBy: Party;
+  waitingFor: string | null;
+  catchingUp: { bytes: number; totalBytes: number } | null;
+}
+
+/** Requests that have failed in the same way. */
+export interface RecentFailure {
+  listener: string;
+  /** The upstream's own error, or the proxy's. */
+  by: 'server' | 'proxy';
+  status: number | null;
+  message: string;
+  count: number;
+  lastSecondsAgo: number;
+  /** Its method and path. */
+  lastRequest: string;
+  /** The parameters that say which template it was. Version 0.4 and earlier lack this. */
+  lastQuery?: Record<string, string> | null;
+}
+
 /** The route that checks each upstream before it answers. */
 export const FRESH_HEALTH = '/health?fresh';
 
 export const BEING_TRIED = 'they are being tried';
-
-const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString() : null);
-
-export function upstreamHealth(upstream: Upstream, hasLoggedIn: boolean): UpstreamHealth {
-  const { keeper, state, trouble, nextCheckMs } = upstream;
-  const { service, endpoint, credential, expiresAt } = keeper.login;
-  const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
-  return {
-    service,
-    url: endpoint.name,
-    state,
-    hasLoggedIn,
-    credential: method ?? null,
-    keyId: credential.kind === 'key' ? credential.id : null,
-    keyExpiresAt: dateOf(expiresAt),
-    clientCertificateExpiresAt: dateOf(endpoint.connector.expiries.client),
-    serverCertificateExpiresAt: dateOf(endpoint.connector.expiries.server),
-    egress: endpoint.connector.egress ?? null,
-    sessionAgeSeconds: sessionAgeMs === undefined ? null : toSeconds(sessionAgeMs),
-    sessionTtlSeconds: toSeconds(lifetimeMs),
-    nextRenewalSeconds: toSeconds(nextRenewalMs),
-    nextTrySeconds: trouble ? toSeconds(Math.min(nextCheckMs ?? nextRenewalMs, nextRenewalMs)) : null,
-    lastError: trouble ? hideSecrets(trouble.failure.message) : null,
-    pendingCredentials: candidate ? hideSecrets(candidate.failure?.message ?? BEING_TRIED) : null,
-  };
-}
 
 export function isServing({ state }: UpstreamHealth): boolean {
   return state === 'ready' || state === 'degraded';
@@ -108,4 +116,17 @@ export function whyNotReady(upstreams: UpstreamHealth[]): string | null {
     .filter(({ service }) => !served.has(service))
     .map(({ service, url, lastError }) => `${service}: ${lastError ?? `waiting for a session with ${url}`}`);
   return reasons.join(' | ') || null;
+}
+
+export function describeFailure(failure: RecentFailure): string {
+  const { count, lastSecondsAgo, lastRequest, lastQuery } = failure;
+  const requests = count === 1 ? '1 request' : `${count} requests`;
+  const ago = formatDuration(Math.max(lastSecondsAgo, 1) * 1000);
+  return `${requests} failed, the last ${ago} ago (${withQuery(lastRequest, lastQuery)}): ${causeOf(failure)}`;
+}
+
+function causeOf({ listener, by, status, message }: RecentFailure): string {
+  if (by === 'proxy') return message;
+  const answer = `the ${listener === 'queue' ? 'controller' : 'registry'} answered ${status}`;
+  return message ? `${answer}: ${message}` : answer;
 }

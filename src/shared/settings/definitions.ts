@@ -1,6 +1,6 @@
 import { unescape as percentDecode } from 'node:querystring';
+import { LEVELS } from '../contracts/log-lines.ts';
 import { HIDDEN } from '../secrets.ts';
-import { LEVELS } from './log-levels.ts';
 import * as parsers from './values.ts';
 
 interface Definition {

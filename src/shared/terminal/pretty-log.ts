@@ -1,6 +1,5 @@
 import { prettyFactory } from 'pino-pretty';
-import type { OneConnectionReason } from '../../daemon/bodies/stats.ts';
-import type { RequestLine } from '../../daemon/observe/request-line.ts';
+import type { OneConnectionReason, RequestLine } from '../contracts/log-lines.ts';
 import { describeRequest } from '../contracts/log-lines.ts';
 import { LIMITS } from '../limits.ts';
 import { parseObject } from '../net/envelope.ts';

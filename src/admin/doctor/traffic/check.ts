@@ -1,9 +1,9 @@
 // What this node's own traffic shows. These findings have no subject and never fail: a change runs `doctor --json` as
 // its trial, and takes a failure that names a server for a refusal of the new login.
 
-import { describeFailure, type RecentFailure } from '../../../daemon/observe/recent-failures.ts';
-import type { Health } from '../../../shared/contracts/health.ts';
-import { LEVELS } from '../../../shared/settings/log-levels.ts';
+import type { Health, RecentFailure } from '../../../shared/contracts/health.ts';
+import { describeFailure } from '../../../shared/contracts/health.ts';
+import { LEVELS } from '../../../shared/contracts/log-lines.ts';
 import type { Finding } from '../../checks/findings.ts';
 import type { Traffic } from './log.ts';
 import { checkPulls } from './pulls.ts';

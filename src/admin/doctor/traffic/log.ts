@@ -1,6 +1,7 @@
 // Reads this node's own traffic from the end of its log. The lines may be damaged, or be of any earlier version.
+
 import { METHODS } from 'node:http';
-import type { ResumeMethod } from '../../../daemon/bodies/stats.ts';
+import type { ResumeMethod } from '../../../shared/contracts/log-lines.ts';
 import { codeOf, messageOf } from '../../../shared/failure.ts';
 import { HOUR, MiB, SECOND } from '../../../shared/limits.ts';
 import { isObject, parseObject } from '../../../shared/net/envelope.ts';

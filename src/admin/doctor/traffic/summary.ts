@@ -1,6 +1,7 @@
 // What the checks `pulls` and `pushes` have in common.
 
-import { describeFailure, type RecentFailure } from '../../../daemon/observe/recent-failures.ts';
+import type { RecentFailure } from '../../../shared/contracts/health.ts';
+import { describeFailure } from '../../../shared/contracts/health.ts';
 import { SECOND } from '../../../shared/limits.ts';
 import { hideQueries, hideSecrets } from '../../../shared/secrets.ts';
 import { formatBytes } from '../../../shared/units.ts';

@@ -1,1 +1,0 @@
-export const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const;
