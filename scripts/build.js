@@ -1,29 +1,36 @@
-// Builds dist/: the whole program with its libraries, split so that each command loads only what it runs.
+// Builds dist/: the daemon and the commands, each as one file with its libraries.
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { compileFunction } from 'node:vm';
 import { build } from 'esbuild';
 
 const root = join(import.meta.dirname, '..');
 const dist = join(root, 'dist');
 
-const inputs = new Set();
+/**
+ * The files of dist/. Each is self-contained, and an `import()` of its source loads it. A process runs only one of the
+ * programs, and the parts that it loads later share no state with it, so it never has two copies of a class.
+ */
+const BUNDLES = {
+  'anka-auth-proxy': 'src/main.ts',
+  serve: 'src/daemon/serve.ts',
+  cli: 'src/cli.ts',
+  relaunch: 'src/admin/service/launchd/relaunch.ts',
+  'run-as': 'src/admin/anka-cli/run-as.ts',
+  forge: 'src/shared/auth/forge.ts',
+  'pretty-log': 'src/shared/terminal/pretty-log.ts',
+};
 
-/** The process has one set of rights and one list of warnings, so all parts share one copy of these files. */
-const STATEFUL = /\/(rights|warnings)\.ts$/;
-
-/** Each `import()` of our own source becomes one self-contained file. Shared chunks would be a dozen more to load. */
-const oneFilePerImport = (parts) => ({
-  name: 'one-file-per-import',
+const importsOfBundles = {
+  name: 'imports-of-bundles',
   setup({ onResolve }) {
     onResolve({ filter: /^\..*\.ts$/ }, ({ kind, path, resolveDir }) => {
-      if (kind !== 'dynamic-import' && !STATEFUL.test(path)) return undefined;
-      parts.set(basename(path, '.ts'), join(resolveDir, path));
-      return { path: `./${basename(path, '.ts')}.js`, external: true };
+      const name = Object.keys(BUNDLES).find((name) => join(root, BUNDLES[name]) === join(resolveDir, path));
+      return kind === 'dynamic-import' && name ? { path: `./${name}.js`, external: true } : undefined;
     });
   },
-});
+};
 
 /** The oldest Node that builds the project cannot import TypeScript, so this is compiled first. */
 async function referenceFiles() {
@@ -33,54 +40,38 @@ async function referenceFiles() {
     format: 'cjs',
     platform: 'node',
     write: false,
-    // No command is run, so the code of none is needed.
-    plugins: [leaveOutImports],
+    plugins: [importsOfBundles],
+    define: { 'import.meta.dirname': '""' },
   });
   const module = { exports: {} };
   compileFunction(outputFiles[0].text, ['module', 'require'])(module, createRequire(import.meta.url));
   return module.exports.referenceFiles();
 }
 
-const leaveOutImports = {
-  name: 'leave-out-imports',
-  setup({ onResolve }) {
-    onResolve({ filter: /\.ts$/ }, ({ kind }) => (kind === 'dynamic-import' ? { external: true } : undefined));
-  },
-};
-
 rmSync(dist, { recursive: true, force: true });
-const parts = new Map([
-  ['anka-auth-proxy', 'src/main.ts'],
-  ['relaunch', 'src/admin/service/launchd/relaunch.ts'],
-  ['run-as', 'src/admin/anka-cli/run-as.ts'],
-]);
-// Parts that are built together share the parsing of their libraries. Each round may find further parts.
-for (let builtCount = 0; builtCount < parts.size; ) {
-  const round = [...parts].slice(builtCount);
-  builtCount = parts.size;
-  const { metafile } = await build({
-    absWorkingDir: root,
-    entryPoints: Object.fromEntries(round),
-    outdir: dist,
-    bundle: true,
-    // Node's loader for ES modules would add a tenth to the time from start to ready.
-    format: 'cjs',
-    platform: 'node',
-    target: 'node20.18',
-    metafile: true,
-    plugins: [oneFilePerImport(parts)],
-    supported: { 'dynamic-import': false },
-    define: { 'import.meta.dirname': '__dirname' },
-  });
-  for (const file of Object.keys(metafile.inputs)) inputs.add(file);
-}
+const { metafile } = await build({
+  absWorkingDir: root,
+  entryPoints: BUNDLES,
+  outdir: dist,
+  bundle: true,
+  // Node's loader for ES modules would add a tenth to the time from start to ready.
+  format: 'cjs',
+  platform: 'node',
+  target: 'node20.18',
+  metafile: true,
+  plugins: [importsOfBundles],
+  supported: { 'dynamic-import': false },
+  define: { 'import.meta.dirname': '__dirname' },
+});
 
 // `install` copies dist/ alone, so it has to say by itself what format it is in.
 writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n');
 
 for (const [name, text] of Object.entries(await referenceFiles())) writeFileSync(join(dist, name), text);
 
-const libraries = new Set([...inputs].flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []));
+const libraries = new Set(
+  Object.keys(metafile.inputs).flatMap((file) => file.match(/.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []),
+);
 const listed = [];
 const notices = [...libraries].sort().map((folder) => {
   const read = (file) => readFileSync(join(root, folder, file), 'utf8');

@@ -1,12 +1,4 @@
 #!/usr/bin/env node
-import { defineProgram } from './cli.ts';
-import { reportError } from './shared/terminal/report-error.ts';
-
-// A reader that has gone away, as `head` does, is no reason to crash.
-for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
-
-defineProgram()
-  .parseAsync()
-  .catch((error: Error) => {
-    process.exitCode = reportError(error);
-  });
+// The build makes a bundle of each import, so the daemon loads none of the commands that manage it.
+const program = process.argv[2] === 'serve' ? import('./daemon/serve.ts') : import('./cli.ts');
+void program.then(({ main }) => main());

@@ -1,6 +1,6 @@
 // The files in dist/ that are written from the definitions of the commands and the settings.
 
-import { COMPLETION_FILES } from '../../src/admin/commands/definitions/shells.ts';
+import { COMPLETION_FILES } from '../../src/admin/commands/completion.ts';
 import { defineProgram } from '../../src/cli.ts';
 import { NAMES } from '../../src/shared/settings/definitions.ts';
 import { VERSION } from '../../src/shared/version.ts';

@@ -1,7 +1,7 @@
 // The commands and settings as plain data, from which the completions and the man page are written.
 import type { Argument, Command, Option } from 'commander';
 import { definitionOf, NAMES } from '../../src/shared/settings/definitions.ts';
-import { collect } from '../../src/shared/terminal/values.ts';
+import { collect } from '../../src/shared/terminal/flags.ts';
 
 export type ValueKind = 'text' | 'choice' | 'file' | 'account' | 'setting' | 'assignment' | 'command';
 

@@ -1,9 +1,12 @@
 import { dirname } from 'node:path';
+import type { Command } from 'commander';
 import { keepHeapSmall } from '../shared/node-internals/heap.ts';
 import { giveUpRoot, isConfined } from '../shared/os/rights.ts';
 import { loadSettings } from '../shared/settings/settings.ts';
 import type { Sources } from '../shared/settings/sources.ts';
+import { withSettings } from '../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from '../shared/terminal/inputs.ts';
+import { command, createProgram, runProgram } from '../shared/terminal/program.ts';
 import { warningAboutNode } from './node-versions.ts';
 import { logFailedStart, type Output, openLog } from './observe/open-log.ts';
 import { Watchdog } from './observe/watchdog.ts';
@@ -15,6 +18,16 @@ import { listenForSignals } from './signals.ts';
 interface Started {
   output: Output;
   sidecar: Sidecar;
+}
+
+export function main(): Promise<void> {
+  const program = createProgram();
+  defineServe(program);
+  return runProgram(program);
+}
+
+export function defineServe(program: Command): void {
+  withSettings(command(program, 'serve', 'run the proxy in the foreground', run));
 }
 
 export async function run(flags: SettingsFlags): Promise<number> {

@@ -1,4 +1,5 @@
 import { generateKeyPairSync } from 'node:crypto';
+import type { Command } from 'commander';
 import { awaitReady } from '../admin/health-client.ts';
 import { createLogger } from '../daemon/observe/log.ts';
 import { Sidecar } from '../daemon/sidecar.ts';
@@ -6,6 +7,7 @@ import { messageOf } from '../shared/failure.ts';
 import { loadSettings } from '../shared/settings/settings.ts';
 import { EXIT } from '../shared/terminal/inputs.ts';
 import { paint, print, say, wrap } from '../shared/terminal/output.ts';
+import { command } from '../shared/terminal/program.ts';
 import { formatDuration } from '../shared/units.ts';
 import { SandboxController } from './sandbox/controller.ts';
 import { SandboxRegistry } from './sandbox/registry.ts';
@@ -14,6 +16,11 @@ import { type Progress, type Stage, tour } from './tour.ts';
 const SESSION_TTL_MS = 2000;
 const READY_MS = 5000;
 const BAR_WIDTH = 40;
+
+export function defineDemo(program: Command): void {
+  const demo = command(program, 'demo', 'push and pull through the proxy, against a built-in sandbox', run);
+  demo.option('--keep', 'leave the proxy and the sandbox running');
+}
 
 export async function run({ keep }: { keep?: boolean }): Promise<number> {
   const stage = await setUp();

@@ -18,12 +18,9 @@ export class Problem<Code extends string = string> extends Error {
     this.remedy = safeRemedy;
   }
 
-  /** Also goes by the fields, as the build gives each command and each dynamic import its own copy of this class. */
   static from(error: unknown): Problem {
     if (error instanceof Problem) return error;
     if (!(error instanceof Error)) return new Problem('internal', String(error));
-    const { code, problem, remedy } = error as Partial<Problem>;
-    if (code && problem) return new Problem(code, problem, remedy, { cause: error });
     return new Problem('internal', error.message, '', { cause: error });
   }
 

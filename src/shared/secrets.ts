@@ -21,16 +21,7 @@ const QUERY = /(?<=[^\s<])(\?|%(25)*3f|\\u003f|&#(63|x3f);)[^\s"<>]+/gi;
 /** What is left of a query that had a space or a quotation mark in it. */
 const FURTHER_PARAMETERS = /(&|\\u0026)(amp;)?[\w.-]+=[^\s"<>]+/g;
 
-interface Known {
-  settings: Set<string>;
-  sessions: string[];
-}
-
-// The build gives each command and each dynamic import its own copy of this file, and they have to share one list.
-const shared = globalThis as { [key: symbol]: Known | undefined };
-const SLOT = Symbol.for('anka-auth-proxy.secrets');
-const known = shared[SLOT] ?? { settings: new Set(), sessions: [] };
-shared[SLOT] = known;
+const known = { settings: new Set<string>(), sessions: [] as string[] };
 
 /** From now on `hideSecrets` hides this value. Reading the settings does that for each secret in them. */
 export function rememberSecret(secret: string): void {

@@ -7,7 +7,7 @@ import { tempFolder, until } from '../support/world.js';
 /** Divides the tour's sizes by 16. CI also runs the demo as it is. The bundler heads each module with its path. */
 const smallTour = () =>
   rewriting((code) =>
-    code.replace(/^\/\/ src\/sandbox\/tour\.ts$.*?^\/\/ src\//gms, (tour) => tour.replaceAll('* MiB', '* 65536')),
+    code.replace(/^\/\/ src\/demo\/tour\.ts$.*?^\/\/ src\//gms, (tour) => tour.replaceAll('* MiB', '* 65536')),
   );
 
 /** Damages a stored layer between the push and the pull. */

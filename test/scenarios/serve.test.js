@@ -77,7 +77,7 @@ describe('starting', () => {
     // The bundler heads each module's code with its path.
     const modules = files.flatMap((file) => readFileSync(file, 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? []);
     expect(modules).toContain('// src/daemon/sidecar.ts');
-    expect(modules.filter((path) => /sandbox|launchd|doctor|keystore|forge|plist|pretty/.test(path))).toEqual([]);
+    expect(modules.filter((path) => /sandbox|launchd|doctor|node-forge|plist|pretty/.test(path))).toEqual([]);
   });
 });
 

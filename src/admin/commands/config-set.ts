@@ -1,11 +1,13 @@
+import type { Command } from 'commander';
 import type { Name, Values } from '../../shared/settings/definitions.ts';
 import { readAssignments, settingOf, UsageError } from '../../shared/terminal/inputs.ts';
 import { say } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printResult } from '../service/change-output.ts';
 import { installedLayout, installedSources } from '../service/installed.ts';
 import { planSettings } from '../service/plan/settings.ts';
 import type { Result } from '../service/result.ts';
-import { type ChangeFlags, runChange } from '../service/run-change.ts';
+import { type ChangeFlags, forScripts, runChange, withRestart, withStrict } from '../service/run-change.ts';
 
 type Options = ChangeFlags & { config?: string; set?: string[] };
 
@@ -14,10 +16,17 @@ interface Edits {
   without: Name[];
 }
 
-export const set = (options: Options, assignments: string[]): Promise<number> =>
+export function defineSetAndUnset(config: Command): void {
+  forScripts(withStrict(withRestart(command(config, 'set', 'check, store and apply settings', set)))).argument(
+    '<NAME=value...>',
+  );
+  forScripts(withRestart(command(config, 'unset', 'return settings to their defaults', unset))).argument('<NAME...>');
+}
+
+const set = (options: Options, assignments: string[]): Promise<number> =>
   store(options, () => readAssignments(assignments, options));
 
-export const unset = (options: Options, names: string[]): Promise<number> =>
+const unset = (options: Options, names: string[]): Promise<number> =>
   store(options, () => ({ flags: {}, without: names.map((name) => settingOf(name)) }));
 
 function store(options: Options, readEdits: () => Edits): Promise<number> {

@@ -1,10 +1,14 @@
+import type { Command } from 'commander';
 import type { Problem } from '../../shared/problem.ts';
 import { definitionOf, NAMES, type Name } from '../../shared/settings/definitions.ts';
 import { NOT_VALID, type Origin, SettingsReader } from '../../shared/settings/sources.ts';
+import { withSet } from '../../shared/terminal/flags.ts';
 import { EXIT, installation, type SettingsFlags, settingOf, sourcesOf } from '../../shared/terminal/inputs.ts';
 import { complain, paint, print, warn, wrap } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson } from '../../shared/text.ts';
 import { compareWithSettingsFile, findService, RELOAD_DUE } from '../service/launchd/service.ts';
+import { defineSetAndUnset } from './config-set.ts';
 
 type Options = SettingsFlags & { json?: boolean };
 
@@ -13,6 +17,13 @@ export interface Setting {
   /** With any secret masked. */
   value: string;
   source: Origin | 'default';
+}
+
+export function defineConfig(program: Command): void {
+  const config = command(program, 'config', 'show the settings in force, or change them', run);
+  withSet(config).option('--json', 'print JSON');
+  withSet(command(config, 'get', 'print one setting', get)).argument('<NAME>');
+  defineSetAndUnset(config);
 }
 
 export function settingsInForce(options: SettingsFlags): { file?: string; settings: Setting[]; warnings: Problem[] } {

@@ -1,7 +1,9 @@
+import type { Command } from 'commander';
 import { localUrl } from '../../shared/net/addresses.ts';
+import { withUser } from '../../shared/terminal/flags.ts';
 import { EXIT, installation, sourcesOf } from '../../shared/terminal/inputs.ts';
-import { complain, print, say, warn } from '../../shared/terminal/output.ts';
-import { takeWarnings } from '../../shared/terminal/warnings.ts';
+import { complain, print, say, takeWarnings, warn } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printableJson } from '../../shared/text.ts';
 import {
   type ConnectionResult,
@@ -15,6 +17,19 @@ interface Options {
   user?: boolean;
   dryRun?: boolean;
   json?: boolean;
+}
+
+export function defineConnect(program: Command): void {
+  const commands = [
+    command(program, 'connect', "make the proxy the anka CLI's default registry", connect),
+    command(program, 'disconnect', "remove the proxy from the anka CLI's registries", disconnect),
+  ];
+  for (const each of commands) {
+    withUser(each)
+      .argument('[account...]', "whose CLI (default: yours, and under sudo root's too)")
+      .option('--dry-run', 'only print what it would do')
+      .option('--json', 'print JSON: changed, ready, differences and warnings');
+  }
 }
 
 export async function connect(options: Options, accounts: string[]): Promise<number> {

@@ -1,7 +1,10 @@
+import type { Command } from 'commander';
 import { loadSettings, URL_SETTING } from '../../shared/settings/settings.ts';
 import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
+import { withSettings } from '../../shared/terminal/flags.ts';
 import { EXIT, installation, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
 import { fitsFromColumn, paint, print, wrap } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson, shellWord } from '../../shared/text.ts';
 import { hasFailed } from '../checks/findings.ts';
 import { examine, examineWithoutSettings } from '../doctor/doctor.ts';
@@ -22,6 +25,11 @@ const MARKS = {
   failed: ['red', 'FAIL'],
   skipped: ['dim', '-'],
 } as const;
+
+export function defineDoctor(program: Command): void {
+  const doctor = command(program, 'doctor', 'find what is wrong, and say how to mend it', run);
+  withSettings(doctor).option('--json', 'print JSON');
+}
 
 export async function run(options: SettingsFlags & { json?: boolean }): Promise<number> {
   const findings = await diagnose(options);

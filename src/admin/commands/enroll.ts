@@ -1,8 +1,11 @@
+import type { Command } from 'commander';
 import { fingerprint } from '../../shared/auth/private-key.ts';
 import { absolute } from '../../shared/os/paths.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
+import { withServers } from '../../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
 import { print, say, warn } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
 import {
   checkKeyFlags,
@@ -12,7 +15,15 @@ import {
   readRegistrars,
   refuseTakenId,
   register,
+  withNewKey,
 } from '../keys/enrolling.ts';
+
+export function defineEnroll(program: Command): void {
+  const enroll = command(program, 'enroll', 'make a key and register it, using ANKA_ROOT_TOKEN', run);
+  withNewKey(withServers(enroll))
+    .requiredOption('--out <file>', 'where to write the private key')
+    .option('--resume', 'finish an enrolment that failed, with the key that is already in --out');
+}
 
 export async function run(options: SettingsFlags & KeyFlags & { out: string; resume?: boolean }): Promise<number> {
   const { id, ttl: ttlMs, group: groups = [] } = options;

@@ -1,8 +1,11 @@
 import { dirname, join } from 'node:path';
+import { type Command, Option } from 'commander';
 import { localUrl } from '../../shared/net/addresses.ts';
 import type { Problem } from '../../shared/problem.ts';
+import { withSettings } from '../../shared/terminal/flags.ts';
 import { layoutFor, type SettingsFlags, sourcesOf, UsageError } from '../../shared/terminal/inputs.ts';
 import { print, say, wrapPath } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { shellWord } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
 import { connectCallers } from '../anka-cli/connecting.ts';
@@ -15,7 +18,7 @@ import type { Reporter } from '../service/options.ts';
 import type { Desired, Plan } from '../service/plan/plan.ts';
 import { planSettings } from '../service/plan/settings.ts';
 import type { Result } from '../service/result.ts';
-import { type ChangeFlags, runChange } from '../service/run-change.ts';
+import { type ChangeFlags, forScripts, runChange, withRestart, withStrict } from '../service/run-change.ts';
 import type { CurrentState } from '../service/state.ts';
 
 interface Options extends SettingsFlags, ChangeFlags {
@@ -23,6 +26,16 @@ interface Options extends SettingsFlags, ChangeFlags {
   start: boolean;
   links: boolean;
   connect?: boolean;
+}
+
+export function defineInstall(program: Command): void {
+  const install = command(program, 'install', 'install or upgrade the launchd service', run);
+  withRestart(withSettings(install))
+    .addOption(new Option('--run-as <user>', "the daemon's account (default: root, or as installed)").conflicts('user'))
+    .option('--no-start', 'only write the files')
+    .option('--no-links', 'do not link the command, its man page and its completion into /usr/local')
+    .option('--connect', 'then point the anka CLI at the proxy, as `connect` does');
+  forScripts(withStrict(install));
 }
 
 export function run(options: Options): Promise<number> {

@@ -1,12 +1,15 @@
 import { arch, release, type } from 'node:os';
+import type { Command } from 'commander';
 import { messageOf } from '../../shared/failure.ts';
 import { MiB } from '../../shared/limits.ts';
 import { forSettings } from '../../shared/os/rights.ts';
 import { findTool, runTool } from '../../shared/os/tools.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
+import { withSettings } from '../../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { print, wrap, wrapLines } from '../../shared/terminal/output.ts';
 import { prettifier } from '../../shared/terminal/pretty-log.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
 import { tableOfKinds } from '../doctor/traffic/kinds.ts';
@@ -32,6 +35,10 @@ const SECTIONS = {
   Requests: requests,
   Log: log,
 };
+
+export function defineReport(program: Command): void {
+  withSettings(command(program, 'report', 'print what a bug report needs, without any secret', run));
+}
 
 /** A section that cannot be had says why, and the others are printed all the same. */
 export async function run(options: SettingsFlags): Promise<number> {

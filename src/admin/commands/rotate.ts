@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import { join } from 'node:path';
+import type { Command } from 'commander';
 import { describeExpiry } from '../../shared/auth/key-expiry.ts';
 import { Login } from '../../shared/auth/login.ts';
 import { Failure } from '../../shared/failure.ts';
@@ -9,6 +10,7 @@ import { environment } from '../../shared/settings/environment.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
 import { UsageError } from '../../shared/terminal/inputs.ts';
 import { say } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import {
   checkKeyFlags,
   generateKey,
@@ -20,6 +22,7 @@ import {
   refuseTakenId,
   register,
   toPem,
+  withNewKey,
 } from '../keys/enrolling.ts';
 import { lookUpKey, TOKEN_REFUSED } from '../keys/enrollment.ts';
 import { printResult } from '../service/change-output.ts';
@@ -29,7 +32,7 @@ import type { Request } from '../service/plan/inputs.ts';
 import type { Plan } from '../service/plan/plan.ts';
 import { planSettings } from '../service/plan/settings.ts';
 import type { Result } from '../service/result.ts';
-import { type ChangeFlags, runChange } from '../service/run-change.ts';
+import { type ChangeFlags, forScripts, runChange, withRestart } from '../service/run-change.ts';
 import type { CurrentState } from '../service/state.ts';
 
 /** One key serves every server, so it replaces these. */
@@ -43,6 +46,11 @@ const REPLACED: Name[] = [
 interface NewKey {
   key: KeyObject;
   groupsAt: string[][];
+}
+
+export function defineRotate(program: Command): void {
+  const rotate = command(program, 'rotate', 'move the service to a new key, using ANKA_ROOT_TOKEN', run);
+  forScripts(withNewKey(withRestart(rotate)));
 }
 
 export function run(flags: ChangeFlags & KeyFlags): Promise<number> {

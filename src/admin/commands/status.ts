@@ -1,3 +1,4 @@
+import type { Command } from 'commander';
 import { describeExpiry, expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
 import type { TransferHealth } from '../../shared/contracts/health.ts';
 import {
@@ -11,8 +12,10 @@ import { messageOf } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { accepts, hostAndPort } from '../../shared/net/addresses.ts';
 import type { Address } from '../../shared/settings/values.ts';
+import { duration, withSet } from '../../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { paint, print, wrap } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson } from '../../shared/text.ts';
 import { formatBytes, formatDuration } from '../../shared/units.ts';
 import { awaitReady, readHealth } from '../health-client.ts';
@@ -34,6 +37,13 @@ function note(text: string | null | undefined, { label = '', indent = 0 } = {}):
   if (!text) return [];
   const heading = label ? `${paint('yellow', label)}: ` : '';
   return [wrap(heading + printable(text), ' '.repeat(indent), indent + 2)];
+}
+
+export function defineStatus(program: Command): void {
+  const status = command(program, 'status', "show the running proxy's health", run);
+  withSet(status)
+    .option('--json', 'print JSON')
+    .option('--wait <duration>', 'wait this long for it to be ready', duration);
 }
 
 export async function run(options: SettingsFlags & { json?: boolean; wait?: number }): Promise<number> {

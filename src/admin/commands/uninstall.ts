@@ -1,11 +1,14 @@
 import { existsSync } from 'node:fs';
+import { type Command, Option } from 'commander';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { entryAt } from '../../shared/os/files.ts';
 import { forSettings } from '../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
+import { duration, withUser } from '../../shared/terminal/flags.ts';
 import { installation, layoutFor } from '../../shared/terminal/inputs.ts';
 import { print, say } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
 import { disconnectCallers } from '../anka-cli/connecting.ts';
 import { reportConnection } from '../anka-cli/report-connection.ts';
@@ -14,10 +17,17 @@ import type { ChangeOptions } from '../service/options.ts';
 import type { Plan } from '../service/plan/plan.ts';
 import { keptByUninstall, planUninstall } from '../service/plan/take-down.ts';
 import type { Result } from '../service/result.ts';
-import { type ChangeFlags, runChange } from '../service/run-change.ts';
+import { type ChangeFlags, forScripts, runChange, withQuietMoment } from '../service/run-change.ts';
 import type { CurrentState } from '../service/state.ts';
 
 type Options = ChangeFlags & { purge?: boolean };
+
+export function defineUninstall(program: Command): void {
+  const uninstall = command(program, 'uninstall', 'remove the launchd service', run);
+  withQuietMoment(withUser(uninstall)).option('--purge', 'also delete the key, the settings and the logs');
+  // `uninstall` takes every flag of `restart`, although it starts nothing.
+  forScripts(uninstall).addOption(new Option('--wait <duration>').argParser(duration).hideHelp());
+}
 
 export function run(options: Options): Promise<number> {
   return runChange(options, () => {

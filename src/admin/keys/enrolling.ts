@@ -1,7 +1,9 @@
 // What `enroll` and `rotate` have in common.
+
 import { generateKeyPairSync, type KeyObject } from 'node:crypto';
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
+import type { Command } from 'commander';
 import { expiryNote } from '../../shared/auth/key-expiry.ts';
 import type { Service } from '../../shared/auth/login.ts';
 import { parsePrivateKey } from '../../shared/auth/private-key.ts';
@@ -13,6 +15,7 @@ import { readNetwork } from '../../shared/settings/network.ts';
 import { readServers } from '../../shared/settings/settings.ts';
 import { readSmallFile } from '../../shared/settings/small-file.ts';
 import type { SettingsReader } from '../../shared/settings/sources.ts';
+import { collect, duration } from '../../shared/terminal/flags.ts';
 import { UsageError } from '../../shared/terminal/inputs.ts';
 import { printable } from '../../shared/text.ts';
 import { type Application, type Enrollment, enroll, isIdTaken, TAKEN } from './enrollment.ts';
@@ -21,6 +24,13 @@ export interface KeyFlags {
   id: string;
   ttl: number;
   group?: string[];
+}
+
+export function withNewKey(base: Command): Command {
+  return base
+    .requiredOption('--id <id>', "the new key's id")
+    .requiredOption('--ttl <duration>', 'how long the key is valid, such as 90d', duration)
+    .option('--group <group>', 'a permission group; may be repeated', collect);
 }
 
 export function checkKeyFlags({ id, ttl }: KeyFlags): void {

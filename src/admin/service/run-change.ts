@@ -1,13 +1,14 @@
 // Runs a changing command through the pipeline, for a person or for a script.
 
+import { type Command, Option } from 'commander';
 import { messageOf } from '../../shared/failure.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
 import type { Problem } from '../../shared/problem.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
 import type { SettingsError } from '../../shared/settings/sources.ts';
+import { duration, withUser } from '../../shared/terminal/flags.ts';
 import { EXIT } from '../../shared/terminal/inputs.ts';
-import { complain, print, warn } from '../../shared/terminal/output.ts';
-import { takeWarnings } from '../../shared/terminal/warnings.ts';
+import { complain, print, takeWarnings, warn } from '../../shared/terminal/output.ts';
 import { printableJson } from '../../shared/text.ts';
 import { change, type Planner } from './change.ts';
 import { printDryRun, progressOnStdout } from './change-output.ts';
@@ -24,6 +25,28 @@ export interface ChangeFlags {
   strict?: boolean;
   dryRun?: boolean;
   json?: boolean;
+}
+
+export function withService(base: Command): Command {
+  const wait = new Option('--wait <duration>', 'how long it may take to get ready').argParser(duration);
+  return withUser(base).addOption(wait.default(30_000, '30s'));
+}
+
+export const withRestart = (base: Command) => withQuietMoment(withService(base));
+
+export const withStrict = (base: Command) =>
+  base.option('--strict', 'refuse a name that is no setting, instead of warning');
+
+export function withQuietMoment(base: Command): Command {
+  return base
+    .option('--now', 'do not wait for pulls and pushes to end')
+    .option('--max-wait <duration>', 'cut those that have not ended after this long', duration);
+}
+
+export function forScripts(base: Command): Command {
+  return base
+    .option('--dry-run', 'try the change, and only print what it would do')
+    .option('--json', 'print JSON: changed, ready, differences and warnings');
 }
 
 export interface ChangeCommand {

@@ -1,11 +1,18 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
-import forge from 'node-forge';
+import type forge from 'node-forge';
 import { Problem } from '../problem.ts';
 
-const { asn1, pkcs12, pki } = forge;
+type Forge = typeof forge;
+
+/** The library is large, so it is loaded only for a file that needs it. */
+export const loadForge = async (): Promise<Forge> => (await import('./forge.ts')).forge;
 
 /** Opens a PKCS#12 file whose ciphers OpenSSL 3 refuses, as those of a Keychain export. Returns PEM. */
-export function openLegacyKeystore(bytes: Buffer, password: string): { key: string; cert: string } {
+export function openLegacyKeystore(
+  { asn1, pkcs12, pki }: Forge,
+  bytes: Buffer,
+  password: string,
+): { key: string; cert: string } {
   let bags: forge.pkcs12.Bag[];
   try {
     const store = pkcs12.pkcs12FromAsn1(asn1.fromDer(bytes.toString('binary'), false), false, password);
@@ -32,7 +39,7 @@ export function openLegacyKeystore(bytes: Buffer, password: string): { key: stri
 }
 
 /** The certificates of a PKCS#7 bundle (.p7b), as DER. */
-export function certificatesInBundle(der: Buffer): Buffer[] {
+export function certificatesInBundle({ asn1 }: Forge, der: Buffer): Buffer[] {
   const partsOf = (node?: forge.asn1.Asn1) => (Array.isArray(node?.value) ? node.value : []);
   const [, content] = partsOf(asn1.fromDer(der.toString('binary'), false));
   const certificates = partsOf(partsOf(content)[0]).find(

@@ -2,6 +2,7 @@
 
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import type { SecureContextOptions } from 'node:tls';
+import { certificatesInBundle, loadForge, openLegacyKeystore } from '../auth/keystore.ts';
 import { messageOf } from '../failure.ts';
 import { Problem } from '../problem.ts';
 import { decodeBase64, decodeText } from '../text.ts';
@@ -34,8 +35,8 @@ function blocksIn(bytes: Buffer, label: RegExp): Buffer[] {
 export async function readCertificates(reader: SettingsReader, name: Name): Promise<X509Certificate[] | undefined> {
   const blocks = reader.file(name, certificateBlocksIn);
   if (!blocks) return undefined;
-  // The library that opens a bundle is large, so it is loaded only for one.
-  const unpack = blocks.some(isBundle) ? (await import('../auth/keystore.ts')).certificatesInBundle : undefined;
+  const forge = blocks.some(isBundle) ? await loadForge() : undefined;
+  const unpack = forge && ((der: Buffer) => certificatesInBundle(forge, der));
   return reader.file(name, () => parseCertificates(blocks, unpack));
 }
 
@@ -149,6 +150,6 @@ async function readKeystore(reader: SettingsReader, name: Name): Promise<SecureC
       return undefined;
     }
   }
-  const { openLegacyKeystore } = await import('../auth/keystore.ts');
-  return reader.check(subject, () => openLegacyKeystore(pfx, passphrase));
+  const forge = await loadForge();
+  return reader.check(subject, () => openLegacyKeystore(forge, pfx, passphrase));
 }

@@ -1,7 +1,9 @@
-// The flags that say which installation and which settings a command is about.
-import type { Command } from 'commander';
+// The flags that several commands have, and the parsers of their values.
+
+import { type Command, InvalidArgumentError } from 'commander';
+import { messageOf } from '../failure.ts';
+import { parseDuration } from '../units.ts';
 import { warn } from './output.ts';
-import { collect } from './values.ts';
 
 function withConfig(base: Command): Command {
   return withUser(base).option('--config <file>', 'a file of NAME=value settings (default: the installed one)');
@@ -36,4 +38,16 @@ export function withServers(base: Command): Command {
 export function withSettings(base: Command): Command {
   settingFlag(withServers(base), '--key-id <id>', "the UAK's id", 'ANKA_API_KEY_ID');
   return settingFlag(base, '--key-file <file>', "the UAK's private key", 'ANKA_API_KEY_FILE');
+}
+
+export function duration(text: string): number {
+  try {
+    return parseDuration(text);
+  } catch (error) {
+    throw new InvalidArgumentError(`It ${messageOf(error)}.`);
+  }
+}
+
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
 }

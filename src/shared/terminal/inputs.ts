@@ -10,9 +10,7 @@ import { SettingsError, type Sources } from '../settings/sources.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
 
-export class UsageError extends Error {
-  override name = 'UsageError';
-}
+export class UsageError extends Error {}
 
 export interface SettingsFlags {
   config?: string;

@@ -4,7 +4,6 @@ import type { Problem } from '../problem.ts';
 import { hideSecrets } from '../secrets.ts';
 import { wantsColor } from '../settings/environment.ts';
 import { printable } from '../text.ts';
-import { rememberWarning } from './warnings.ts';
 
 const WIDTH = 80;
 
@@ -69,8 +68,13 @@ export function complain(what: Problem | string): void {
   process.stderr.write(`${process.stderr.isTTY ? wrap(line, '', 2) : line}\n`);
 }
 
+const warnings: string[] = [];
+
+/** The warnings since the last call, for a command's JSON. */
+export const takeWarnings = (): string[] => warnings.splice(0);
+
 export function warn(what: Problem | string): void {
-  rememberWarning(hideSecrets(textOf(what)));
+  warnings.push(hideSecrets(textOf(what)));
   complain(`warning: ${textOf(what)}`);
 }
 

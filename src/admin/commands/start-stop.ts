@@ -1,7 +1,10 @@
 // `reload`, `restart`, `stop` and `start`.
 
+import type { Command } from 'commander';
 import { entryAt } from '../../shared/os/files.ts';
+import { withUser } from '../../shared/terminal/flags.ts';
 import { say } from '../../shared/terminal/output.ts';
+import { command } from '../../shared/terminal/program.ts';
 import type { Planner } from '../service/change.ts';
 import { printResult } from '../service/change-output.ts';
 import { installedLayout, installedSources } from '../service/installed.ts';
@@ -10,15 +13,34 @@ import { NO_CHANGE, type Plan } from '../service/plan/plan.ts';
 import { planSettings } from '../service/plan/settings.ts';
 import { planStop } from '../service/plan/take-down.ts';
 import type { Result } from '../service/result.ts';
-import { type ChangeFlags, runChange } from '../service/run-change.ts';
+import {
+  type ChangeFlags,
+  forScripts,
+  runChange,
+  withQuietMoment,
+  withRestart,
+  withService,
+} from '../service/run-change.ts';
 import type { CurrentState } from '../service/state.ts';
 
-export const reload = command(planReload, describeReload);
-export const restart = command(planRestart, (result) => printResult(result));
-export const stop = command(planStop, describeStop);
-export const start = command(planStart, (result) => printResult(result, 'Started'));
+export function defineStartAndStop(program: Command): void {
+  const reload = changing(planReload, describeReload);
+  const restart = changing(planRestart, (result) => printResult(result));
+  const stop = changing(planStop, describeStop);
+  const start = changing(planStart, (result) => printResult(result, 'Started'));
+  forScripts(
+    withService(command(program, 'reload', 'try the settings file, and make the service read it again', reload)),
+  );
+  forScripts(withRestart(command(program, 'restart', 'restart the service at a quiet moment', restart)));
+  forScripts(
+    withQuietMoment(
+      withUser(command(program, 'stop', 'stop the service at a quiet moment, until the next boot', stop)),
+    ),
+  );
+  forScripts(withService(command(program, 'start', 'start the service', start)));
+}
 
-function command(plan: Planner, describe: (result: Result) => void): (flags: ChangeFlags) => Promise<number> {
+function changing(plan: Planner, describe: (result: Result) => void): (flags: ChangeFlags) => Promise<number> {
   return (flags) => runChange(flags, () => ({ layout: installedLayout(flags), plan, describe }));
 }
 

@@ -1,0 +1,88 @@
+// What every command has in common: how it is defined, with whose rights it runs, and how its errors are printed.
+
+import { type Command, CommanderError } from 'commander';
+import { codeOf, messageOf } from '../failure.ts';
+import { type Layout, layoutAround } from '../installation/layout.ts';
+import { serviceAccountOf } from '../installation/service-account.ts';
+import { refuseDebugger } from '../os/no-debugger.ts';
+import { absolute } from '../os/paths.ts';
+import { actAsRootAgain, confineTo, isConfined, isWritableByServiceAccount } from '../os/rights.ts';
+import { hideSecrets } from '../secrets.ts';
+import { SettingsError } from '../settings/settings-error.ts';
+import { VERSION } from '../version.ts';
+import { HelpfulCommand } from './help.ts';
+import { EXIT, installation, layoutFor, UsageError } from './inputs.ts';
+import { complain, warn } from './output.ts';
+
+type Run = (options: never, operands: string[]) => Promise<number>;
+
+export function createProgram(): Command {
+  return new HelpfulCommand('anka-auth-proxy')
+    .description('Authenticates the Anka registry and queue traffic of this machine, so that its clients need no key.')
+    .version(VERSION)
+    .showHelpAfterError('(add --help for the options)')
+    .configureOutput({
+      outputError: (text, write) => write(withoutUnknownValue(hideSecrets(text))),
+    })
+    .enablePositionalOptions()
+    .exitOverride();
+}
+
+/** An unknown option such as `--token=...` may carry a secret. */
+function withoutUnknownValue(message: string): string {
+  return message.replace(/(unknown option '[^=']*)=.*'/s, "$1'");
+}
+
+/** Adds a command to `parent`. `run` returns the exit code. */
+export function command(parent: Command, name: string, summary: string, run: Run): Command {
+  const made = parent.command(name).description(summary);
+  return made.action(async () => {
+    await refuseDebugger();
+    const options = made.optsWithGlobals();
+    await confineRoot(made.name(), options);
+    process.exitCode = await run(options as never, made.args);
+  });
+}
+
+export async function runProgram(program: Command): Promise<void> {
+  // A reader that has gone away, as `head` does, is no reason to crash.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  try {
+    await program.parseAsync();
+  } catch (error) {
+    process.exitCode = reportError(error);
+  }
+}
+
+/** Prints what a command has thrown, and returns the exit code. */
+export function reportError(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+  if (error instanceof SettingsError) {
+    for (const caution of error.cautions) warn(caution);
+    for (const problem of error.errors) complain(problem);
+    return EXIT.settings;
+  }
+  const remedy = isConfined() ? "; that path is used with the rights of the service's account" : '; use sudo';
+  complain(messageOf(error) + (codeOf(error) === 'EACCES' ? remedy : ''));
+  return error instanceof UsageError ? EXIT.usage : EXIT.failed;
+}
+
+/** These use nothing of an installation. */
+const SELF_CONTAINED = ['demo', 'completion'];
+
+/**
+ * Makes root act as the service's account (see os/rights.ts). Root keeps its rights only for a self-contained
+ * command, and for a `--config` file that the account cannot write.
+ */
+async function confineRoot(name: string, { user, config }: { user?: boolean; config?: string }): Promise<void> {
+  if (SELF_CONTAINED.includes(name) || process.getuid?.() !== 0) return;
+  const isInstaller = name === 'install' || name === 'uninstall';
+  const named: Layout | undefined = config ? layoutAround(absolute(config)) : undefined;
+  const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
+  const account = layout && (await serviceAccountOf(layout));
+  if (!account) return;
+  // These are loaded when they are needed, and by then the account may not be able to read the program.
+  await Promise.all([import('../auth/forge.ts'), import('./pretty-log.ts')]);
+  confineTo(account);
+  if (config && !isInstaller && !isWritableByServiceAccount(config)) actAsRootAgain();
+}
