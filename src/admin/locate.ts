@@ -1,6 +1,6 @@
 import { existsSync, statSync } from 'node:fs';
 import { type Layout, readServiceJson } from '../shared/installation/layout.ts';
-import { forSettings } from '../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../shared/os/rights.ts';
 import type { Name } from '../shared/settings/definitions.ts';
 import { SettingsReader, type Sources } from '../shared/settings/sources.ts';
 import type { Address } from '../shared/settings/values.ts';
@@ -55,7 +55,7 @@ function logFileOf(reader: SettingsReader, layout: Layout | undefined): string |
 /** A file that is empty or missing counts as the oldest. */
 function writtenAt(path: string): number {
   try {
-    const { mtimeMs, size } = forSettings(path, () => statSync(path));
+    const { mtimeMs, size } = asServiceAccountIfUnsafe(path, () => statSync(path));
     return size > 0 ? mtimeMs : 0;
   } catch {
     return 0;

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { entryAt } from '../../shared/os/files.ts';
-import { forSettings } from '../../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
 import { duration, withUser } from '../../shared/terminal/flags.ts';
@@ -76,5 +76,5 @@ function refuseWrongKind(layout: Layout): void {
 function keysOutside({ settings, home }: Layout): string[] {
   const { values } = new SettingsReader({ env: {}, file: settings });
   const paths = INPUT_FILES.filter((name) => name.includes('KEY')).flatMap((name) => values[name] ?? []);
-  return paths.filter((path) => !path.startsWith(`${home}/`) && forSettings(path, () => existsSync(path)));
+  return paths.filter((path) => !path.startsWith(`${home}/`) && asServiceAccountIfUnsafe(path, () => existsSync(path)));
 }

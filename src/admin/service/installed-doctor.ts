@@ -4,7 +4,7 @@ import { messageOf } from '../../shared/failure.ts';
 import { MINUTE } from '../../shared/limits.ts';
 import { parseObject } from '../../shared/net/envelope.ts';
 import { readText } from '../../shared/os/files.ts';
-import { forOperator } from '../../shared/os/rights.ts';
+import { asRootIfSafe } from '../../shared/os/rights.ts';
 import { runProgram, SYSTEM_PATH } from '../../shared/os/tools.ts';
 import { NAMES } from '../../shared/settings/definitions.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
@@ -66,7 +66,7 @@ async function runDoctor({ layout, program }: CurrentState, { sources, settings 
   const stated = NAMES.filter((name) => settings.origins[name] === 'flag').map((name) => [name, settings.values[name]]);
   const env = { ...Object.fromEntries(stated), PATH: SYSTEM_PATH, HOME: sources.env.HOME };
   const node = nodeIn(readText(layout.plist)) ?? process.execPath;
-  const { status, output } = await forOperator(entry, () =>
+  const { status, output } = await asRootIfSafe(entry, () =>
     runProgram(node, args, DOCTOR_MS, { env, endsWithUs: true }),
   );
   const findings = parseObject(output)?.findings;

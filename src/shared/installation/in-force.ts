@@ -7,7 +7,7 @@ import { readFileSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Service } from '../auth/login.ts';
 import { parseObject } from '../net/envelope.ts';
-import { forOperator } from '../os/rights.ts';
+import { asRootIfSafe } from '../os/rights.ts';
 import type { ServiceSettings } from '../settings/settings.ts';
 import { parseSettingsFile } from '../settings/settings-file.ts';
 import { readSmallFile } from '../settings/small-file.ts';
@@ -80,7 +80,7 @@ const readSmallFileNow = (path: string) => readSmallFile(path, false);
 
 function readOrEmpty(path: string, read: (path: string) => string | Buffer): string | Buffer {
   try {
-    return forOperator(path, () => read(path));
+    return asRootIfSafe(path, () => read(path));
   } catch {
     return '';
   }

@@ -25,7 +25,7 @@ import { dirname, join } from 'node:path';
 import { isDiskFull } from '../failure.ts';
 import { MINUTE } from '../limits.ts';
 import { lstatIfPresent } from './paths.ts';
-import { asService, forOperator } from './rights.ts';
+import { asRootIfSafe, asServiceAccount } from './rights.ts';
 import { runToolSync } from './tools.ts';
 
 const REMOVE_MS = MINUTE;
@@ -46,11 +46,11 @@ export type Tree = Map<string, Contents | { mode: number; read?: undefined }>;
 export const contents = (mode: number, bytes: Buffer | string): Contents => ({ mode, read: () => bytes });
 
 /** The rights follow from the folder, as that is what a new entry changes. */
-const inFolderOf = <T>(path: string, work: () => T): T => forOperator(dirname(path), work);
+const inFolderOf = <T>(path: string, work: () => T): T => asRootIfSafe(dirname(path), work);
 
 export const entryAt = (path: string): Stats | undefined => inFolderOf(path, () => lstatIfPresent(path));
 
-export const readFile = (path: string): Buffer => forOperator(path, () => readFileSync(path));
+export const readFile = (path: string): Buffer => asRootIfSafe(path, () => readFileSync(path));
 
 export const rename = (from: string, to: string): void => inFolderOf(to, () => renameSync(from, to));
 
@@ -91,7 +91,7 @@ export function unlessDiskIsFull(write: () => void): void {
 /** The paths in a folder. One that is missing or closed has none. */
 export function pathsIn(folder: string): string[] {
   try {
-    return forOperator(folder, () => readdirSync(folder)).map((name) => join(folder, name));
+    return asRootIfSafe(folder, () => readdirSync(folder)).map((name) => join(folder, name));
   } catch {
     return [];
   }
@@ -100,7 +100,7 @@ export function pathsIn(folder: string): string[] {
 /** Whether the file holds exactly these bytes. */
 export function holds(path: string, bytes: Buffer | string): boolean {
   try {
-    return forOperator(path, () => statSync(path)).isFile() && readFile(path).equals(Buffer.from(bytes));
+    return asRootIfSafe(path, () => statSync(path)).isFile() && readFile(path).equals(Buffer.from(bytes));
   } catch {
     return false;
   }
@@ -138,7 +138,7 @@ export function writeExactly(path: string, { mode, read }: Contents, owner?: Own
 
 /** Folders that exist are left as they are. */
 export function makeFolders(path: string, mode = 0o755, owner?: Owner): void {
-  if (forOperator(path, () => existsSync(path))) return;
+  if (asRootIfSafe(path, () => existsSync(path))) return;
   makeFolders(dirname(path));
   // Under another name first, so that a kill cannot leave it with the wrong mode or owner.
   const partial = partialBeside(path);
@@ -189,6 +189,6 @@ export function readTree(folder: string): { tree: Tree; leftOut: string[] } {
     if (!isTop) tree.set(name, { mode: (mode & 0o755) | 0o700 });
     for (const child of readdirSync(join(folder, name))) add(join(name, child));
   };
-  if (entryAt(folder)) asService(() => add(''));
+  if (entryAt(folder)) asServiceAccount(() => add(''));
   return { tree, leftOut };
 }

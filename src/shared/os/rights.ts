@@ -1,6 +1,6 @@
 // The one rule for root: whatever the service's account can write is read, made and run with that account's rights.
-// Every command that root starts is confined to that account before it runs (see cli/definitions/command.ts), so the rule holds by
-// default, and each use of root's own rights is a call of `asRoot` or `forOperator`.
+// Every command that root starts is confined to that account before it runs (see terminal/program.ts), so the rule holds by
+// default, and each use of root's own rights is a call of `asRoot` or `asRootIfSafe`.
 // In a process that root did not start, every function here just does the work that it is given.
 
 import { absolute } from './paths.ts';
@@ -37,7 +37,7 @@ export function confineTo(account: Identity | undefined): void {
  * Returns to root's rights, to read settings that the operator has given. A path that the service's account can change
  * still gets that account's rights.
  */
-export function actAsRootAgain(): void {
+export function restoreRootRights(): void {
   if (serviceAccount) switchTo(ROOT);
 }
 
@@ -63,20 +63,20 @@ export const isConfined = (): boolean => actingIdentity !== ROOT;
 /** Only for what the service's account cannot write: the program, the plist and launchd. */
 export const asRoot = <T>(work: () => T): T => actingAs(ROOT, work);
 
-export const asService = <T>(work: () => T): T => actingAs(serviceAccount ?? ROOT, work);
+export const asServiceAccount = <T>(work: () => T): T => actingAs(serviceAccount ?? ROOT, work);
 
 /** With the rights of the account that owns a file. */
 export const asOwner = <T>({ uid, gid }: { uid: number; gid: number }, work: () => T): T =>
   actingAs(uid === 0 ? ROOT : { uid, gid, gids: [gid] }, work);
 
-/** For a path that the operator named. It gets root's rights only if the service's account can change no part of it. */
-export function forOperator<T>(path: string, work: () => T): T {
-  return isWritableByServiceAccount(path) ? asService(work) : asRoot(work);
+/** Root's rights if the service's account can change no part of the path, and otherwise that account's. */
+export function asRootIfSafe<T>(path: string, work: () => T): T {
+  return isWritableByServiceAccount(path) ? asServiceAccount(work) : asRoot(work);
 }
 
-/** For a path from the settings. A confined process stays confined, as the service's account may have chosen it. */
-export function forSettings<T>(path: string, work: () => T): T {
-  return isConfined() ? work() : forOperator(path, work);
+/** Never raises the rights. This is for a path from the settings, which the service's account may have chosen. */
+export function asServiceAccountIfUnsafe<T>(path: string, work: () => T): T {
+  return isConfined() ? work() : asRootIfSafe(path, work);
 }
 
 /** Gives `spawn` the ids for a child process. With root as its real account, a child could take root's rights back. */
@@ -114,3 +114,10 @@ function switchTo(identity: Identity): void {
   process.seteuid?.(identity.uid);
   actingIdentity = identity;
 }
+
+export {
+  asRootIfSafe as forOperator,
+  asServiceAccount as asService,
+  asServiceAccountIfUnsafe as forSettings,
+  restoreRootRights as actAsRootAgain,
+};

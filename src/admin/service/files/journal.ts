@@ -4,7 +4,7 @@ import type { Layout } from '../../../shared/installation/layout.ts';
 import { SECOND } from '../../../shared/limits.ts';
 import { isObject, parseObject } from '../../../shared/net/envelope.ts';
 import { contents, copyEntry, entryAt, pathsIn, readText, rename, writeExactly } from '../../../shared/os/files.ts';
-import { forOperator } from '../../../shared/os/rights.ts';
+import { asRootIfSafe } from '../../../shared/os/rights.ts';
 import { fromBridge } from './bridge.ts';
 import { isTemporary, journalOf, partsOf, removeTemporaryFiles } from './temporary.ts';
 
@@ -186,7 +186,7 @@ function undoStep({ path, kind, staged, kept }: Step): void {
 function stampsOf(paths: string[]): string[] {
   return paths.flatMap((path) => {
     try {
-      const { ino, size, mtimeMs } = forOperator(path, () => statSync(path));
+      const { ino, size, mtimeMs } = asRootIfSafe(path, () => statSync(path));
       return `${ino} ${size} ${mtimeMs}`;
     } catch {
       return [];

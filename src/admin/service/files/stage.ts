@@ -21,7 +21,7 @@ import {
   writeExactly,
   writeTree,
 } from '../../../shared/os/files.ts';
-import { asService, forOperator } from '../../../shared/os/rights.ts';
+import { asRootIfSafe, asServiceAccount } from '../../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../../shared/settings/definitions.ts';
 import { formatSettingsFile } from '../../../shared/settings/settings-file.ts';
 import { VERSION } from '../../../shared/version.ts';
@@ -139,7 +139,7 @@ function privateTree({ layout, stored, record }: Desired, newPrivateFolder: Tree
 }
 
 function stagePrivateFiles({ layout, stored, record, writes }: Desired, journal: Journal): void {
-  if (writes.includes(layout.privateDir)) forOperator(layout.privateDir, () => chmodSync(layout.privateDir, 0o700));
+  if (writes.includes(layout.privateDir)) asRootIfSafe(layout.privateDir, () => chmodSync(layout.privateDir, 0o700));
   for (const [name, bytes] of stored.copies) stageFile(journal, join(layout.privateDir, name), 0o600, bytes);
   if (record.isNew) unlessDiskIsFull(() => stageFile(journal, layout.record, 0o600, record.text));
   if (writes.includes(layout.settings)) stageFile(journal, layout.settings, 0o600, stored.text);
@@ -179,5 +179,5 @@ function stageLog({ layout, logFile: path, mayMakeLogFolder, ownership }: Desire
   makeFolders(usual, 0o755, account);
   if (mayMakeLogFolder) makeFolders(dirname(path), 0o755, account);
   // This throws if the service could not write there.
-  if (!newPrivateFolder && !hasOtherOwner) asService(() => logFile(path));
+  if (!newPrivateFolder && !hasOtherOwner) asServiceAccount(() => logFile(path));
 }

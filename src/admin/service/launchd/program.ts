@@ -4,7 +4,7 @@ import { parse } from 'plist';
 import type { Layout } from '../../../shared/installation/layout.ts';
 import { parseObject } from '../../../shared/net/envelope.ts';
 import { contents, holds, readFile, readText, type Tree } from '../../../shared/os/files.ts';
-import { forOperator } from '../../../shared/os/rights.ts';
+import { asRootIfSafe } from '../../../shared/os/rights.ts';
 import { Problem } from '../../../shared/problem.ts';
 import { shellWord } from '../../../shared/text.ts';
 import { ENTRY_FILE } from './plist.ts';
@@ -44,7 +44,7 @@ export const thisProgram = (): Program => ({ root: dirname(import.meta.dirname),
 /** The service gets a copy of its own, so that neither npm nor a deleted download can take it away. */
 export function planProgram({ root, node }: Program, layout: Layout): ProgramCopy {
   const bundledNode = join(root, BUNDLED_NODE);
-  if (forOperator(bundledNode, () => existsSync(bundledNode)))
+  if (asRootIfSafe(bundledNode, () => existsSync(bundledNode)))
     return { tree: filesIn(root, ['dist', 'bin', 'libexec']), node: join(layout.program, BUNDLED_NODE), warnings: [] };
 
   const stable = stableNodePath(node);
@@ -60,10 +60,10 @@ export function planProgram({ root, node }: Program, layout: Layout): ProgramCop
 function filesIn(root: string, folders: string[]): Tree {
   const tree: Tree = new Map();
   for (const folder of folders) {
-    const names = forOperator(join(root, folder), () => readdirSync(join(root, folder)));
+    const names = asRootIfSafe(join(root, folder), () => readdirSync(join(root, folder)));
     for (const name of names) {
       const path = join(root, folder, name);
-      const isExecutable = forOperator(path, () => statSync(path)).mode & OWNER_MAY_RUN;
+      const isExecutable = asRootIfSafe(path, () => statSync(path)).mode & OWNER_MAY_RUN;
       tree.set(join(folder, name), { mode: isExecutable ? 0o755 : 0o644, read: () => readFile(path) });
     }
   }
