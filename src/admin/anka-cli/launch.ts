@@ -4,7 +4,7 @@ import { userInfo } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 import { asRoot } from '../../shared/os/rights.ts';
 import { type Ran, runProgram, SYSTEM_PATH } from '../../shared/os/tools.ts';
-import { trustedFolder, trustedProgram } from '../../shared/os/trusted-programs.ts';
+import { trustedFolder, trustedProgram } from '../../shared/os/writable.ts';
 import { Problem } from '../../shared/problem.ts';
 import { environment } from '../../shared/settings/environment.ts';
 import { type CliAccount, sudoCaller } from './accounts.ts';
