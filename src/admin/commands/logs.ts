@@ -5,7 +5,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import { LEVELS, withQuery } from '../../shared/contracts/log-lines.ts';
 import { parseObject } from '../../shared/net/envelope.ts';
-import { forSettings } from '../../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { Problem } from '../../shared/problem.ts';
 import { wantsColor } from '../../shared/settings/environment.ts';
 import { duration, withSet } from '../../shared/terminal/flags.ts';
@@ -44,7 +44,7 @@ export async function run(options: SettingsFlags & Filter & { follow?: boolean; 
   const { logFile } = locate(options);
   if (!logFile)
     throw new Problem('no-log', 'there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
-  if (!options.follow && !forSettings(logFile, () => existsSync(logFile)))
+  if (!options.follow && !asServiceAccountIfUnsafe(logFile, () => existsSync(logFile)))
     throw new Problem('no-log', `${logFile} does not exist; the proxy has not run yet`);
 
   const format = formatter(options.json);
@@ -96,10 +96,10 @@ function readLog(logFile: string, filter: Filter): { past: string[]; readOn(): s
   const isWanted = (line: string) => passes(filter, line);
   const tail = new Tail(logFile);
   const older = rotatedLines(logFile);
-  const readOn = () => forSettings(logFile, () => tail.read()).filter(isWanted);
+  const readOn = () => asServiceAccountIfUnsafe(logFile, () => tail.read()).filter(isWanted);
   let past = readOn();
   while (past.length < count) {
-    const { value: lines } = forSettings(logFile, () => older.next());
+    const { value: lines } = asServiceAccountIfUnsafe(logFile, () => older.next());
     if (!lines) break;
     past = lines.filter(isWanted).concat(past);
   }

@@ -2,7 +2,7 @@ import { arch, release, type } from 'node:os';
 import type { Command } from 'commander';
 import { messageOf } from '../../shared/failure.ts';
 import { MiB } from '../../shared/limits.ts';
-import { forSettings } from '../../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { findTool, runTool } from '../../shared/os/tools.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
@@ -88,7 +88,7 @@ async function requests(_options: SettingsFlags, readOwnTraffic: () => Traffic):
 
 async function log(options: SettingsFlags): Promise<string> {
   const { logFile } = locate(options);
-  const lines = logFile ? forSettings(logFile, () => lastLines(logFile, LOG_BYTES)).slice(-LOG_LINES) : [];
+  const lines = logFile ? asServiceAccountIfUnsafe(logFile, () => lastLines(logFile, LOG_BYTES)).slice(-LOG_LINES) : [];
   const text = lines.map(prettifier(false)).join('');
   return wrapLines(hide(text)).trimEnd() || 'There is no log.';
 }

@@ -4,7 +4,7 @@ import { basename } from 'node:path';
 import type { Health } from '../../shared/contracts/health.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { pathsIn } from '../../shared/os/files.ts';
-import { forSettings } from '../../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import {
   INPUT_FILES,
   isCommand,
@@ -82,7 +82,7 @@ const commandsIn = (values: Values) => NAMES.filter(isCommand).flatMap((name) =>
 function identityOf(path: string | undefined): string | undefined {
   if (!path) return undefined;
   try {
-    const { dev, ino } = forSettings(path, () => statSync(path, { bigint: true }));
+    const { dev, ino } = asServiceAccountIfUnsafe(path, () => statSync(path, { bigint: true }));
     return `${dev} ${ino}`;
   } catch {
     return undefined;

@@ -5,7 +5,7 @@ import type { ResumeMethod } from '../../../shared/contracts/log-lines.ts';
 import { codeOf, messageOf } from '../../../shared/failure.ts';
 import { HOUR, MiB, SECOND } from '../../../shared/limits.ts';
 import { isObject, parseObject } from '../../../shared/net/envelope.ts';
-import { forSettings } from '../../../shared/os/rights.ts';
+import { asServiceAccountIfUnsafe } from '../../../shared/os/rights.ts';
 import { formatDuration } from '../../../shared/units.ts';
 import { lastLines } from '../../log-reader.ts';
 
@@ -70,7 +70,7 @@ export function readTraffic(logFile: string | undefined): Traffic {
   const unknown = (whyUnknown: string) => ({ requests: [], refusals: [], whyUnknown });
   if (!logFile) return unknown('there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
   try {
-    return trafficIn(forSettings(logFile, () => lastLines(logFile, TAIL_BYTES)));
+    return trafficIn(asServiceAccountIfUnsafe(logFile, () => lastLines(logFile, TAIL_BYTES)));
   } catch (error) {
     return unknown(`the log ${logFile} cannot be read (${codeOf(error) || messageOf(error)})`);
   }
