@@ -1,9 +1,7 @@
 // The ways in which `serve` is told to stop.
 import { EventEmitter, once } from 'node:events';
 import { write } from 'node:fs';
-import { isatty } from 'node:tty';
 import { SECOND } from '../shared/limits.ts';
-import { STANDARD_OUTPUT } from './observe/standard-output.ts';
 
 /** A terminal may send SIGHUP a moment before it closes. */
 const HANG_UP_MS = SECOND;
@@ -35,13 +33,13 @@ export function listenForSignals(): StopRequests {
  */
 function terminalClosed(): Promise<void> {
   return new Promise((resolve) => {
-    if (!isatty(STANDARD_OUTPUT)) return;
+    if (!process.stdout.isTTY) return;
     // After Ctrl-S, each write holds one of the four threads that also read files and look up names.
     let isWriting = false;
     function check(): void {
       if (isWriting) return;
       isWriting = true;
-      write(STANDARD_OUTPUT, '\r', (error) => {
+      write(process.stdout.fd, '\r', (error) => {
         isWriting = false;
         if (error && error.code !== 'EAGAIN') resolve();
       });

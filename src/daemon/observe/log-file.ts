@@ -1,16 +1,19 @@
-import { closeSync, constants, lstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
-import { basename, dirname } from 'node:path';
-import { createStream } from 'rotating-file-stream';
-import { ROTATION } from '../../shared/contracts/log-lines.ts';
+// The log as a file. It is opened by name for each batch of lines, so another tool may rename, replace or remove it.
+import { closeSync, constants, existsSync, lstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
+import { appendFile, rename, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { Writable } from 'node:stream';
+import { ROTATION, rotatedName } from '../../shared/contracts/log-lines.ts';
 import { codeOf, isDiskFull } from '../../shared/failure.ts';
 import { Problem } from '../../shared/problem.ts';
-import type { Destination } from './log-sink.ts';
+import type { OpenStream } from './log-sink.ts';
 
-/**
- * The live file keeps its name, so `tail -F` follows it; older ones are `.1` and up. If another tool renames, replaces
- * or removes it, the next line goes to the name again. Throws if the path is unusable.
- */
-export function logFile(path: string, { megabytes, oldFiles } = ROTATION): Destination {
+/** Without O_NONBLOCK, opening a named pipe would wait for a reader. */
+const APPEND = constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT | constants.O_NONBLOCK;
+const MODE = 0o644;
+
+/** Throws if the path is unusable. */
+export function logFile(path: string, mostBytes = ROTATION.bytes): OpenStream {
   try {
     prepare(path);
   } catch (error) {
@@ -20,50 +23,37 @@ export function logFile(path: string, { megabytes, oldFiles } = ROTATION): Desti
       throw new Problem('unwritable', `${path} cannot be written (${codeOf(error)})`, remedy);
     }
   }
-  const name = (index: number | Date) => basename(path) + (index ? `.${index}` : '');
-  // While the library is opening or rotating, the name leads to no file or to another, and that is no reason to reopen.
-  let isSwitching = true;
-  let openInode: number | undefined;
-  return {
-    open() {
+
+  async function append(batch: Buffer): Promise<void> {
+    const stats = await stat(path).catch(() => undefined);
+    if (stats && stats.size >= mostBytes) await rotate(path);
+    const write = () => appendFile(path, batch, { flag: APPEND, mode: MODE });
+    await write().catch((error: unknown) => {
+      if (isDiskFull(error)) throw error;
       prepare(path);
-      // Taken now, because another tool may rename the file before the library reports that it is open.
-      openInode = inodeOf(path);
-      isSwitching = true;
-      let hasRotated = false;
-      return createStream(name, { path: dirname(path), size: `${megabytes}M`, rotate: oldFiles, mode: 0o644 })
-        .on('rotation', () => {
-          isSwitching = true;
-          hasRotated = true;
-        })
-        .on('open', () => {
-          if (hasRotated) openInode = inodeOf(path);
-          isSwitching = false;
-        });
-    },
-    close: (stream) => stream.end(),
-    isStale: () => !isSwitching && openInode !== inodeOf(path),
-  };
+      return write();
+    });
+  }
+  return () => new Writable({ write: (batch, _, done) => append(batch).then(() => done(), done) });
 }
 
-function inodeOf(path: string): number | undefined {
-  try {
-    return statSync(path).ino;
-  } catch {
-    return undefined;
+/** Each file takes the name of the next older one. The live file keeps its name, so `tail -F` follows it. */
+async function rotate(path: string): Promise<void> {
+  for (let age = ROTATION.oldFiles; age > 0; age--) {
+    const newer = rotatedName(path, age - 1);
+    if (existsSync(newer)) await rename(newer, rotatedName(path, age));
   }
 }
 
 function prepare(path: string): void {
-  const { O_WRONLY, O_APPEND, O_CREAT, O_NONBLOCK } = constants;
-  const touch = () => closeSync(openSync(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o644));
+  const touch = () => closeSync(openSync(path, APPEND, MODE));
   mkdirSync(dirname(path), { recursive: true });
   try {
     touch();
   } catch (error) {
     // newsyslog makes the new file root's, and so does a change of the service's account. The folder is still ours.
     if (codeOf(error) !== 'EACCES' || !lstatSync(path, { throwIfNoEntry: false })?.isFile()) throw error;
-    renameSync(path, statSync(path).size > 0 ? `${path}.1` : `${path}.unwritable`);
+    renameSync(path, statSync(path).size > 0 ? rotatedName(path, 1) : `${path}.unwritable`);
     touch();
   }
   if (!statSync(path).isFile()) throw new Problem('not a regular file', `${path} is not a regular file`);

@@ -1,46 +1,42 @@
+// Takes lines to the log without ever making traffic wait. pino's own destination cannot: it keeps the process from
+// exiting while the disk or the pipe is full.
+import { spawn } from 'node:child_process';
+import { createWriteStream, fstatSync } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LIMITS, MiB, SECOND } from '../../shared/limits.ts';
+import { LIMITS, MiB } from '../../shared/limits.ts';
+import { spawnConfined } from '../../shared/os/rights.ts';
 
 /** Each write wakes another thread, and costs about as much as a request. */
-const LOG_BATCH_MS = 50;
-const LOG_REOPEN_MS = SECOND;
+const BATCH_MS = 50;
 
 const MAX_BACKLOG_BYTES = 4 * MiB;
 
-export interface Destination {
-  /** May throw. */
-  open(): Writable;
-  close(stream: Writable): void;
-  /** True once the open file has been renamed or removed, so that it has to be opened again. */
-  isStale(): boolean;
-}
+/** Is called again whenever its stream has failed. May throw. */
+export type OpenStream = () => Writable;
 
-/** Where log lines go. When they cannot, they are dropped and counted: traffic never waits for the log. */
+/** Writes lines in batches. Those that cannot be written are dropped and counted. */
 export class LogSink {
   droppedLines = 0;
-  #destination: Destination;
+  #open: OpenStream;
   #stream?: Writable;
-  #failedAt = Number.NEGATIVE_INFINITY;
   #lines: string[] = [];
-  #lastWrite: Promise<void> = Promise.resolve();
+  #lastWrite?: Promise<void>;
 
-  constructor(destination: Destination) {
-    this.#destination = destination;
+  constructor(open: OpenStream) {
+    this.#open = open;
   }
 
   write(line: string): void {
-    const beginsBatch = this.#lines.length === 0;
+    if (this.#lines.length === 0) setTimeout(() => this.#send(), BATCH_MS);
     this.#lines.push(line);
-    if (beginsBatch) setTimeout(() => this.#send(), LOG_BATCH_MS);
   }
 
-  moveTo(destination: Destination): void {
-    if (destination === this.#destination) return;
+  moveTo(open: OpenStream): void {
     this.#send();
-    this.#release();
-    this.#destination = destination;
-    this.#failedAt = Number.NEGATIVE_INFINITY;
+    if (this.#stream !== process.stdout) this.#stream?.end();
+    this.#stream = undefined;
+    this.#open = open;
   }
 
   /** Resolves when everything is written, or when that takes too long. */
@@ -49,51 +45,41 @@ export class LogSink {
     await Promise.race([this.#lastWrite, sleep(LIMITS.logFlushMs, undefined, { ref: false })]);
   }
 
-  async close(): Promise<void> {
-    await this.flush();
-    this.#release();
-  }
-
   #send(): void {
     const lines = this.#lines.splice(0);
     if (lines.length === 0) return;
-    // The pipe to a process that has ended is destroyed without an error.
-    if (this.#stream?.destroyed || this.#destination.isStale()) this.#release();
-    const stream = this.#stream ?? this.#reopen();
-    if (!stream || stream.writableLength > MAX_BACKLOG_BYTES) {
+    const drop = () => {
       this.droppedLines += lines.length;
-      return;
-    }
-    this.#lastWrite = new Promise((resolve) => {
-      stream.write(lines.join(''), (error) => {
-        if (error) this.droppedLines += lines.length;
-        resolve();
-      });
+    };
+    if ((this.#stream?.writableLength ?? 0) > MAX_BACKLOG_BYTES) drop();
+    else this.#lastWrite = this.#writeBatch(lines.join('')).catch(drop);
+  }
+
+  #writeBatch(batch: string): Promise<void> {
+    return new Promise((resolve, reject) => {
+      // The write's callback hears of an error too.
+      if (!this.#stream?.writable) this.#stream = this.#open().once('error', () => {});
+      this.#stream.write(batch, (error) => (error ? reject(error) : resolve()));
     });
   }
+}
 
-  #release(): void {
-    if (this.#stream) this.#destination.close(this.#stream);
-    this.#stream = undefined;
-  }
+/** `process.stdout` would hold up the event loop, unless it is a pipe. */
+export function standardOutput(): Writable {
+  const { fd, isTTY } = process.stdout;
+  if (isTTY) return pipeToTerminal();
+  return fstatSync(fd).isFile() ? createWriteStream('', { fd, autoClose: false }) : process.stdout;
+}
 
-  #reopen(): Writable | undefined {
-    if (performance.now() - this.#failedAt < LOG_REOPEN_MS) return undefined;
-    const fail = () => {
-      this.#stream = undefined;
-      this.#failedAt = performance.now();
-    };
-    try {
-      const stream = this.#destination.open();
-      // Standard output is the same stream each time, so its listeners would pile up.
-      stream.removeAllListeners('error');
-      stream.on('error', () => {
-        if (stream === this.#stream) fail();
-      });
-      this.#stream = stream;
-    } catch {
-      fail();
-    }
-    return this.#stream;
-  }
+/**
+ * After Ctrl-S, a write to a terminal waits without limit. Even in another thread it would keep the process from
+ * exiting, so `cat` does the waiting. It is detached to outlive Ctrl-C, and ends with its input.
+ */
+function pipeToTerminal(): Writable {
+  const cat = spawnConfined((identity) =>
+    spawn('/bin/cat', { env: {}, cwd: '/', detached: true, stdio: ['pipe', 'inherit', 'ignore'], ...identity }),
+  );
+  cat.on('error', (error) => cat.stdin?.destroy(error));
+  cat.unref();
+  return cat.stdin;
 }

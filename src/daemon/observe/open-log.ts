@@ -1,6 +1,5 @@
 // Where `serve` writes. Under launchd its standard streams lead nowhere, so there it always finds a file.
 import { fstatSync, statSync } from 'node:fs';
-import { isatty } from 'node:tty';
 import { messageOf } from '../../shared/failure.ts';
 import { layoutAround } from '../../shared/installation/layout.ts';
 import { giveUpRoot, isWritableByServiceAccount } from '../../shared/os/rights.ts';
@@ -10,10 +9,7 @@ import { SettingsError } from '../../shared/settings/settings-error.ts';
 import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
 import { createLogger, type Logger } from './log.ts';
 import { logFile } from './log-file.ts';
-import { type Destination, LogSink } from './log-sink.ts';
-import { STANDARD_OUTPUT, standardOutput } from './standard-output.ts';
-
-const STANDARD_ERROR = 2;
+import { LogSink, type OpenStream, standardOutput } from './log-sink.ts';
 
 export interface Output {
   log: Logger;
@@ -24,7 +20,7 @@ export interface Output {
 }
 
 export async function openLog(sources: Sources, named: string | undefined, level: string): Promise<Output> {
-  const fallback = leadsNowhere(STANDARD_OUTPUT) ? installedLog(sources) : undefined;
+  const fallback = leadsNowhere(process.stdout) ? installedLog(sources) : undefined;
   const format = await formatForStandardOutput();
   let file = named ?? fallback;
   const sink = new LogSink(destination(file));
@@ -33,7 +29,7 @@ export async function openLog(sources: Sources, named: string | undefined, level
     log: createLogger(level, (line) => sink.write(file ? line : format(line))),
     file: () => file,
     move(next = fallback) {
-      sink.moveTo(destination(next));
+      if (next !== file) sink.moveTo(destination(next));
       file = next;
     },
   };
@@ -47,18 +43,18 @@ export async function logFailedStart(sources: Sources, wasFileNamed: boolean, er
     const output = await openLog(sources, file, 'fatal').catch(() => undefined);
     if (!output) continue;
     for (const problem of messageOf(error).split('\n')) output.log.fatal(`cannot start: ${problem}`);
-    return output.sink.close();
+    return output.sink.flush();
   }
 }
 
 /** Whoever runs it by hand reads standard error. The log belongs to the real service, which probably holds the ports. */
 function wasRunByHand(wasFileNamed: boolean, error: unknown): boolean {
-  if (leadsNowhere(STANDARD_ERROR)) return false;
+  if (leadsNowhere(process.stderr)) return false;
   const isPortInUse = error instanceof SettingsError && error.has('port-in-use');
-  return isatty(STANDARD_ERROR) || !wasFileNamed || isPortInUse;
+  return process.stderr.isTTY || !wasFileNamed || isPortInUse;
 }
 
-function leadsNowhere(fd: number): boolean {
+function leadsNowhere({ fd }: { fd: number }): boolean {
   const stats = fstatSync(fd);
   return stats.isCharacterDevice() && stats.rdev === statSync('/dev/null').rdev;
 }
@@ -69,12 +65,12 @@ function installedLog({ file }: Sources): string | undefined {
 }
 
 async function formatForStandardOutput(): Promise<(line: string) => string> {
-  if (!isatty(STANDARD_OUTPUT)) return (line) => line;
+  if (!process.stdout.isTTY) return (line) => line;
   const { prettifier } = await import('../../shared/terminal/pretty-log.ts');
   return prettifier(wantsColor(process.stdout));
 }
 
-function destination(file: string | undefined): Destination {
+function destination(file: string | undefined): OpenStream {
   if (!file) return standardOutput;
   // The file is opened again and again, so its rights have to be the whole process's.
   if (isWritableByServiceAccount(file)) giveUpRoot();

@@ -1,6 +1,7 @@
 // launchd restarts a process that has ended, but not one that hangs. The watchdog turns the second into the first.
 import { Worker } from 'node:worker_threads';
 import { LIMITS } from '../../shared/limits.ts';
+import { collectGarbage } from '../../shared/node-internals/collect-garbage.ts';
 import { formatDuration } from '../../shared/units.ts';
 import type { Logger } from './log.ts';
 
@@ -37,8 +38,10 @@ export class Watchdog {
     };
     setInterval(() => Atomics.store(orders.missedTicks, 0, 0), orders.tickMs).unref();
 
+    // Starting a thread leaves 2 MiB of garbage, and this one allocates too little to cause a collection.
+    const code = `(${watch})(require); (${collectGarbage})(require);`;
     // The thread is given its code as text, because a service that has given up root may be unable to read a file.
-    this.#thread = new Worker(`(${watch})(require)`, {
+    this.#thread = new Worker(code, {
       eval: true,
       workerData: orders,
       // It needs neither the environment, which may hold a key, nor what Node was told to preload.
@@ -80,8 +83,4 @@ function watch(load: NodeJS.Require): void {
     // The log may be the very thing that hangs.
     setTimeout(kill, orders.writeMs);
   }, orders.tickMs);
-
-  // Starting a thread leaves 2 MiB of garbage, and this one allocates too little to cause a collection.
-  load('node:v8').setFlagsFromString('--expose-gc');
-  load('node:vm').runInNewContext('gc')({ type: 'major', execution: 'sync', flavor: 'last-resort' });
 }

@@ -1,8 +1,12 @@
 // What the daemon writes to its log, and the commands read from it.
+import { MiB } from '../limits.ts';
 
 export const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const;
 
-export const ROTATION = { megabytes: 10, oldFiles: 4 };
+export const ROTATION = { bytes: 10 * MiB, oldFiles: 4 };
+
+/** The name of a log's file after so many rotations. */
+export const rotatedName = (path: string, age: number): string => (age === 0 ? path : `${path}.${age}`);
 
 type Query = Record<string, string>;
 
