@@ -59,6 +59,11 @@ const DEFINITIONS = {
   ANKA_PROXY_CONTROLLER_KEY_FILE: { ...keyFile, meaning: "a file with the controller's key" },
   ANKA_PROXY_CONTROLLER_KEY_STRING: { ...keyString, meaning: "the controller's key itself" },
   ANKA_PROXY_CONTROLLER_KEY_COMMAND: { ...keyCommand, meaning: "a command that prints the controller's key" },
+  ANKA_PROXY_KEY_REFRESH: {
+    parse: parsers.intervalOrNever,
+    default: '1h',
+    meaning: 'how often a key command is run again, or never',
+  },
   ANKA_ROOT_TOKEN: {
     parse: parsers.rootToken,
     isSecret: true,

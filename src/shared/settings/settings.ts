@@ -46,6 +46,8 @@ export interface Settings {
   readonly allowClients: Network[];
   readonly allowHosts: string[];
   readonly sessionTtlMs: number;
+  /** Unset, a key command is not run again at intervals. */
+  readonly keyRefreshMs?: number;
   readonly pullStreams: number;
   readonly bytesPerSecond?: number;
   readonly outageMs: number;
@@ -78,6 +80,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     const credential = credentials.credentialOf(server.service);
     return credential ? { ...server, credential } : [];
   });
+  const keyRefresh = reader.get('ANKA_PROXY_KEY_REFRESH');
   const settings: Omit<Settings, 'cautions' | 'services'> = {
     listen,
     network: await readNetwork(reader),
@@ -87,6 +90,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     allowClients: reader.get('ANKA_PROXY_ALLOW_CLIENTS') ?? [],
     allowHosts: reader.get('ANKA_PROXY_ALLOW_HOSTS') ?? [],
     sessionTtlMs: reader.get('ANKA_API_KEYS_SESSION_TTL'),
+    keyRefreshMs: keyRefresh === 'never' ? undefined : keyRefresh,
     pullStreams: reader.get('ANKA_PROXY_PULL_STREAMS'),
     bytesPerSecond: reader.get('ANKA_PROXY_BANDWIDTH_LIMIT'),
     outageMs: reader.get('ANKA_PROXY_OUTAGE_WAIT'),

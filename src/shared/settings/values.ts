@@ -2,7 +2,7 @@
 
 import { isIP } from 'node:net';
 import envVar from 'env-var';
-import { HOUR } from '../limits.ts';
+import { HOUR, SECOND } from '../limits.ts';
 import { proxyUrl } from '../net/egress.ts';
 import { Problem } from '../problem.ts';
 import { holdsKey } from '../secrets.ts';
@@ -57,6 +57,10 @@ export function duration(leastMs: number): (value: string) => number {
     if (ms < leastMs || ms > LONGEST_SETTING_MS) throw new Problem('invalid', `should be between ${leastMs}ms and 24d`);
     return ms;
   };
+}
+
+export function intervalOrNever(value: string): number | 'never' {
+  return value.toLowerCase() === 'never' ? 'never' : duration(SECOND)(value);
 }
 
 export function streams(value: string): number {
