@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { asService, forOperator, isWritableByServiceAccount } from '../os/rights.ts';
+import { asRootIfSafe, asServiceAccount, isWritableByServiceAccount } from '../os/rights.ts';
 import { Problem } from '../problem.ts';
 import { holdsKey, rememberSecret } from '../secrets.ts';
 import {
@@ -127,7 +127,7 @@ export class SettingsReader {
   }
 
   #mergeFile(path: string): ReadFile | undefined {
-    const file = this.check('the settings file', () => forOperator(path, () => this.#read(path)));
+    const file = this.check('the settings file', () => asRootIfSafe(path, () => this.#read(path)));
     if (!file) return undefined;
     const { values, problems } = parseSettingsFile(file.bytes);
     for (const problem of problems) addOnce(this.errors, problem.about(`the settings file ${path}`));
@@ -162,7 +162,7 @@ export class SettingsReader {
     const { file } = this.#sources;
     const isChosenByService = this.origins[name] === 'file' && file !== undefined && isWritableByServiceAccount(file);
     const read = () => this.#read(path);
-    return isChosenByService ? asService(read) : forOperator(path, read);
+    return isChosenByService ? asServiceAccount(read) : asRootIfSafe(path, read);
   }
 
   #read(path: string): ReadFile {
@@ -171,7 +171,7 @@ export class SettingsReader {
   }
 
   #mayBePassword(path: string): boolean {
-    return this.#barePaths.includes(path) && !forOperator(path, () => existsSync(path));
+    return this.#barePaths.includes(path) && !asRootIfSafe(path, () => existsSync(path));
   }
 }
 

@@ -6,7 +6,7 @@ import { type Layout, layoutAround } from '../installation/layout.ts';
 import { serviceAccountOf } from '../installation/service-account.ts';
 import { refuseDebugger } from '../os/no-debugger.ts';
 import { absolute } from '../os/paths.ts';
-import { actAsRootAgain, confineTo, isConfined, isWritableByServiceAccount } from '../os/rights.ts';
+import { confineTo, isConfined, isWritableByServiceAccount, restoreRootRights } from '../os/rights.ts';
 import { hideSecrets } from '../secrets.ts';
 import { SettingsError } from '../settings/settings-error.ts';
 import { VERSION } from '../version.ts';
@@ -84,5 +84,5 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
   // These are loaded when they are needed, and by then the account may not be able to read the program.
   await Promise.all([import('../auth/forge.ts'), import('./pretty-log.ts')]);
   confineTo(account);
-  if (config && !isInstaller && !isWritableByServiceAccount(config)) actAsRootAgain();
+  if (config && !isInstaller && !isWritableByServiceAccount(config)) restoreRootRights();
 }
