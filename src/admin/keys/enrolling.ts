@@ -9,7 +9,7 @@ import type { Service } from '../../shared/auth/login.ts';
 import { parsePrivateKey } from '../../shared/auth/private-key.ts';
 import { codeOf, messageOf } from '../../shared/failure.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
-import { forOperator } from '../../shared/os/rights.ts';
+import { asRootIfSafe } from '../../shared/os/rights.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
 import { readNetwork } from '../../shared/settings/network.ts';
 import { readServers } from '../../shared/settings/settings.ts';
@@ -74,7 +74,7 @@ export const toPem = (key: KeyObject): string => key.export({ type: 'pkcs1', for
 export function createKey(path: string): KeyObject {
   const privateKey = generateKey();
   try {
-    forOperator(dirname(path), () => writeFileSync(path, toPem(privateKey), { flag: 'wx', mode: 0o600, flush: true }));
+    asRootIfSafe(dirname(path), () => writeFileSync(path, toPem(privateKey), { flag: 'wx', mode: 0o600, flush: true }));
   } catch (error) {
     if (codeOf(error) !== 'EEXIST')
       throw new Error(`${path} cannot be written (${codeOf(error)}); choose another --out`);
@@ -86,7 +86,7 @@ export function createKey(path: string): KeyObject {
 }
 
 export function readKey(path: string): KeyObject {
-  const bytes = forOperator(path, () => readSmallFile(path));
+  const bytes = asRootIfSafe(path, () => readSmallFile(path));
   try {
     return parsePrivateKey(bytes);
   } catch (error) {
@@ -120,7 +120,7 @@ export async function register(
   }
   const expiries = outcomes.flatMap((outcome) => (outcome.state === 'works' ? (outcome.expiresAt ?? []) : []));
   const key = applications[0]?.[1].key;
-  if (key && expiries.length > 0) forOperator(path, () => noteExpiry(path, key, Math.min(...expiries)));
+  if (key && expiries.length > 0) asRootIfSafe(path, () => noteExpiry(path, key, Math.min(...expiries)));
   return outcomes;
 }
 
