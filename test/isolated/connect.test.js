@@ -17,7 +17,7 @@ import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { addAccount } from '../support/accounts.js';
 import { readList, standInCli } from '../support/anka-cli.js';
 import { cli } from '../support/command.js';
-import { flat, installed } from '../support/service.js';
+import { deadUrl, flat, installed } from '../support/service.js';
 import { startPair, tempFolder, until } from '../support/world.js';
 
 const withHome = (name, ...flags) => {
@@ -85,6 +85,38 @@ test("root keeps out of a HOME that is another account's, also without sudo", as
   const { run, connected } = await setUp();
   await run(['connect'], { HOME: caller.home, PATH: standInCli() });
   expect([root, caller].map(({ home }) => readList(home))).toEqual([connected, []]);
+});
+
+test('no variable makes root run other code, and root takes no HOME in which others can write', async () => {
+  const { run, connected } = await setUp();
+  const HOME = tempFolder();
+  chmodSync(HOME, 0o1777);
+  const shell = { HOME, PATH: standInCli(TELLS_ALL), BASH_ENV: '/withheld', PYTHONPATH: '/withheld' };
+  await run(['connect'], shell);
+  expect(readList(root.home)).toEqual(connected);
+  expect(seenBy(root)).not.toContain('withheld');
+  await run(['connect', 'root'], { ...shell, ...SUDO, ANKA_LOG_DIR: '/withheld' });
+  expect(seenBy(root)).not.toContain('withheld');
+});
+
+test('a new port and `uninstall` say what to run for each other account that is connected', async () => {
+  const { run, ports, launchd } = await installed([], {}, { kind: 'daemon' });
+  const env = { HOME: root.home, PATH: `${standInCli()}:${launchd.PATH}` };
+  await run(['disconnect', caller.name], env);
+  await run(['connect', runner.name], env);
+
+  const next = await deadUrl();
+  const moved = await run(['config', 'set', `ANKA_PROXY_REGISTRY_LISTEN=${new URL(next).host}`], env);
+  expect(flat(moved.stderr)).toMatch(`runner points at ${ports.registry}`);
+  expect(flat(moved.stderr)).toContain('run `sudo anka-auth-proxy connect runner`');
+  await run(['connect', runner.name], env);
+  expect(readList(runner.home)).toEqual([`proxy ${next} *`]);
+
+  const { code, stderr } = await run(['uninstall'], env);
+  expect(code).toBe(0);
+  expect(flat(stderr)).toMatch(new RegExp(`runner points at ${next}.*as runner, run .*anka registry remove proxy`));
+  expect(stderr).not.toContain(caller.name);
+  expect(readList(runner.home)).toEqual([`proxy ${next} *`]);
 });
 
 test('an ordinary account connects its own CLI, and no other', async () => {

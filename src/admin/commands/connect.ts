@@ -11,7 +11,7 @@ import {
   disconnectAccounts,
   type FoundProxy,
   findProxy,
-} from '../anka-cli/connecting.ts';
+} from '../anka-cli/connections.ts';
 
 interface Options {
   user?: boolean;
@@ -32,7 +32,7 @@ export function defineConnect(program: Command): void {
   }
 }
 
-export async function connect(options: Options, accounts: string[]): Promise<number> {
+async function connect(options: Options, accounts: string[]): Promise<number> {
   const proxy = await proxyFor(options);
   const result = await connectAccounts(accounts, proxy, options.dryRun);
   if (options.dryRun && !proxy.health && !proxy.isGuessed)
@@ -41,7 +41,7 @@ export async function connect(options: Options, accounts: string[]): Promise<num
   return finish(options, proxy, result, done);
 }
 
-export async function disconnect(options: Options, accounts: string[]): Promise<number> {
+async function disconnect(options: Options, accounts: string[]): Promise<number> {
   const proxy = await proxyFor(options);
   const result = await disconnectAccounts(accounts, proxy, options.dryRun);
   return finish(options, proxy, result, 'Disconnected.');
@@ -49,20 +49,17 @@ export async function disconnect(options: Options, accounts: string[]): Promise<
 
 const proxyFor = (options: Options) => findProxy(sourcesOf(options), installation(options));
 
-function finish(options: Options, proxy: FoundProxy, result: ConnectionResult, done: string): number {
-  for (const warning of result.warnings) warn(warning);
-  if (options.json) printJson(result, proxy);
-  else describe(result, options.dryRun ? 'This is a dry run. Nothing was changed.' : done);
-  if (result.problem) complain(result.problem);
-  return result.problem ? EXIT.failed : EXIT.ok;
-}
-
-function printJson({ changed, differences, problem }: ConnectionResult, { health }: FoundProxy): void {
-  const ready = health?.ready ?? false;
-  print(printableJson({ changed, ready, differences, warnings: takeWarnings(), error: problem?.message }));
-}
-
-function describe({ changed, differences, problem }: ConnectionResult, done: string): void {
-  for (const difference of differences) say(`  ${difference}`);
-  if (!problem) say(changed ? done : 'Nothing to change.');
+function finish(options: Options, { health }: FoundProxy, result: ConnectionResult, done: string): number {
+  const { changed, differences, warnings, problem } = result;
+  for (const warning of warnings) warn(warning);
+  if (options.json) {
+    const ready = health?.ready ?? false;
+    print(printableJson({ changed, ready, differences, warnings: takeWarnings(), error: problem?.message }));
+  } else {
+    for (const difference of differences) say(`  ${difference}`);
+    const summary = options.dryRun ? 'This is a dry run. Nothing was changed.' : done;
+    if (!problem) say(changed ? summary : 'Nothing to change.');
+  }
+  if (problem) complain(problem);
+  return problem ? EXIT.failed : EXIT.ok;
 }

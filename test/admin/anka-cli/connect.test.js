@@ -2,16 +2,19 @@
 import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { join } from 'node:path';
+import { userInfo } from 'node:os';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { listHomes } from '../../../src/admin/anka-cli/accounts.ts';
 import {
   connectAccounts,
   connectCallers,
   disconnectAccounts,
   disconnectCallers,
   findProxy,
-} from '../../../src/admin/anka-cli/connecting.ts';
+  staleConnections,
+} from '../../../src/admin/anka-cli/connections.ts';
 import { checkAnkaCli } from '../../../src/admin/doctor/anka-cli.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
 import { addressOf } from '../../../src/shared/net/addresses.ts';
@@ -145,6 +148,7 @@ test.each([
   ['has its list elsewhere', `echo '{"status": "OK", "remotes": []}'; exit`, /form that is not known/],
   ['fails', 'fail "the licence has expired"', /could not list its registries \(the licence has expired\)/],
   ['cannot add', '[ "$1" = add ] && fail "read-only file system"', /`anka registry add` failed \(read-only file/],
+  ['cannot set', '[ "$1" = set ] && fail no', /`anka registry set` failed \(no\), so the change was taken back/],
   ['ignores `set`', '[ "$1" = set ] && exit', /its list does not show it, so the change was taken back/],
 ])('a CLI that %s keeps its list, and the error gives the commands', async (_, before, cause) => {
   const { url, HOME, connect } = await setUp({ before });
@@ -312,6 +316,40 @@ describe('for `install` and `uninstall`', () => {
     writeList(HOME, { proxy: url, real: ELSEWHERE }, 'proxy');
     await disconnectCallers(layout);
     expect(readList(HOME)).toEqual([`real ${ELSEWHERE} *`]);
+  });
+
+  test('variables in the shell lead no CLI to another proxy than the service', async () => {
+    const { url, HOME, env } = await setUp();
+    const other = await startPair();
+    const layout = installedWith(HOME, { ANKA_PROXY_OPS_LISTEN: env.ANKA_PROXY_OPS_LISTEN });
+    mkdirSync(dirname(layout.plist), { recursive: true });
+    writeFileSync(layout.plist, '');
+    const shell = { ANKA_PROXY_OPS_LISTEN: hostOf(other.proxy.ops), ANKA_PROXY_REGISTRY_LISTEN: hostOf(other.url) };
+    expect((await cli(['connect', '--user'], { ...env, ...shell })).code).toBe(0);
+    expect(readList(HOME)).toEqual([`proxy ${url} *`]);
+  });
+
+  test('a listener that moves or goes brings a warning for a CLI that points at it, and no change', async () => {
+    const { url, HOME, found } = await setUp();
+    const moved = { host: '127.0.0.1', port: 1 };
+    const aboutOwn = `of ${userInfo().username} `;
+    const warningsOf = async (...listeners) =>
+      messagesOf({ warnings: await staleConnections(...listeners) }).filter((message) => message.includes(aboutOwn));
+    writeList(HOME, { proxy: url }, 'proxy');
+    expect(await warningsOf(found.listener, moved)).toEqual([
+      expect.stringMatching(`points at ${url}.*proxy connect `),
+    ]);
+    expect(await warningsOf(found.listener)).toEqual([expect.stringContaining('`anka registry remove proxy`')]);
+    expect(await warningsOf(found.listener, { ...found.listener, host: '0.0.0.0' })).toEqual([]);
+    expect(await warningsOf(moved, found.listener)).toEqual([]);
+    vi.stubEnv('PATH', standInCli({ before: 'exit 3' }));
+    expect(await warningsOf(found.listener, moved)).toEqual([expect.stringContaining('may point at')]);
+    expect(changingCalls(HOME)).toEqual([]);
+  });
+
+  test("the system's list of accounts gives this one's home", async () => {
+    const { username, homedir } = userInfo();
+    expect(await listHomes()).toContainEqual({ name: username, home: homedir });
   });
 
   test('a CLI that stays connected is a warning, and no failure', async () => {
