@@ -19,23 +19,29 @@ install_npm_packages() {
   node --import tsx scripts/ci/tested-nodes.ts "$work/node"
 }
 
+# Debian's Ansible is years old, so the playbook also runs on the newest.
+install_newest_ansible() {
+  micromamba create --yes --quiet --prefix "$work/ansible" --override-channels --channel conda-forge ansible-core
+  "$work/ansible/bin/ansible-playbook" --version < /dev/null
+}
+
 debian_lane() {
   step "Debian's packages" install_debian_packages
 }
 
-npm_lane() {
+npm_and_conda_lane() {
   step "npm's packages, and each tested version of Node" install_npm_packages
+  step "conda-forge's ansible-core, with micromamba" install_newest_ansible
 }
 
 # Installs all that the other steps need, and names the versions of Node.
 prepare() {
-  side_by_side debian_lane npm_lane
+  side_by_side debian_lane npm_and_conda_lane
   stop_if_failed
   mapfile -t versions < <(ls -v "$work/node")
   oldest=${versions[0]}
-  newest=${versions[-1]}
-  arm_mac_node=$(node -p 'require("./scripts/bundled-node.json").platforms["darwin-arm64"].version')
-  intel_mac_node=$(node -p 'require("./scripts/bundled-node.json").platforms["darwin-x64"].version')
+  mac_node=$(node -p 'require("./scripts/bundled-node.json").platforms["darwin-arm64"].version')
+  linux_node=$(node -p 'require("./scripts/bundled-node.json").platforms["linux-x64"].version')
 }
 
 check_source() {
@@ -88,14 +94,22 @@ soak() {
 }
 
 external_tests() {
-  step_on "$arm_mac_node" "the tests with other programs" npm run test:external
+  step_on "$mac_node" "the tests with other programs" npm run test:external
+}
+
+playbook_on_newest_ansible() {
+  step_on "$mac_node" "the playbook on the newest Ansible" with_newest_ansible npm run test:external -- external/ansible
+}
+
+with_newest_ansible() {
+  PATH="$work/ansible/bin:$PATH" "$@"
 }
 
 # The isolated tests run one at a time. This file is the slowest, so it gets a copy of the machine to itself.
 daemon_tests() {
-  step_on "$arm_mac_node" "the isolated tests of a daemon" npm run test:isolated -- test/isolated/root.test.js
+  step_on "$mac_node" "the isolated tests of a daemon" npm run test:isolated -- test/isolated/root.test.js
 }
 
 other_isolated_tests() {
-  step_on "$arm_mac_node" "the other isolated tests" npm run test:isolated -- --exclude test/isolated/root.test.js
+  step_on "$mac_node" "the other isolated tests" npm run test:isolated -- --exclude test/isolated/root.test.js
 }
