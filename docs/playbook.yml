@@ -88,11 +88,12 @@
           ansible.builtin.debug:
             msg:
               differences: "{{ reports | map(attribute='differences') | flatten }}"
-              warnings: "{{ reports | map(attribute='warnings') | flatten }}"
+              warnings: "{{ warnings }}"
           vars:
             ran: "{{ [disconnected, made, connected] | selectattr('stdout', 'defined') | list }}"
             reports: "{{ ran | map(attribute='stdout') | map('from_json') | list }}"
-          when: ran | select('changed') | list or reports | map(attribute='warnings') | flatten
+            warnings: "{{ reports | map(attribute='warnings') | flatten }}"
+          when: ran | select('changed') | list | length > 0 or warnings | length > 0
 
       rescue:
         - name: Remember the failure
