@@ -45,7 +45,7 @@ export async function run(options: SettingsFlags & KeyFlags & { out: string; res
   );
   print();
   if (outcomes.every(({ state }) => state === 'works')) {
-    print(`Use it with: --key-id ${shellWord(id)} --key-file ${shellWord(out)}`);
+    print(`Use it with: --key-file ${shellWord(out)}`);
     return EXIT.ok;
   }
   const cure = outcomes.some(({ state }) => state === 'taken')

@@ -4,9 +4,8 @@ import { generateKeyPairSync, type KeyObject } from 'node:crypto';
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Command } from 'commander';
-import { expiryNote } from '../../shared/auth/key-expiry.ts';
 import type { Service } from '../../shared/auth/login.ts';
-import { parsePrivateKey } from '../../shared/auth/private-key.ts';
+import { formatKeyFile, parseKeyFile, parsePrivateKey } from '../../shared/auth/private-key.ts';
 import { codeOf, messageOf } from '../../shared/failure.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
 import { asRootIfSafe } from '../../shared/os/rights.ts';
@@ -103,7 +102,7 @@ export async function refuseTakenId({ servers, rootToken }: Registrars, id: stri
   }
 }
 
-/** Says how it went at each server. The key's file gains a note of its expiry. */
+/** Says how it went at each server. Once the key works at all of them, its file gains the `Id:` and `Expires:` lines. */
 export async function register(
   path: string,
   applications: [Registrar, Application][],
@@ -119,12 +118,16 @@ export async function register(
     outcomes.push(outcome);
   }
   const expiries = outcomes.flatMap((outcome) => (outcome.state === 'works' ? (outcome.expiresAt ?? []) : []));
-  const key = applications[0]?.[1].key;
-  if (key && expiries.length > 0) asRootIfSafe(path, () => noteExpiry(path, key, Math.min(...expiries)));
+  const id = applications[0]?.[1].id;
+  const expiresAt = expiries.length > 0 ? Math.min(...expiries) : undefined;
+  if (id && outcomes.every(({ state }) => state === 'works')) asRootIfSafe(path, () => addLines(path, id, expiresAt));
   return outcomes;
 }
 
-/** A file that holds the key in any other form is the operator's own, and is left alone. */
-function noteExpiry(path: string, key: KeyObject, expiresAt: number): void {
-  if (readSmallFile(path).toString() === toPem(key)) appendFileSync(path, expiryNote(expiresAt));
+/** It only appends, so that no failure can cost the key. A file in any other form is the operator's own, and is left alone. */
+function addLines(path: string, id: string, expiresAt: number | undefined): void {
+  const bytes = readSmallFile(path);
+  const present = bytes.toString();
+  const wanted = formatKeyFile({ ...parseKeyFile(bytes), id, expiresAt });
+  if (wanted.startsWith(present)) appendFileSync(path, wanted.slice(present.length), { flush: true });
 }

@@ -1,4 +1,5 @@
 import type { KeyObject } from 'node:crypto';
+import { KeyCredential } from '../../shared/auth/credential.ts';
 import { findInListing } from '../../shared/auth/key-expiry.ts';
 import { KEYS_PATH, Login, rootAuthorization, type Service } from '../../shared/auth/login.ts';
 import { publicDer } from '../../shared/auth/private-key.ts';
@@ -54,7 +55,7 @@ export async function isIdTaken(
   // Only an id that exists gets a challenge.
   const exists = state === 'listed' || (await succeeds(hand(endpoint, id)));
   if (!exists || !key) return exists;
-  return !(await succeeds(new Login(service, endpoint, { kind: 'key', id, key: async () => key }).open()));
+  return !(await succeeds(new Login(service, endpoint, new KeyCredential({ id, privateKey: key })).open()));
 }
 
 /** False if the server has refused, and throws if it is down. */
@@ -71,7 +72,7 @@ async function succeeds(call: Promise<unknown>): Promise<boolean> {
 /** Registers a key's public half with one server, and proves it by a handshake. Harmless to repeat. */
 export async function enroll(service: Service, endpoint: Endpoint, application: Application): Promise<Enrollment> {
   const { id, key, ttlMs, rootToken } = application;
-  const login = new Login(service, endpoint, { kind: 'key', id, key: async () => key });
+  const login = new Login(service, endpoint, new KeyCredential({ id, privateKey: key }));
   const statedExpiry = async () => {
     const listing = await lookUpKey(service, endpoint, id, rootToken);
     return listing.state === 'listed' ? listing.expiresAt : undefined;

@@ -134,7 +134,7 @@ export class SessionKeeper extends EventEmitter<Events> {
     this.#candidate?.stop();
     this.#candidate = undefined;
     // A key command may give another key each time.
-    const isFromCommand = login.credential.kind === 'key' && login.credential.isFromCommand;
+    const isFromCommand = login.credential.kind === 'key' && login.credential.command;
     const hasNewExpiry = statedExpiryOf(login) !== statedExpiryOf(this.login);
     if (isFromCommand || hasNewTtl || hasNewExpiry || !this.#isSameAs(login)) {
       this.#candidate = this.#renewalOf(login);

@@ -1,44 +1,55 @@
-import type { KeyObject } from 'node:crypto';
 import { Failure, messageOf } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import { runProgram } from '../os/tools.ts';
 import { Problem } from '../problem.ts';
-import { parsePrivateKey } from './private-key.ts';
+import { type Key, parseKeyFile } from './private-key.ts';
 
-export interface KeyCommand {
+export interface CommandSettings {
   /** The setting's name, for messages. The command's own text may hold secrets. */
   setting: string;
-  command: string;
+  text: string;
   env: NodeJS.ProcessEnv;
+  /** For output that has no `Id:` line. */
+  defaultId?: string;
 }
 
 const REMEDY = "run it by hand as the service's account; under launchd, name programs by their full path";
 
-/** Runs the command when the key is first needed, and again until it has once succeeded. */
-export function keyFromCommand(command: KeyCommand): () => Promise<KeyObject> {
-  let key: Promise<KeyObject> | undefined;
-  return () => {
-    key ??= run(command).catch((error: unknown) => {
-      key = undefined;
+/** A shell command that prints a key. */
+export class KeyCommand {
+  readonly #settings: CommandSettings;
+  #key?: Promise<Key>;
+
+  constructor(settings: CommandSettings) {
+    this.#settings = settings;
+  }
+
+  /** Runs the command when the key is first needed, and again until it has once succeeded. */
+  key(): Promise<Key> {
+    this.#key ??= this.#run().catch((error: unknown) => {
+      this.#key = undefined;
       throw new Failure('key-command', messageOf(error), REMEDY);
     });
-    return key;
-  };
-}
+    return this.#key;
+  }
 
-async function run({ setting, command, env }: KeyCommand): Promise<KeyObject> {
-  const { status, outputBytes } = await runProgram('/bin/sh', ['-c', command], LIMITS.keyCommandMs, {
-    env,
-    name: setting,
-    mostOutputBytes: LIMITS.keyCommandBytes,
-    ignoresErrors: true,
-    endsWithUs: true,
-  });
-  if (status !== 0) throw new Error(`${setting} exited with status ${status}`);
-  try {
-    return parsePrivateKey(withoutHex(outputBytes));
-  } catch (error) {
-    throw Problem.from(error).about(`${setting} gave output that`);
+  async #run(): Promise<Key> {
+    const { setting, text, env, defaultId } = this.#settings;
+    const { status, outputBytes } = await runProgram('/bin/sh', ['-c', text], LIMITS.keyCommandMs, {
+      env,
+      name: setting,
+      mostOutputBytes: LIMITS.keyCommandBytes,
+      ignoresErrors: true,
+      endsWithUs: true,
+    });
+    if (status !== 0) throw new Error(`${setting} exited with status ${status}`);
+    try {
+      const { id = defaultId, ...file } = parseKeyFile(withoutHex(outputBytes));
+      if (!id) throw new Problem('invalid', 'has no Id: line, and ANKA_API_KEY_ID is not set');
+      return { ...file, id };
+    } catch (error) {
+      throw Problem.from(error).about(`${setting} gave output that`);
+    }
   }
 }
 

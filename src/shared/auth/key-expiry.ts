@@ -2,7 +2,6 @@ import { HOUR } from '../limits.ts';
 import type { CertificateExpiries } from '../net/connector.ts';
 import { isObject, parseEnvelope } from '../net/envelope.ts';
 import { Problem } from '../problem.ts';
-import { decodeText } from '../text.ts';
 import { formatDuration } from '../units.ts';
 
 const EXPIRY_WARNING_MS = 14 * 24 * HOUR;
@@ -10,10 +9,6 @@ const EXPIRY_WARNING_MS = 14 * 24 * HOUR;
 /** A line for the end of a key file. PEM readers ignore what stands outside the armour. */
 export function expiryNote(expiresAt: number): string {
   return `Expires: ${new Date(expiresAt).toISOString()}\n`;
-}
-
-export function expiryNoteIn(keyFile: Buffer | undefined): number | undefined {
-  return timeOf(keyFile && /^Expires: (\S+)\s*$/m.exec(decodeText(keyFile))?.[1]);
 }
 
 /** What a server's list of keys says of one. */
@@ -37,7 +32,13 @@ export function describeExpiry(expiresAt: number): string {
 
 /** Set from 14 days before the key expires. */
 export function expiringKey(id: string, expiresAt: number | undefined): Problem | undefined {
-  return expiring(`key ${id}`, expiresAt, 'replace it with `anka-auth-proxy rotate`');
+  return expiring(`key ${id}`, expiresAt, 'replace it with `anka-auth-proxy rotate`, or put a new one in its store');
+}
+
+/** For a key that has no `Expires:` line, at a server that does not tell. */
+export function unknownExpiry(id: string): Problem {
+  const remedy = 'add a line such as `Expires: 2030-01-31` after the key, with the date that the controller shows';
+  return new Problem('expiry-unknown', `the expiry of key ${id} is unknown, so nothing will warn of it`, remedy);
 }
 
 /** Likewise for the certificates on a connection. */

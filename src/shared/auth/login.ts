@@ -1,18 +1,16 @@
-import type { KeyObject } from 'node:crypto';
 import { Failure, type FailureCode } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
 import { isEnvelope } from '../net/envelope.ts';
 import { retryAfterMs } from '../net/retry-after.ts';
+import type { Credential } from './credential.ts';
 import { findInListing } from './key-expiry.ts';
+import type { Key } from './private-key.ts';
 import { assertServing, decrypt, hand, shake } from './tap.ts';
 
 export type Service = 'registry' | 'controller';
 
-export type Credential =
-  | { kind: 'key'; id: string; key: () => Promise<KeyObject>; expiresAt?: number; isFromCommand?: boolean }
-  | { kind: 'root-token'; token: string }
-  | { kind: 'certificate' };
+export type { Credential };
 
 /** The credential as a request presents it. `none` means that the server has authentication off. */
 export interface Authorization {
@@ -48,8 +46,7 @@ const REFUSALS = {
 
 /** One credential at one server. */
 export class Login {
-  /** When the key expires, by the server's word or else by the note in its file. */
-  expiresAt?: number;
+  #listedExpiry?: number;
   #isStatusOpen?: boolean;
   #hasAnswered = false;
   /** For a while after the status route has timed out, health checks start with the other route. */
@@ -61,8 +58,16 @@ export class Login {
     readonly credential: Credential,
     /** Equal for two that log in alike. */
     readonly identity?: string,
-  ) {
-    if (credential.kind === 'key') this.expiresAt = credential.expiresAt;
+  ) {}
+
+  /** Unset for another kind of credential, and until a key command has given the key. */
+  get key(): Key | undefined {
+    return this.credential.kind === 'key' ? this.credential.loaded : undefined;
+  }
+
+  /** When the key expires, by the server's word or else by its `Expires:` line. */
+  get expiresAt(): number | undefined {
+    return this.#listedExpiry ?? this.key?.expiresAt;
   }
 
   /** Returns an authorization that the server has just accepted. */
@@ -100,11 +105,11 @@ export class Login {
 
   /** Many servers show keys only to root, so not being told is no error. */
   async learnExpiry({ method, authorization }: Authorization): Promise<void> {
-    const { credential, endpoint, service } = this;
-    if (credential.kind !== 'key' || method !== 'key') return;
-    const path = `${KEYS_PATH[service]}?id=${encodeURIComponent(credential.id)}`;
+    const { key, endpoint, service } = this;
+    if (!key || method !== 'key') return;
+    const path = `${KEYS_PATH[service]}?id=${encodeURIComponent(key.id)}`;
     const reply = await endpoint.call({ path, authorization, isAside: true }).catch(() => undefined);
-    this.expiresAt = findInListing(reply?.text ?? '', credential.id)?.expiresAt ?? this.expiresAt;
+    this.#listedExpiry = findInListing(reply?.text ?? '', key.id)?.expiresAt ?? this.#listedExpiry;
   }
 
   /** Whether the status route needs no credential. If so, it cannot test a session. */
@@ -152,10 +157,12 @@ export class Login {
       return { method: 'root-token', authorization: rootAuthorization(credential.token) };
 
     // The key comes first: a command may take longer than the secret lives.
-    const key = await credential.key();
+    const { id, privateKey } = credential.load
+      ? await credential.load()
+      : { id: credential.id, privateKey: await credential.key() };
     try {
-      const secret = decrypt(await hand(endpoint, credential.id), credential.id, key);
-      return { method: 'key', authorization: await shake(endpoint, credential.id, secret) };
+      const secret = decrypt(await hand(endpoint, id), id, privateKey);
+      return { method: 'key', authorization: await shake(endpoint, id, secret) };
     } catch (error) {
       if (await this.isOpenToAll(error)) return { method: 'none' };
       throw error;

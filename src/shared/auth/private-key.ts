@@ -1,8 +1,21 @@
+// A UAK's private key as users hold it, with the `Id:` and `Expires:` lines that may follow it.
 import { createHash, createPrivateKey, createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { codeOf } from '../failure.ts';
 import { parseEnvelope } from '../net/envelope.ts';
 import { Problem } from '../problem.ts';
+import { holdsKey } from '../secrets.ts';
 import { decodeBase64, decodeText, unquote } from '../text.ts';
+
+/** What a file, a string or a command's output holds. */
+export interface KeyFile {
+  privateKey: KeyObject;
+  id?: string;
+  expiresAt?: number;
+}
+
+export interface Key extends KeyFile {
+  id: string;
+}
 
 /** Fixed texts, so that no part of a key can end up in a message. */
 const PROBLEMS = {
@@ -17,6 +30,8 @@ const PROBLEMS = {
   openssh: invalid('holds an OpenSSH key', 'convert a copy with: ssh-keygen -p -N "" -m PEM -f COPY'),
   truncated: invalid('holds a truncated key', 'copy it again, whole'),
   failedReply: invalid('holds a server reply with no key in it', 'create the key again'),
+  badId: invalid('has an Id: line that holds no id', 'write it as `Id: my-nodes`, on a line of its own'),
+  twoIds: invalid('has Id: lines that differ', 'keep only the one that belongs to the key'),
   unknown: invalid('is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)'),
 };
 
@@ -28,20 +43,38 @@ function invalid(problem: string, remedy?: string): () => Problem {
 const DER_SEQUENCE = 0x30;
 const MAX_WRAPPINGS = 4;
 
-/** Reads a UAK's private key in any form that users hold it in. */
-export function parsePrivateKey(input: Buffer): KeyObject {
+/** A PEM that lacks its last line break has the next line joined to its armour. */
+const FIELD = /(?:^|(?<=-----))[ \t]*(Id|Expires):(.*)$/gim;
+
+type Field = { name: string; value: string };
+
+/** Reads a key in any form. Its lines may stand inside a wrapping, as in base64 of a whole file, or outside it. */
+export function parseKeyFile(input: Buffer): KeyFile {
+  const fields: Field[] = [];
   let bytes = input;
   for (let depth = 0; depth < MAX_WRAPPINGS; depth++) {
-    if (bytes[0] === DER_SEQUENCE) return fromDer(bytes);
-    bytes = unwrap(decodeText(bytes));
+    if (bytes[0] === DER_SEQUENCE) return { privateKey: fromDer(bytes), id: idIn(fields), expiresAt: expiryIn(fields) };
+    const layer = splitFields(bytes);
+    fields.push(...layer.fields);
+    bytes = unwrap(layer.rest);
   }
   throw PROBLEMS.unknown();
 }
 
-/** Names the outermost form of a key that `parsePrivateKey` has accepted. */
+export const parsePrivateKey = (input: Buffer): KeyObject => parseKeyFile(input).privateKey;
+
+/** PEM readers ignore what stands outside the armour, so other programs can use the file too. */
+export function formatKeyFile({ privateKey, id, expiresAt }: KeyFile): string {
+  let text = privateKey.export({ type: 'pkcs1', format: 'pem' }).toString();
+  if (id) text += `Id: ${id}\n`;
+  if (expiresAt) text += `Expires: ${new Date(expiresAt).toISOString()}\n`;
+  return text;
+}
+
+/** Names the outermost form of a key that `parseKeyFile` has accepted. */
 export function formOf(input: Buffer): string {
   if (input[0] === DER_SEQUENCE) return 'DER';
-  const text = decodeText(input);
+  const text = splitFields(input).rest;
   if (parseEnvelope(text)) return 'create-key reply';
   if (text.includes('-----BEGIN')) return /BEGIN\s+RSA/.test(text) ? 'PKCS#1 PEM' : 'PKCS#8 PEM';
   return unwrap(text)[0] === DER_SEQUENCE ? 'key string' : 'base64 of PEM';
@@ -54,6 +87,36 @@ export function fingerprint(key: KeyObject): string {
 
 export function publicDer(key: KeyObject): Buffer {
   return createPublicKey(key).export({ type: 'spki', format: 'der' });
+}
+
+function splitFields(bytes: Buffer): { fields: Field[]; rest: string } {
+  const text = withLineBreaks(unquote(decodeText(bytes)));
+  const fields = [...text.matchAll(FIELD)].map(([, name = '', value = '']) => ({
+    name: name.toLowerCase(),
+    value: unquote(value),
+  }));
+  return { fields, rest: text.replace(FIELD, '') };
+}
+
+/** A variable or a secret store may have turned every line break into `\n` or a space. */
+function withLineBreaks(text: string): string {
+  if (text.includes('\n') || parseEnvelope(text)) return text;
+  return text.replace(/\\+[nr]| (?=Id:|Expires:|-----BEGIN)/gi, '\n');
+}
+
+function idIn(fields: Field[]): string | undefined {
+  const [id, ...others] = fields.filter(({ name }) => name === 'id').map(({ value }) => value);
+  if (id === undefined) return undefined;
+  if (others.some((other) => other !== id)) throw PROBLEMS.twoIds();
+  if (!/^\P{Cc}{1,255}$/u.test(id) || holdsKey(id)) throw PROBLEMS.badId();
+  return id;
+}
+
+/** A date that cannot be read leaves the expiry unknown, which `status` reports. It is no reason to refuse a key. */
+function expiryIn(fields: Field[]): number | undefined {
+  const date = fields.findLast(({ name }) => name === 'expires')?.value ?? '';
+  const time = /^\d{4}-\d\d-\d\d/.test(date) ? Date.parse(date) : 0;
+  return time > 0 ? time : undefined;
 }
 
 /** Takes off one layer: a server's reply, PEM armour or base64. */

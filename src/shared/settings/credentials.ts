@@ -1,7 +1,7 @@
-import { keyFromCommand } from '../auth/key-command.ts';
-import { expiryNoteIn } from '../auth/key-expiry.ts';
-import type { Credential, Service } from '../auth/login.ts';
-import { parsePrivateKey, publicDer } from '../auth/private-key.ts';
+import { type Credential, KeyCredential } from '../auth/credential.ts';
+import { KeyCommand } from '../auth/key-command.ts';
+import type { Service } from '../auth/login.ts';
+import { type Key, parseKeyFile, publicDer } from '../auth/private-key.ts';
 import {
   definitionOf,
   isCommand,
@@ -17,19 +17,10 @@ import type { SettingsReader } from './sources.ts';
 
 const SECRETS: readonly string[] = NAMES.filter((name) => definitionOf(name).isSecret);
 
-type IdSetting = `${KeyPrefix}_ID`;
-type KeyLoader = Extract<Credential, { kind: 'key' }>['key'];
-
 /** The setting from which a service's key comes, if any. */
 export function keySettingOf(service: Service, values: SettingsReader['values']): Name | undefined {
   return prefixesOf(service)
     .flatMap(keySources)
-    .find((name) => values[name]);
-}
-
-function idSettingOf(service: Service, values: SettingsReader['values']): IdSetting | undefined {
-  return prefixesOf(service)
-    .map((prefix) => `${prefix}_ID` as const)
     .find((name) => values[name]);
 }
 
@@ -49,20 +40,20 @@ export async function identifyLogin(service: Service, credential: Credential, re
     return value ? [name, value] : [];
   });
   const keySetting = keySettingOf(service, values);
-  return JSON.stringify([await identifyCredential(credential, keySetting && values[keySetting]), route]);
+  return JSON.stringify([identifyCredential(credential, keySetting && values[keySetting]), route]);
 }
 
-async function identifyCredential(credential: Credential, keySource?: string): Promise<unknown> {
+function identifyCredential(credential: Credential, keySource?: string): unknown {
   if (credential.kind !== 'key') return credential;
-  if (credential.isFromCommand) return [credential.id, keySource];
-  return [credential.id, publicDer(await credential.key()).toString('base64')];
+  const key = credential.command ? undefined : credential.loaded;
+  return key ? [key.id, publicDer(key.privateKey).toString('base64')] : [credential.statedId, keySource];
 }
 
 /** Gives each service its credential. Services that share a key load it once. */
 export class CredentialReader {
   readonly #reader: SettingsReader;
   readonly #commandEnv: Environment;
-  readonly #loaders = new Map<Name, KeyLoader | undefined>();
+  readonly #sources = new Map<Name, Key | KeyCommand | undefined>();
 
   constructor(reader: SettingsReader, commandEnv: Environment) {
     this.#reader = reader;
@@ -72,28 +63,24 @@ export class CredentialReader {
   /** A key comes before the root token, and that before a client certificate alone. */
   credentialOf(service: Service): Credential | undefined {
     const { values } = this.#reader;
-    const idSetting = idSettingOf(service, values);
     const keySetting = keySettingOf(service, values);
-    if (idSetting || keySetting) return this.#key(idSetting, keySetting);
-    if (values.ANKA_ROOT_TOKEN) return this.#rootToken(service);
-    if (values.ANKA_PROXY_CERT_FILE || values.ANKA_PROXY_KEYSTORE_FILE) return { kind: 'certificate' };
-    const remedy = 'set them, or --key-id and --key-file, to a UAK';
-    this.#reader.refuse('not-set', 'ANKA_API_KEY_ID and ANKA_API_KEY_FILE are not set', remedy);
+    if (keySetting) return this.#key(service, keySetting);
+    const hasId = prefixesOf(service).some((prefix) => values[`${prefix}_ID`]);
+    if (!hasId && values.ANKA_ROOT_TOKEN) return this.#rootToken(service);
+    if (!hasId && (values.ANKA_PROXY_CERT_FILE || values.ANKA_PROXY_KEYSTORE_FILE)) return { kind: 'certificate' };
+    const remedy = 'set it or --key-file, or ANKA_API_KEY_STRING or ANKA_API_KEY_COMMAND, to a UAK';
+    this.#reader.refuse('not-set', 'ANKA_API_KEY_FILE is not set', remedy);
     return undefined;
   }
 
-  #key(idSetting: IdSetting | undefined, keySetting: Name | undefined): Credential | undefined {
-    const reader = this.#reader;
-    if (!idSetting) reader.refuse('not-set', 'ANKA_API_KEY_ID is not set', "set it, or --key-id, to the key's id");
-    if (!keySetting) {
-      const remedy = 'set it or --key-file, or ANKA_API_KEY_STRING or ANKA_API_KEY_COMMAND';
-      reader.refuse('not-set', 'ANKA_API_KEY_FILE is not set', remedy);
-    }
-    const key = keySetting && this.#loaderOf(keySetting);
-    const id = idSetting && reader.get(idSetting);
-    if (!id || !key) return undefined;
-    const expiresAt = expiryNoteIn(reader.files[keySetting]?.bytes);
-    return { kind: 'key', id, key, expiresAt, isFromCommand: isCommand(keySetting) };
+  #key(service: Service, setting: Name): Credential | undefined {
+    const registryId = this.#reader.get('ANKA_API_KEY_ID');
+    const controllerId = service === 'controller' ? this.#reader.get('ANKA_PROXY_CONTROLLER_KEY_ID') : undefined;
+    // The registry's id is about the registry's key, so a separate key's own `Id:` line comes before it.
+    const statedId = controllerId ?? (setting.startsWith('ANKA_API_KEY') ? registryId : undefined);
+    if (!this.#sources.has(setting)) this.#sources.set(setting, this.#readKey(setting, statedId ?? registryId));
+    const source = this.#sources.get(setting);
+    return source && new KeyCredential(source, statedId);
   }
 
   #rootToken(service: Service): Credential | undefined {
@@ -103,22 +90,23 @@ export class CredentialReader {
     return token ? { kind: 'root-token', token } : undefined;
   }
 
-  #loaderOf(setting: Name): KeyLoader | undefined {
-    if (!this.#loaders.has(setting)) this.#loaders.set(setting, this.#readKey(setting));
-    return this.#loaders.get(setting);
-  }
-
-  #readKey(setting: Name): KeyLoader | undefined {
+  /** `defaultId` is for a key that has no `Id:` line. */
+  #readKey(setting: Name, defaultId?: string): Key | KeyCommand | undefined {
     const reader = this.#reader;
-    const value = reader.values[setting] ?? '';
+    const text = reader.values[setting] ?? '';
     if (isCommand(setting)) {
-      const harmless = Object.entries(this.#commandEnv).filter(([name]) => !SECRETS.includes(name));
-      return keyFromCommand({ setting, command: value, env: Object.fromEntries(harmless) });
+      const env = Object.fromEntries(Object.entries(this.#commandEnv).filter(([name]) => !SECRETS.includes(name)));
+      return new KeyCommand({ setting, text, env, defaultId });
     }
-    const key = setting.endsWith('_FILE')
-      ? readPrivateFile(reader, setting, parsePrivateKey)
-      : reader.check(setting, () => parsePrivateKey(Buffer.from(value)));
-    return key && (async () => key);
+    const file = setting.endsWith('_FILE')
+      ? readPrivateFile(reader, setting, parseKeyFile)
+      : reader.check(setting, () => parseKeyFile(Buffer.from(text)));
+    if (!file) return undefined;
+    const id = file.id ?? defaultId;
+    if (id) return { ...file, id };
+    const remedy = "set it, or --key-id, to the key's id, or add a line `Id: NAME` after the key";
+    reader.refuse('not-set', 'ANKA_API_KEY_ID is not set', remedy);
+    return undefined;
   }
 }
 

@@ -1,8 +1,7 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { expiryNoteIn } from '../../../src/shared/auth/key-expiry.ts';
-import { parsePrivateKey, publicDer } from '../../../src/shared/auth/private-key.ts';
+import { parseKeyFile, parsePrivateKey, publicDer } from '../../../src/shared/auth/private-key.ts';
 import { cli } from '../../support/command.js';
 import { ROOT_TOKEN as rootToken } from '../../support/service.js';
 import { prepare } from '../../support/simulated-mac.js';
@@ -64,7 +63,7 @@ test('says what exists where when one server fails, keeps the key, and can be re
   const key = readFileSync(out);
   controller.auth.rootToken = rootToken;
   expect((await enroll(['--resume'])).code).toBe(0);
-  expect(readFileSync(out)).toEqual(key);
+  expect(readFileSync(out, 'utf8')).toMatch(`${key}Id: fresh\nExpires: `);
   expect(controller.auth.keys.has('fresh')).toBe(true);
 }, 60_000);
 
@@ -98,5 +97,7 @@ test('an id that one server has is posted to none, and the key file notes its ex
   expect(existsSync(out)).toBe(false);
   expect([...registry.requests, ...controller.requests].filter(({ method }) => method === 'POST')).toEqual([]);
   expect((await enroll(['--id', 'other', '--ttl', '90d'])).code).toBe(0);
-  expect(Math.round((expiryNoteIn(readFileSync(out)) - Date.now()) / 86_400_000)).toBe(90);
+  const { id, expiresAt } = parseKeyFile(readFileSync(out));
+  expect(id).toBe('other');
+  expect(Math.round((expiresAt - Date.now()) / 86_400_000)).toBe(90);
 }, 60_000);

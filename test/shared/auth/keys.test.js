@@ -4,10 +4,11 @@ import { writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
-import { keyFromCommand } from '../../../src/shared/auth/key-command.ts';
-import { formOf, parsePrivateKey } from '../../../src/shared/auth/private-key.ts';
+import { KeyCommand } from '../../../src/shared/auth/key-command.ts';
+import { formOf, parseKeyFile, parsePrivateKey } from '../../../src/shared/auth/private-key.ts';
+import { loadSettings } from '../../../src/shared/settings/settings.ts';
 import { statusOf } from '../../support/http.js';
-import { KEY, pem, startPair, tempFolder, until } from '../../support/world.js';
+import { ID, KEY, pem, startPair, tempFile, tempFolder, until } from '../../support/world.js';
 
 const PEM = pem(KEY);
 const DER = KEY.export({ type: 'pkcs1', format: 'der' });
@@ -64,11 +65,84 @@ test.each([
   expect(() => parsePrivateKey(Buffer.from(input))).not.toThrow(/[\w+/]{24}/);
 });
 
+describe('the lines after a key', () => {
+  const LINES = 'Id: büro 2\nExpires: 2031-03-20T00:00:00Z\n';
+  const FILE = PEM + LINES;
+  const named = { id: 'büro 2', expiresAt: Date.UTC(2031, 2, 20) };
+
+  test.each([
+    ['a PEM', FILE],
+    ['a PEM that comes after them', LINES + PEM],
+    ['a PEM without its last line break', PEM.trim() + LINES],
+    ['a key string', `${STRING}\n${LINES}`],
+    ['a create-key reply', `${JSON.stringify({ status: 'OK', body: STRING })}\n${LINES}`],
+    ['base64 of the whole file', Buffer.from(FILE).toString('base64')],
+    ['base64 of the PEM alone', `${btoa(PEM)}\n${LINES}`],
+    ['UTF-16 with CRLF', utf16(`\uFEFF${FILE.replaceAll('\n', '\r\n')}`)],
+    ['a JSON string', JSON.stringify(FILE)],
+    ['newlines as spaces', FILE.replaceAll('\n', ' ')],
+    ['a file that was typed', `${PEM}\n ID:  "büro 2" \nexpires: 2031-03-20`],
+  ])('are read with %s', (_, input) => {
+    const file = parseKeyFile(Buffer.from(input));
+    expect(file).toMatchObject(named);
+    expect(file.privateKey.equals(KEY)).toBe(true);
+  });
+
+  test.each([
+    ['Id: a\nId: b', /lines that differ/],
+    ['Id:', /holds no id/],
+    [`Id: ${STRING.slice(0, 100)}`, /holds no id/],
+    ['Id: a\u001b[2J', /holds no id/],
+  ])('are refused if they name no one id (%#)', (lines, message) => {
+    expect(() => parseKeyFile(Buffer.from(PEM + lines))).toThrow(message);
+  });
+
+  test.each(['soon', '90', '2031-13-45'])('leave the expiry unknown if it is "%s"', (date) => {
+    expect(parseKeyFile(Buffer.from(`${PEM}Expires: ${date}`)).expiresAt).toBeUndefined();
+  });
+
+  const SERVERS = { ANKA_PROXY_REGISTRY_URL: 'https://registry', ANKA_PROXY_CONTROLLER_URL: 'https://controller' };
+  async function keysOf(env) {
+    const { services } = await loadSettings({ env: { ...SERVERS, ...env } });
+    return Promise.all(services.map(({ credential }) => credential.load()));
+  }
+
+  describe.each([
+    ['FILE', (text) => tempFile(text)],
+    ['STRING', (text) => text],
+    ['COMMAND', (text) => `cat ${tempFile(text)}`],
+  ])('in ANKA_API_KEY_%s', (source, holding) => {
+    const setting = `ANKA_API_KEY_${source}`;
+
+    test('name the key', async () => {
+      expect(await keysOf({ [setting]: holding(FILE) })).toMatchObject([named, named]);
+    });
+
+    test('give way to a stated id', async () => {
+      const keys = await keysOf({ [setting]: holding(FILE), ANKA_API_KEY_ID: 'a', ANKA_PROXY_CONTROLLER_KEY_ID: 'b' });
+      expect(keys.map(({ id }) => id)).toEqual(['a', 'b']);
+    });
+
+    test("do not give way to the id of the other service's key", async () => {
+      const env = {
+        [setting]: holding(PEM),
+        ANKA_API_KEY_ID: 'a',
+        [`ANKA_PROXY_CONTROLLER_KEY_${source}`]: holding(FILE),
+      };
+      expect(await keysOf(env)).toMatchObject([{ id: 'a' }, named]);
+    });
+
+    test('are asked for if nothing names the key', async () => {
+      await expect(keysOf({ [setting]: holding(PEM) })).rejects.toThrow(/ANKA_API_KEY_ID is not set/);
+    });
+  });
+});
+
 describe('a key command', () => {
-  const run = (command) => keyFromCommand({ setting: 'CMD', command, env: {} })();
+  const run = (text) => new KeyCommand({ setting: 'CMD', text, env: {}, defaultId: ID }).key();
 
   test('may print the hex that the Keychain gives for several lines', async () => {
-    expect((await run(`echo ${Buffer.from(PEM).toString('hex')}`)).equals(KEY)).toBe(true);
+    expect((await run(`echo ${Buffer.from(PEM).toString('hex')}`)).privateKey.equals(KEY)).toBe(true);
   });
 
   test('is stopped at its time limit, with its children', async () => {
