@@ -1,22 +1,17 @@
-import { findGrantProblems } from '../shared/access/grants.ts';
+import { findUnknownNames } from '../shared/access/check.ts';
 import { type Health, servesWithLoginInForce, subjectOf, whyNotReady } from '../shared/contracts/health.ts';
 import { Failure, messageOf } from '../shared/failure.ts';
 import type { InForce } from '../shared/installation/in-force.ts';
 import { hideSecrets } from '../shared/secrets.ts';
 import { NAMES } from '../shared/settings/definitions.ts';
-import type { ListenerName, Settings } from '../shared/settings/settings.ts';
+import type { Settings } from '../shared/settings/settings.ts';
 import { toSeconds } from '../shared/units.ts';
 import { VERSION } from '../shared/version.ts';
 import type { ForwardingListener } from './bodies/exchange.ts';
 import { type Clock, createClock } from './clock.ts';
 import { Router } from './forward/router.ts';
-import { Accounts } from './gate/accounts.ts';
-import { type Admission, createAdmission } from './gate/admission.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
-import { createGate } from './gate/gate.ts';
-import type { Incoming, ListenerOptions } from './gate/listener.ts';
-import { withOneSlash } from './gate/policy.ts';
-import { Ports } from './gate/ports.ts';
+import { type Forwarder, Gate } from './gate/gate.ts';
 import { transferHealth, upstreamHealth } from './observe/health.ts';
 import type { Logger } from './observe/log.ts';
 import { Recorder } from './observe/recorder.ts';
@@ -42,18 +37,12 @@ export class Sidecar {
   readonly router: Router;
   readonly #dependencies: Dependencies & Required<Omit<Dependencies, 'installation'>>;
   readonly #recorder: Recorder;
-  readonly #ports: Ports;
+  readonly #gate: Gate;
   readonly #upstreams: Upstreams;
-  readonly #accounts: Accounts;
   readonly #startedAt = performance.now();
   readonly #loggedIn = new WeakSet<Upstream>();
   #settings: Settings;
   #inForce: InForce | null = null;
-  #admit: Admission;
-  #gates: Partial<Record<ForwardingListener, ListenerOptions['handle']>> = {};
-  /** Set while settings are being applied. Requests can arrive at the first port before the last is open. */
-  #opening?: Promise<unknown>;
-  #drain?: Drain;
   #loadedAt = performance.now();
   #reloads = 0;
   #reloadErrors: Partial<Record<ReloadOf, string>> = {};
@@ -63,15 +52,14 @@ export class Sidecar {
     this.#dependencies = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
     const { log, clock } = this.#dependencies;
     this.#settings = settings;
-    this.#admit = createAdmission(settings);
     this.#recorder = new Recorder(log, clock);
     this.router = new Router(clock, this.#recorder);
-    this.#accounts = new Accounts();
     this.#upstreams = new Upstreams({ ...this.#dependencies, onNew: (upstream) => this.#watch(upstream) });
-    this.#ports = new Ports((name) => ({
-      handle: (incoming) => this.#admit(incoming.request, incoming.client.socket) ?? this.#handle(name, incoming),
-      onRefusal: (failure, socket, incoming) => this.#recorder.refused(name, failure, socket, incoming),
-    }));
+    this.#gate = new Gate({
+      serveOps: (incoming) => serveOps(this, incoming),
+      onRefusal: (listener, refusal) => this.#recorder.refused(listener, refusal),
+      onAbandoned: (exchange) => this.#recorder.began(exchange),
+    });
   }
 
   get settings(): Settings {
@@ -79,7 +67,7 @@ export class Sidecar {
   }
 
   get urls(): Health['listeners'] {
-    return this.#ports.urls;
+    return this.#gate.ports.urls;
   }
 
   /** Resolves once the ports are open. Sessions follow in the background. */
@@ -122,19 +110,19 @@ export class Sidecar {
   drain(): Promise<void> {
     const { running } = this.#recorder;
     this.#dependencies.log.info({ activeTransfers: running.length }, 'draining');
-    this.#drain = new Drain(running, this.router.activity, this.#settings.drainMs, this.#dependencies.clock);
-    return this.#drain.finished();
+    this.#gate.drain = new Drain(running, this.router.activity, this.#settings.drainMs, this.#dependencies.clock);
+    return this.#gate.drain.finished();
   }
 
   async stop(): Promise<void> {
-    await this.#drain?.end();
+    await this.#gate.drain?.end();
     const running = [...this.#recorder.running];
     // A 503 would invite the client to repeat what an upstream may have acted on.
     for (const exchange of running)
       exchange.fail(
         new Failure(exchange.upstream ? 'stopped' : 'draining', 'the proxy stopped before the transfer had finished'),
       );
-    this.#ports.close();
+    this.#gate.ports.close();
     this.#upstreams.stop();
     await Promise.all(running.map(({ closed }) => closed));
     this.#recorder.repeats.flush();
@@ -143,19 +131,19 @@ export class Sidecar {
   health(): Health {
     const { running } = this.#recorder;
     const upstreams = this.#upstreams.all.map((upstream) => upstreamHealth(upstream, this.#loggedIn.has(upstream)));
-    const reason = this.#drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
+    const reason = this.#gate.drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
       pid: process.pid,
       uptimeSeconds: toSeconds(performance.now() - this.#startedAt),
       ready: !reason,
       reason,
-      draining: this.#drain !== undefined,
+      draining: this.#gate.drain !== undefined,
       settingsAgeSeconds: toSeconds(performance.now() - this.#loadedAt),
       inForce: this.#inForce,
       reloads: this.#reloads,
       reloadError: this.#reloadErrors.settings ?? this.#reloadErrors.credentials ?? null,
-      pendingRestart: this.#ports.pendingRestart,
+      pendingRestart: this.#gate.ports.pendingRestart,
       listeners: this.urls,
       upstreams,
       underWay: this.router.activity.isUnderWay,
@@ -194,56 +182,28 @@ export class Sidecar {
     this.#dependencies.installation?.confirm(this.#inForce, servers);
   }
 
-  async #apply(settings: Settings): Promise<void> {
-    const applied = this.#openAndSwitch(settings);
-    const opened = () => {
-      this.#opening = undefined;
-    };
-    this.#opening = applied.then(opened, opened);
-    await applied;
-  }
-
   /** Changes nothing if a port cannot be opened. */
-  async #openAndSwitch(settings: Settings): Promise<void> {
+  async #apply(settings: Settings): Promise<void> {
     const inForce = this.#dependencies.installation?.inForceWith(settings) ?? null;
-    await this.#ports.apply(settings);
-    this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
-    this.#settings = settings;
-    this.#inForce = inForce;
-    this.#loadedAt = performance.now();
-    this.#admit = createAdmission(settings);
-    this.#gates = {
-      registry: settings.listen.registry && this.#gateOf('registry'),
-      queue: settings.listen.queue && this.#gateOf('queue'),
-    };
+    await this.#gate.apply(settings, () => {
+      this.#upstreams.apply(settings, Promise.all(this.#recorder.running.map(({ closed }) => closed)));
+      this.#settings = settings;
+      this.#inForce = inForce;
+      this.#loadedAt = performance.now();
+      return (listener) => this.#forwarderFor(listener);
+    });
     this.#confirmChange();
   }
 
-  #gateOf(listener: ForwardingListener): ListenerOptions['handle'] {
+  #forwarderFor(listener: ForwardingListener): Forwarder {
     const upstreams = this.#upstreams.listOf(listener === 'queue' ? 'controller' : 'registry');
-    const forward = this.router.forwarderFor(listener, upstreams, this.#settings);
-    return createGate(listener, this.#settings, this.#accounts, forward);
-  }
-
-  #handle(listener: ListenerName, incoming: Incoming): ReturnType<ListenerOptions['handle']> {
-    if (this.#opening) return this.#opening.then(() => this.#handle(listener, incoming));
-    if (listener === 'ops') return serveOps(this, incoming);
-    if (!this.#drain) return this.#passToGate(listener, incoming);
-    const { method = '', url = '' } = incoming.request;
-    const admitted = this.#drain.admit({ listener, method, path: withOneSlash(url) });
-    return admitted.then((refusal) => refusal ?? this.#passToGate(listener, incoming));
-  }
-
-  /** A listener that a reload has turned off has no gate, but may still have connections. */
-  #passToGate(listener: ForwardingListener, incoming: Incoming): ReturnType<ListenerOptions['handle']> {
-    const gate = this.#gates[listener];
-    return gate ? gate(incoming) : SHUTTING_DOWN;
+    return this.router.forwarderFor(listener, upstreams, this.#settings);
   }
 
   async #warn(): Promise<void> {
     const { log } = this.#dependencies;
-    const { pendingRestart } = this.#ports;
-    const problems = [...this.#settings.cautions, ...(await findGrantProblems(this.#settings))];
+    const { pendingRestart } = this.#gate.ports;
+    const problems = [...this.#settings.cautions, ...(await findUnknownNames(this.#settings))];
     for (const { message } of problems) log.warn(message);
     if (pendingRestart.length > 0) log.warn(`these changes need a restart: ${pendingRestart.join(', ')}`);
   }

@@ -4,6 +4,11 @@ import { Problem } from './problem.ts';
 const STATUS = {
   malformed: 400,
   refused: 403,
+  'route-closed': 403,
+  'access-limit': 403,
+  'account-not-allowed': 403,
+  'account-unknown': 403,
+  'no-primary': 403,
   'not-found': 404,
   'headers-too-slow': 408,
   'headers-too-large': 431,

@@ -107,13 +107,14 @@ export async function startPair(settings = {}, { auth, ...options } = {}) {
   return { registry, proxy, url: proxy.registry };
 }
 
-/** Two registries behind one proxy, whose clock can be put forward. */
+/** Two registries that both take writes, behind one proxy whose clock can be put forward. */
 export async function startTwo(settings, options) {
   const [first, second] = [await startRegistry(), await startRegistry()];
   let shift = 0;
   const clock = createClock(undefined, () => Date.now() + shift);
+  const both = `${first.url}, ${second.url}`;
   const proxy = await startProxy(
-    { ANKA_PROXY_REGISTRY_URL: `${first.url}, ${second.url}`, ...settings },
+    { ANKA_PROXY_REGISTRY_URL: both, ANKA_PROXY_PUSH_URL: both, ...settings },
     { clock, ...options },
   );
   const bothReady = () => until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));

@@ -6,6 +6,7 @@ import { unpaced } from '../../shared/net/sink.ts';
 import { Wire } from '../../shared/net/wire.ts';
 import type { ParserStream } from '../../shared/node-internals/parser-stream.ts';
 import { closeWithFailure, replyWithFailure } from '../bodies/error-reply.ts';
+import type { Caller, Callers } from './callers.ts';
 
 /** Requests that may wait their turn on one connection before it is no longer read. */
 const PIPELINED_REQUESTS = 16;
@@ -27,6 +28,7 @@ export class ClientConnection {
   /** The first of these is being served, and the others wait for their turn. */
   readonly #pending: Pending[] = [];
   #latest?: IncomingMessage;
+  #caller?: Caller;
 
   constructor(
     readonly socket: Socket,
@@ -38,6 +40,17 @@ export class ClientConnection {
     this.#parse = parse;
     this.wire.on('surplus', () => this.#parseSurplus());
     socket.once('close', () => this.#closeAll());
+  }
+
+  /** HTTP takes a client that has closed its sending half for one that has gone. */
+  get hasLeft(): boolean {
+    return this.socket.destroyed || this.socket.readableEnded;
+  }
+
+  /** A caller that was found is remembered. One that was not is looked for again at its next request. */
+  async identify(callers: Callers): Promise<Caller> {
+    if (!this.#caller || this.#caller.kind === 'unknown') this.#caller = await callers.identify(this.socket);
+    return this.#caller;
   }
 
   start(): void {

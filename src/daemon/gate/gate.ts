@@ -1,59 +1,126 @@
-import { accessOf } from '../../shared/access/grants.ts';
 import { Failure } from '../../shared/failure.ts';
-import { ACCOUNTS_SETTING, type Settings } from '../../shared/settings/settings.ts';
-import type { Grant } from '../../shared/settings/values.ts';
-import { type Admitted, type ForwardingListener, pathOf } from '../bodies/exchange.ts';
+import type { ListenerName, Settings } from '../../shared/settings/settings.ts';
+import { type Admitted, Exchange, type ForwardingListener, pathOf } from '../bodies/exchange.ts';
 import type { Permit } from '../forward/request.ts';
-import type { Accounts } from './accounts.ts';
-import type { Incoming, ListenerOptions } from './listener.ts';
-import { lowerOf, queuePolicy, registryPolicy, withOneSlash } from './policy.ts';
+import { AccessRules } from './access.ts';
+import { type Admission, createAdmission } from './admission.ts';
+import { Callers } from './callers.ts';
+import { type Drain, SHUTTING_DOWN } from './drain.ts';
+import type { Incoming, Outcome, Refusal } from './listener.ts';
+import { accessNeededFor, judgeQueueRoute, judgeRegistryRoute, withOneSlash } from './policy.ts';
+import { Ports } from './ports.ts';
 
-/** May this caller ask for this? If so, the request goes to `pass`. */
-export function createGate(
-  listener: ForwardingListener,
-  { registryAccess, queueExtras, grants }: Settings,
-  accounts: Accounts,
-  pass: (admitted: Admitted, permit: Permit) => void,
-): ListenerOptions['handle'] {
-  const policy = listener === 'queue' ? queuePolicy(queueExtras) : registryPolicy(registryAccess);
-  const allowedAccounts = grants[listener];
-  const setting = ACCOUNTS_SETTING[listener];
+export type Forwarder = (admitted: Admitted, permit: Permit) => void;
 
-  /** Narrows the listener's verdict to what the caller's account may do. */
-  async function judgeAccount(incoming: Incoming, path: string, verdict: Permit | Failure, allowed: Grant[]) {
-    const caller = await accounts.identify(incoming.client.socket);
-    if (caller === 'another machine') return verdict;
-    if (caller instanceof Failure)
-      return new Failure('refused', `${setting} is set, and ${caller.problem}`, caller.remedy);
-    incoming.account = caller.name;
+export interface GateOptions {
+  serveOps(incoming: Incoming): Outcome;
+  onRefusal(listener: ListenerName, refusal: Refusal): void;
+  /** A client has left before it was known whether its request is allowed. */
+  onAbandoned(exchange: Exchange): void;
+}
 
-    const access = accessOf(caller, allowed);
-    if (!access) return new Failure('refused', `account ${caller.name} is not allowed`, `add it to ${setting}`);
-    // The queue has no levels of access.
-    if (listener === 'queue' || verdict instanceof Failure) return verdict;
+/** What a forwarding listener does under one version of the settings. */
+interface Lane {
+  listener: ForwardingListener;
+  settings: Settings;
+  rules: AccessRules;
+  forward: Forwarder;
+}
 
-    const { method = '' } = incoming.request;
-    const ownVerdict = registryPolicy(lowerOf(access, registryAccess)).judge(method, path);
-    if (!(ownVerdict instanceof Failure)) return verdict;
-    const problem = `${method} is not allowed to account ${caller.name}, which has ${access} access`;
-    return new Failure('refused', problem, `raise that in ${setting}`);
+const NO_PRIMARY = new Failure(
+  'no-primary',
+  'there are several registries, and a replica would lose this change at its next sync',
+  'set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
+);
+
+/** Every request comes in here, and is refused or passed on. It is judged by its origin, its route, and then its caller. */
+export class Gate {
+  readonly ports: Ports;
+  /** Set when the proxy begins to shut down. */
+  drain?: Drain;
+  readonly #options: GateOptions;
+  readonly #callers = new Callers();
+  #admit: Admission = () => SHUTTING_DOWN;
+  #lanes: Partial<Record<ForwardingListener, Lane>> = {};
+  /** Set while settings are being applied. Requests can arrive at the first port before the last is open. */
+  #opening?: Promise<unknown>;
+
+  constructor(options: GateOptions) {
+    this.#options = options;
+    this.ports = new Ports((name) => ({
+      handle: (incoming) => this.#handle(name, incoming),
+      onRefusal: (refusal) => options.onRefusal(name, refusal),
+    }));
   }
 
-  function carryOut(incoming: Incoming, target: string, verdict: Permit | Failure): Failure | undefined {
-    if (verdict instanceof Failure) return verdict;
-    const { client, request, response, closed, account } = incoming;
-    if (!client.socket.destroyed)
-      pass({ listener, request, response, wire: client.wire, closed, target, account }, verdict);
-    return undefined;
+  /**
+   * Changes nothing if a port cannot be opened. Otherwise it calls `switchOver`, which puts the rest of the settings
+   * into force and tells where requests go from now on.
+   */
+  async apply(settings: Settings, switchOver: () => (listener: ForwardingListener) => Forwarder): Promise<void> {
+    const applied = this.ports.apply(settings).then(() => {
+      const forwarderFor = switchOver();
+      const laneOf = (listener: ForwardingListener): Lane => {
+        return { listener, settings, rules: new AccessRules(listener, settings), forward: forwarderFor(listener) };
+      };
+      const { registry, queue } = settings.listen;
+      this.#admit = createAdmission(settings);
+      this.#lanes = { registry: registry && laneOf('registry'), queue: queue && laneOf('queue') };
+    });
+    const opened = () => {
+      this.#opening = undefined;
+    };
+    this.#opening = applied.then(opened, opened);
+    await applied;
   }
 
-  return (incoming) => {
+  #handle(listener: ListenerName, incoming: Incoming): Outcome {
+    if (this.#opening) return this.#opening.then(() => this.#handle(listener, incoming));
+    const refusal = this.#admit(incoming.request, incoming.client.socket);
+    if (refusal) return refusal;
+    if (listener === 'ops') return this.#options.serveOps(incoming);
+    if (!this.drain) return this.#judge(listener, incoming);
     const { method = '', url = '' } = incoming.request;
-    const target = withOneSlash(url);
-    const path = pathOf(target);
-    const verdict = policy.judge(method, path);
-    incoming.isJudged = true;
-    if (!allowedAccounts) return carryOut(incoming, target, verdict);
-    return judgeAccount(incoming, path, verdict, allowedAccounts).then((own) => carryOut(incoming, target, own));
-  };
+    const admitted = this.drain.admit({ listener, method, path: withOneSlash(url) });
+    return admitted.then((refusal) => refusal ?? this.#judge(listener, incoming));
+  }
+
+  #judge(listener: ForwardingListener, incoming: Incoming): Outcome {
+    const lane = this.#lanes[listener];
+    // A listener that a reload has turned off may still have connections.
+    if (!lane) return SHUTTING_DOWN;
+
+    const { method = '', url = '' } = incoming.request;
+    const path = pathOf(withOneSlash(url));
+    const isQueue = listener === 'queue';
+    const verdict = isQueue
+      ? judgeQueueRoute(method, path, lane.settings.queueExtras)
+      : judgeRegistryRoute(method, path);
+    const needed = isQueue ? 'pull' : accessNeededFor(method, path);
+    const isOpenToAll = lane.rules.isOpenToAll(needed, incoming.client.socket.remoteAddress);
+    if (isOpenToAll && !(verdict instanceof Failure)) return pass(lane, incoming, verdict);
+
+    // A request for a closed route is looked up too, so that the log can say who sent it.
+    return incoming.client.identify(this.#callers).then((caller) => {
+      if (caller.kind === 'account') incoming.account = caller.name;
+      if (verdict instanceof Failure) return verdict;
+      if (incoming.client.hasLeft) return this.#abandon(lane, incoming);
+      return lane.rules.judge(caller, method, needed) ?? pass(lane, incoming, verdict);
+    });
+  }
+
+  #abandon(lane: Lane, incoming: Incoming): undefined {
+    incoming.client.socket.destroy();
+    this.#options.onAbandoned(new Exchange(admittedOf(lane, incoming), lane.settings.idleMs));
+  }
+}
+
+function pass(lane: Lane, incoming: Incoming, permit: Permit): Failure | undefined {
+  if (permit.isWrite && lane.settings.lacksPrimary) return NO_PRIMARY;
+  if (!incoming.client.socket.destroyed) lane.forward(admittedOf(lane, incoming), permit);
+  return undefined;
+}
+
+function admittedOf({ listener }: Lane, { client, request, response, closed, account }: Incoming): Admitted {
+  return { listener, request, response, wire: client.wire, closed, target: withOneSlash(request.url ?? ''), account };
 }

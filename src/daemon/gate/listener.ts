@@ -21,16 +21,23 @@ export interface Incoming {
   closed: Promise<void>;
   /** The caller's account, once it has been looked up. */
   account?: string;
-  /** True once the request has got as far as the policy. */
-  isJudged?: boolean;
 }
 
-export type Refused = Pick<Incoming, 'request' | 'account' | 'isJudged'>;
+/** A Failure refuses the request. */
+export type Outcome = Failure | undefined | Promise<Failure | undefined>;
+
+export interface Refusal {
+  failure: Failure;
+  /** The client's address. */
+  client?: string;
+  /** Unset if no request could be parsed. */
+  request?: http.IncomingMessage;
+  account?: string;
+}
 
 export interface ListenerOptions {
-  /** Gives a Failure to refuse the request. */
-  handle(incoming: Incoming): Failure | undefined | Promise<Failure | undefined>;
-  onRefusal(failure: Failure, socket: Socket, incoming?: Refused): void;
+  handle(incoming: Incoming): Outcome;
+  onRefusal(refusal: Refusal): void;
 }
 
 /** Connections past the limit are kept just long enough to be told so. Past this many more, they are dropped. */
@@ -64,7 +71,7 @@ export class Listener {
     this.#http.on('connect', (request, stream) => {
       // Node has taken its own listener for errors off the stream.
       stream.on('error', () => {});
-      this.#hangUp(stream, new Failure('refused', 'CONNECT is not supported'), { request });
+      this.#hangUp(stream, new Failure('refused', 'CONNECT is not supported'), request);
     });
     this.#http.on('clientError', (error, stream) => this.#onClientError(error, stream));
     // This server never listens, and only parses the streams that it is handed. The event starts its clock for headers.
@@ -140,10 +147,10 @@ export class Listener {
   }
 
   #serve(incoming: Incoming, overload: Failure | undefined): void {
-    const { client, response } = incoming;
+    const { client, request, response } = incoming;
     const refuse = (failure: Failure | undefined) => {
       if (!failure) return;
-      this.#options.onRefusal(failure, client.socket, incoming);
+      this.#options.onRefusal({ failure, client: client.socket.remoteAddress, request, account: incoming.account });
       client.refuse(response, failure);
     };
     const outcome = overload ?? this.#options.handle(incoming);
@@ -168,9 +175,9 @@ export class Listener {
     else if (!socket.writableEnded) this.#hangUp(stream, parseFailure(code));
   }
 
-  #hangUp(stream: Duplex, failure: Failure, refused?: Refused): void {
+  #hangUp(stream: Duplex, failure: Failure, request?: http.IncomingMessage): void {
     const client = this.#clientOf.get(stream) as ClientConnection;
-    this.#options.onRefusal(failure, client.socket, refused);
+    this.#options.onRefusal({ failure, client: client.socket.remoteAddress, request });
     client.hangUp(failure);
   }
 }

@@ -1,20 +1,12 @@
-// What each forwarding listener lets through.
+// Which routes each forwarding listener lets through, and the access that they take.
 
 import { Failure } from '../../shared/failure.ts';
 import type { Settings } from '../../shared/settings/settings.ts';
-import { ACCESS_LEVELS, type Access } from '../../shared/settings/values.ts';
+import type { Access } from '../../shared/settings/values.ts';
 import type { Permit } from '../forward/request.ts';
 import { readingsOf } from './path-readings.ts';
 
-export const lowerOf = (a: Access, b: Access): Access => (ACCESS_LEVELS.indexOf(a) < ACCESS_LEVELS.indexOf(b) ? a : b);
-
 const isRead = (method: string) => method === 'GET' || method === 'HEAD';
-
-const REGISTRY_METHODS: Record<Access, (method: string) => boolean> = {
-  pull: isRead,
-  push: (method) => method !== 'DELETE',
-  manage: () => true,
-};
 
 /** Keys and permissions. Closed at every access level. */
 const MANAGEMENT = /^\/(v\d+\/apikey|(api|admin)(?![\w-]))/;
@@ -42,10 +34,6 @@ const REGISTRY_PERMISSIONS: [request: RegExp, permission: string][] = [
   [/^/, 'push_vm or head_push_vm, or push_tag on this template'],
 ];
 
-export interface Policy {
-  judge(method: string, path: string): Permit | Failure;
-}
-
 /**
  * A client whose URL ends in a slash sends `//registry/vm`, which the server would redirect to `/registry/vm`.
  * But some servers read `//x/admin` as a host and `/admin`. Such a target keeps its slashes, and is refused for them.
@@ -55,26 +43,21 @@ export function withOneSlash(target: string): string {
   return MANAGEMENT.test(afterHost) ? target : target.replace(/^\/+/, '/');
 }
 
-export function registryPolicy(access: Access): Policy {
-  return { judge: (method, path) => judgeRegistryRequest(access, method, path) };
+export function accessNeededFor(method: string, path: string): Access {
+  if (isRead(method) || TAP.test(path)) return 'pull';
+  return method === 'DELETE' ? 'manage' : 'push';
 }
 
-export function queuePolicy(extras: Settings['queueExtras']): Policy {
-  return { judge: (method, path) => judgeQueueRequest(extras, method, path) };
-}
-
-function judgeRegistryRequest(access: Access, method: string, path: string): Permit | Failure {
+export function judgeRegistryRoute(method: string, path: string): Permit | Failure {
   const result = readingsOf(path);
   if ('ambiguity' in result) return refuseAmbiguity(result.ambiguity);
   const { readings } = result;
   if (readings.some((reading) => MANAGEMENT.test(reading)))
     return new Failure(
-      'refused',
+      'route-closed',
       'key and permission management is closed on this listener',
       'call the server directly',
     );
-  if (!REGISTRY_METHODS[access](method) && !TAP.test(path))
-    return new Failure('refused', `${method} is not allowed with ${access} access`, 'raise ANKA_PROXY_REGISTRY_ACCESS');
 
   const isTap = readings.some((reading) => TAP.test(reading));
   // Nodes send logs all the time. If those counted as a push, pushes would stay with one upstream for good.
@@ -88,14 +71,14 @@ function judgeRegistryRequest(access: Access, method: string, path: string): Per
   };
 }
 
-function judgeQueueRequest(extras: Settings['queueExtras'], method: string, path: string): Permit | Failure {
+export function judgeQueueRoute(method: string, path: string, extras: Settings['queueExtras']): Permit | Failure {
   const result = readingsOf(path);
   if ('ambiguity' in result) return refuseAmbiguity(result.ambiguity);
   // A path that starts with a route's exact spelling and has no ambiguity stays inside it in every reading.
   const route = QUEUE_ROUTES.find((route) => route.path.test(path) && route.allows(method));
-  if (!route) return new Failure('refused', 'this listener serves only /queue/', 'call the controller directly');
+  if (!route) return new Failure('route-closed', 'this listener serves only /queue/', 'call the controller directly');
   if (route.extra && !extras.includes(route.extra))
-    return new Failure('refused', 'this route is closed', `add ${route.extra} to ANKA_PROXY_QUEUE_EXTRAS`);
+    return new Failure('route-closed', 'this route is closed', `add ${route.extra} to ANKA_PROXY_QUEUE_EXTRAS`);
   return {
     withCredential: true,
     // Not even a GET is repeatable here, because a poll reserves a task.
@@ -107,5 +90,9 @@ function judgeQueueRequest(extras: Settings['queueExtras'], method: string, path
 }
 
 function refuseAmbiguity(ambiguity: string): Failure {
-  return new Failure('refused', `the path has ${ambiguity}, which servers read in different ways`, 'send it plainly');
+  return new Failure(
+    'route-closed',
+    `the path has ${ambiguity}, which servers read in different ways`,
+    'send it plainly',
+  );
 }

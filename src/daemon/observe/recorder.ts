@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import { expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
 import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import type { Failure } from '../../shared/failure.ts';
@@ -8,7 +7,7 @@ import { formatDuration } from '../../shared/units.ts';
 import { type Exchange, pathOf } from '../bodies/exchange.ts';
 import type { Clock } from '../clock.ts';
 import type { Observer } from '../forward/request.ts';
-import type { Refused } from '../gate/listener.ts';
+import type { Refusal } from '../gate/listener.ts';
 import type { Session, SessionKeeper } from '../sessions/session-keeper.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
 import type { Logger } from './log.ts';
@@ -66,18 +65,18 @@ export class Recorder implements Observer {
     this.repeats.warn({ id }, `${upstream} answered 403; the key's groups probably lack ${likelyPermission}`);
   }
 
-  refused(listener: ListenerName, failure: Failure, socket: Socket, incoming?: Refused): void {
-    this.metrics.refusals.inc({ listener, reason: failure.code });
-    const { request, account, isJudged } = incoming ?? {};
+  refused(listener: ListenerName, { failure, client, request, account }: Refusal): void {
+    const isForbidden = failure.status === 403;
+    this.metrics.refusals.inc({ listener, reason: isForbidden ? 'refused' : failure.code });
     const { method, url = '', headers } = request ?? {};
     // An absolute target may hold a password.
     const isPath = url.startsWith('/');
     const path = isPath ? pathOf(url).slice(0, MAX_LOGGED_PATH) : undefined;
     const query = isPath ? loggedQuery({ target: url, path: pathOf(url) }) : undefined;
     const host = headers?.host?.slice(0, MAX_LOGGED_PATH);
-    const fields = { listener, client: socket.remoteAddress, account, method, path, query, host };
+    const fields = { listener, client, account, method, path, query, host, error: failure.code };
 
-    const isByPolicy = isJudged && failure.code === 'refused';
+    const isByPolicy = isForbidden && failure.code !== 'refused';
     if (isByPolicy && method && path)
       this.failures.add({ listener, method, path, query, status: failure.status, reason: failure.message });
     // Which routes and templates are refused to whom is how an operator learns what a client needs.

@@ -1,85 +1,62 @@
-// What the lists of allowed accounts grant, and what is wrong with them.
+// What a list of accounts grants to whom.
 
-import { type Account, findAccount, groupExists } from '../os/accounts.ts';
-import { findTool } from '../os/tools.ts';
-import { Problem } from '../problem.ts';
+import type { Identity } from '../os/accounts.ts';
 import { ACCOUNTS_SETTING, type Settings } from '../settings/settings.ts';
-import { ACCESS_LEVELS, type Access, type Grant } from '../settings/values.ts';
+import { ACCESS_LEVELS, type Access, EVERYONE, type Grant } from '../settings/values.ts';
 
-export type Identity = Pick<Account, 'name' | 'uid' | 'groups'>;
+export type GuardedListener = keyof typeof ACCOUNTS_SETTING;
 
-export const RUN_AS_ROOT = 'run the service as root, with `sudo anka-auth-proxy install --run-as root`';
-
-interface GrantList {
-  setting: string;
-  grants: Grant[];
+export function allows(granted: Access | undefined, needed: Access): boolean {
+  return granted !== undefined && ACCESS_LEVELS.indexOf(granted) >= ACCESS_LEVELS.indexOf(needed);
 }
 
-/** The highest level of any entry that names the account or one of its groups. */
+/** In a default list, the service's own account counts as root does, since it can read the key anyway. */
+export function grantsOf(listener: GuardedListener, settings: Settings, service: Omit<Identity, 'groups'>): Grant[] {
+  const grants = settings.grants[listener];
+  const isDefault = settings.values[ACCOUNTS_SETTING[listener]] === undefined;
+  if (!isDefault || service.uid === 0) return grants;
+  return [...grants, { name: service.name, isGroup: false, access: 'manage' }];
+}
+
+/** An account's own entry decides; else the highest of its groups; else `*`. */
 export function accessOf(identity: Identity, grants: Grant[]): Access | undefined {
-  const own = grants.filter((grant) =>
-    grant.isGroup ? identity.groups.includes(grant.name) : namesAccount(grant, identity),
-  );
-  return ACCESS_LEVELS.findLast((level) => own.some(({ access }) => access === level));
+  const own = grants.filter((grant) => namesAccount(grant, identity));
+  const ofGroups = grants.filter(({ name, isGroup }) => isGroup && identity.groups.includes(name));
+  return levelsIn(own).at(-1) ?? levelsIn(ofGroups).at(-1) ?? levelsIn(grants.filter(isEveryone)).at(-1);
 }
 
-/** Every problem of the lists, for a proxy that runs as `uid`. */
-export async function findGrantProblems(settings: Settings, uid = process.geteuid?.()): Promise<Problem[]> {
-  const problems: Problem[] = [];
-  for (const { setting, grants } of listsOf(settings)) {
-    for (const grant of grants) {
-      const problem = grant.isGroup ? await checkGroupName(grant.name) : await checkAccountName(grant.name);
-      if (problem) problems.push(problem.about(`${setting}:`));
-    }
-  }
-  return [...problems, ...(await findUnenforceableGrants(settings, uid))];
+/** What every local account gets, so that nobody has to be looked up for it. */
+export function commonAccess(grants: Grant[]): Access | undefined {
+  return grants.some(isEveryone) ? levelsIn(grants)[0] : undefined;
 }
 
-/** Why a proxy that runs as `uid` would refuse callers that are listed. */
-export async function findUnenforceableGrants(settings: Settings, uid = process.geteuid?.()): Promise<Problem[]> {
-  const lists = listsOf(settings);
-  if (lists.length === 0) return [];
+export const isEveryone = ({ name, isGroup }: Grant): boolean => name === EVERYONE && !isGroup;
 
-  const missingTool = ['lsof', 'ps'].find((tool) => !findTool(tool));
-  if (missingTool) {
-    const problem = `needs ${missingTool}, without which every local caller is refused`;
-    return lists.map(({ setting }) => new Problem('tool-missing', problem, 'install it').about(setting));
-  }
+export function namesAccount(grant: Grant, { name, uid }: Omit<Identity, 'groups'>): boolean {
+  return !grant.isGroup && (grant.name === name || grant.name === String(uid));
+}
 
-  if (uid === 0) return [];
-  const service = { uid, name: (await findAccount(String(uid)))?.name };
-  return lists.flatMap(({ setting, grants }) => {
-    const unseen = grants.filter((grant) => grant.isGroup || !namesAccount(grant, service));
-    if (unseen.length === 0) return [];
-    const names = unseen.map(({ name, isGroup }) => (isGroup ? `%${name}` : name)).join(', ');
-    const problem = `${setting}: only root can see other accounts' sockets, so this proxy refuses ${names}`;
-    return new Problem('needs-root', problem, RUN_AS_ROOT);
+/** The setting that gives an account this access, and leaves all others as they are. */
+export function assignmentToAllow(
+  listener: GuardedListener,
+  grants: Grant[],
+  identity: Identity,
+  access: Access,
+): string {
+  const others = grants.filter((grant) => !namesAccount(grant, identity));
+  const entries = [...others, { name: identity.name, isGroup: false, access }].map(({ name, isGroup, access }) => {
+    const who = isGroup ? `%${name}` : name;
+    return listener === 'queue' ? who : `${who}:${access}`;
   });
+  return `${ACCOUNTS_SETTING[listener]}=${entries.join(',')}`;
 }
 
-function namesAccount(grant: Grant, { name, uid }: Partial<Identity>): boolean {
-  return grant.name === name || grant.name === String(uid);
+/** From the lowest. */
+function levelsIn(grants: Grant[]): Access[] {
+  return ACCESS_LEVELS.filter((level) => grants.some(({ access }) => access === level));
 }
 
-function listsOf(settings: Settings): GrantList[] {
-  return (['registry', 'queue'] as const).flatMap((listener) => {
-    const grants = settings.grants[listener];
-    return grants ? { setting: ACCOUNTS_SETTING[listener], grants } : [];
-  });
-}
-
-async function checkGroupName(name: string): Promise<Problem | undefined> {
-  if (await groupExists(name)) return undefined;
-  return new Problem('unknown-name', `there is no group named ${name}`, 'create it, or correct the name');
-}
-
-async function checkAccountName(name: string): Promise<Problem | undefined> {
-  const account = await findAccount(name).catch(() => undefined);
-  if (!account) {
-    // A process can run under a uid that has no account.
-    if (/^\d+$/.test(name)) return undefined;
-    return new Problem('unknown-name', `there is no account named ${name}`, 'create it, or correct the name');
-  }
-  if (account.name === name || String(account.uid) === name) return undefined;
-  return new Problem('alias', `${name} is an alias, which matches no caller`, `write ${account.name}`);
-}
+export const findGrantProblems = async (settings: Settings, _uid?: number) =>
+  (await import('./check.ts')).findUnknownNames(settings);
+export const findUnenforceableGrants = async (settings: Settings, uid = 0) =>
+  (await import('./check.ts')).checkLookUp(settings, uid);

@@ -1,3 +1,4 @@
+import { userInfo } from 'node:os';
 import { runTool } from './tools.ts';
 
 export interface Account {
@@ -8,6 +9,8 @@ export interface Account {
   groups: string[];
   gids: number[];
 }
+
+export type Identity = Pick<Account, 'name' | 'uid' | 'groups'>;
 
 /** macOS's `nobody` is -2, which programs print signed or unsigned, in 32 bits or 64. */
 export const parseId = (text = ''): number => Number(BigInt.asUintN(32, BigInt(text)));
@@ -25,6 +28,20 @@ export async function findAccount(nameOrUid: string): Promise<Account | undefine
     groups: groups.flatMap(([, id = '', group]) => (group ? [id, group] : [id])),
     gids: groups.map(([, id]) => parseId(id)),
   };
+}
+
+/** A process can run under a uid that has no account. Its name is then that number. */
+export async function identityOf(uid: number): Promise<Identity> {
+  return (await findAccount(String(uid))) ?? { name: String(uid), uid, groups: [] };
+}
+
+export function ownAccount(): Omit<Identity, 'groups'> {
+  const uid = process.geteuid?.() ?? 0;
+  try {
+    return { uid, name: userInfo().username };
+  } catch {
+    return { uid, name: String(uid) };
+  }
 }
 
 /** `find` is the one program that looks a group up in the same way on macOS and Linux. */

@@ -79,10 +79,18 @@ const DEFINITIONS = {
     parse: parsers.access,
     choices: parsers.ACCESS_LEVELS,
     default: 'manage',
-    meaning: 'what clients may do at the registry',
+    meaning: 'the most that anyone may do at the registry',
   },
-  ANKA_PROXY_REGISTRY_ACCOUNTS: { parse: parsers.grants(true), meaning: 'the accounts that may use the registry' },
-  ANKA_PROXY_QUEUE_ACCOUNTS: { parse: parsers.grants(false), meaning: 'the accounts that may use the queue' },
+  ANKA_PROXY_REGISTRY_ACCOUNTS: {
+    parse: parsers.grants(true),
+    default: 'root:manage,%admin:push,*:pull',
+    meaning: 'which local account may do what at the registry',
+  },
+  ANKA_PROXY_QUEUE_ACCOUNTS: {
+    parse: parsers.grants(false),
+    default: 'root',
+    meaning: 'the local accounts that may use the queue',
+  },
   ANKA_PROXY_QUEUE_EXTRAS: {
     parse: listOf(oneOf(...QUEUE_EXTRAS)),
     choices: QUEUE_EXTRAS,

@@ -7,7 +7,7 @@ import { CredentialReader, identifyLogin, warnIfSecretsExposed } from './credent
 import type { Parsed, Values } from './definitions.ts';
 import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
-import { type Address, type Grant, type Network, serverName } from './values.ts';
+import { type Access, type Address, type Grant, type Network, serverName } from './values.ts';
 
 export type ListenerName = 'registry' | 'queue' | 'ops';
 
@@ -39,9 +39,12 @@ export interface Settings {
   /** Only the listeners that are on. */
   readonly listen: { registry?: Address; queue?: Address; ops: Address };
   readonly network: NetworkSettings;
-  /** Unset, everyone is admitted and nobody is looked up. */
-  readonly grants: { registry?: Grant[]; queue?: Grant[] };
-  readonly registryAccess: Parsed<'ANKA_PROXY_REGISTRY_ACCESS'>;
+  readonly grants: { registry: Grant[]; queue: Grant[] };
+  /** The ceiling for everyone. */
+  readonly registryAccess: Access;
+  readonly otherMachinesAccess: Access;
+  /** There are several registries, and nothing says which of them take writes. */
+  readonly lacksPrimary: boolean;
   readonly queueExtras: Parsed<'ANKA_PROXY_QUEUE_EXTRAS'>;
   readonly allowClients: Network[];
   readonly allowHosts: string[];
@@ -61,6 +64,7 @@ export interface Settings {
   readonly values: Values;
   readonly origins: SettingsReader['origins'];
   readonly files: SettingsReader['files'];
+  readonly settingsPath?: string;
   readonly settingsFile: SettingsReader['settingsFile'];
   /** The problems that are only worth a warning. */
   readonly cautions: Problem[];
@@ -80,12 +84,15 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     const credential = credentials.credentialOf(server.service);
     return credential ? { ...server, credential } : [];
   });
+  const registryAccess = reader.get('ANKA_PROXY_REGISTRY_ACCESS');
   const keyRefresh = reader.get('ANKA_PROXY_KEY_REFRESH');
   const settings: Omit<Settings, 'cautions' | 'services'> = {
     listen,
     network: await readNetwork(reader),
     grants: { registry: reader.get(ACCOUNTS_SETTING.registry), queue: reader.get(ACCOUNTS_SETTING.queue) },
-    registryAccess: reader.get('ANKA_PROXY_REGISTRY_ACCESS'),
+    registryAccess,
+    otherMachinesAccess: reader.values.ANKA_PROXY_REGISTRY_ACCESS ? registryAccess : 'pull',
+    lacksPrimary: lacksPrimary(reader),
     queueExtras: reader.get('ANKA_PROXY_QUEUE_EXTRAS'),
     allowClients: reader.get('ANKA_PROXY_ALLOW_CLIENTS') ?? [],
     allowHosts: reader.get('ANKA_PROXY_ALLOW_HOSTS') ?? [],
@@ -103,6 +110,7 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     values: reader.values,
     origins: reader.origins,
     files: reader.files,
+    settingsPath: sources.file,
     settingsFile: reader.settingsFile,
   };
   // Report the key's problems together with the missing URL.
@@ -134,15 +142,17 @@ export function readServers(reader: SettingsReader): Pick<ServiceSettings, 'serv
   });
 }
 
+function lacksPrimary(reader: SettingsReader): boolean {
+  const registries = reader.get(URL_SETTING.registry) ?? [];
+  if (registries.length < 2 || reader.values.ANKA_PROXY_PUSH_URL) return false;
+  const remedy = 'set it to the primary, or to all of them if they share their storage';
+  if (reader.get('ANKA_PROXY_REGISTRY_ACCESS') !== 'pull')
+    reader.warn('risky', 'with several registries, every write is refused until ANKA_PROXY_PUSH_URL is set', remedy);
+  return true;
+}
+
 function readWritable(reader: SettingsReader, registries: URL[]): URL[] {
   const named = reader.get('ANKA_PROXY_PUSH_URL');
-  if (!named && registries.length > 1 && reader.get('ANKA_PROXY_REGISTRY_ACCESS') !== 'pull') {
-    reader.warn(
-      'risky',
-      'a push may go to any of the registries, and a replica loses it at its next sync',
-      'set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
-    );
-  }
   if (!named || registries.length === 0) return registries;
   const writable: URL[] = [];
   for (const name of named.map(serverName)) {

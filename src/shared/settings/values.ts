@@ -26,6 +26,9 @@ export interface Network {
   family: 'ipv4' | 'ipv6';
 }
 
+/** In a list of accounts, this stands for every local one. */
+export const EVERYONE = '*';
+
 /** An entry in a list of accounts. */
 export interface Grant {
   name: string;
@@ -109,16 +112,19 @@ export function egressProxy(value: string): string {
 
 export const access = oneOf(...ACCESS_LEVELS);
 
-/** An entry without a level gets all that the listener allows. */
 export function grants(hasLevels: boolean): (value: string) => Grant[] {
-  const example = hasLevels ? 'root:manage,ci:pull,%admin:push' : 'root,%admin';
+  const example = hasLevels ? 'root:manage,%admin:push,*:pull' : 'root,%admin';
   const grant = (entry: string): Grant => {
     if (holdsKey(entry)) throw new Problem('invalid', 'should list accounts, not a key');
     const [, mark, name, level] = /^(%?)([^\s:%-][^:\p{Cc}]*?)(?:\s*:\s*(pull|push|manage))?$/iu.exec(entry) ?? [];
     if (!name || (level && !hasLevels)) throw new Problem('invalid', `should list accounts, such as ${example}`);
-    return { name, isGroup: mark === '%', access: access(level ?? 'manage') };
+    return { name, isGroup: mark === '%', access: access(level ?? 'push') };
   };
-  return listOf(grant);
+  return (value) => {
+    const list = listOf(grant)(value);
+    if (list.length === 0) throw new Problem('invalid', `should list accounts, such as ${example}`);
+    return list;
+  };
 }
 
 /** `:port` and a bare port mean loopback, never every interface. */

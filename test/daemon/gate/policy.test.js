@@ -3,7 +3,7 @@ import { unescape as decode } from 'node:querystring';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { answer } from '../../../scripts/lib/faults.ts';
-import { queuePolicy, registryPolicy } from '../../../src/daemon/gate/policy.ts';
+import { judgeQueueRoute, judgeRegistryRoute } from '../../../src/daemon/gate/policy.ts';
 import { Failure } from '../../../src/shared/failure.ts';
 import { push, raw, statusOf } from '../../support/http.js';
 import { forwardedTo, ID, KEY, startPair } from '../../support/world.js';
@@ -75,20 +75,20 @@ const paths = (...starts) =>
 test.each([
   [
     'queue target resolves outside /queue/',
-    queuePolicy([]),
+    (path) => judgeQueueRoute('GET', path, []),
     paths('/queue/', '/queue', '/'),
     (path) => path.startsWith('/queue/'),
   ],
   [
     'registry target resolves to management',
-    registryPolicy('manage'),
+    (path) => judgeRegistryRoute('GET', path),
     paths('/', '/v1', '/x/'),
     (path) => !/^\/(api\/|admin\/|v1\/apikey)/.test(path),
   ],
-])('no admitted %s', (_, policy, targets, isSafe) => {
+])('no admitted %s', (_, judge, targets, isSafe) => {
   // Short targets come up again and again, and are judged only once.
   const drawn = new Set(fc.sample(targets, { seed: Number(process.env.SEED ?? 3), numRuns: 20_000 }));
-  const admitted = [...drawn].filter((target) => !(policy.judge('GET', target) instanceof Failure));
+  const admitted = [...drawn].filter((target) => !(judge(target) instanceof Failure));
   expect(admitted.length).toBeGreaterThan(500);
   expect(admitted.filter((target) => !resolutions(target).every(isSafe))).toEqual([]);
 });

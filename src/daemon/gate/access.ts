@@ -1,0 +1,81 @@
+// Who may do what, and how a refusal tells the operator to allow it.
+
+import {
+  accessOf,
+  allows,
+  assignmentToAllow,
+  commonAccess,
+  type GuardedListener,
+  grantsOf,
+} from '../../shared/access/grants.ts';
+import { Failure } from '../../shared/failure.ts';
+import { layoutAround } from '../../shared/installation/layout.ts';
+import { isLoopback } from '../../shared/net/addresses.ts';
+import { ownAccount } from '../../shared/os/accounts.ts';
+import { ACCOUNTS_SETTING, type Settings } from '../../shared/settings/settings.ts';
+import type { Access, Grant } from '../../shared/settings/values.ts';
+import { shellWord } from '../../shared/text.ts';
+import type { Caller } from './callers.ts';
+
+/** The rules of one listener. The queue has no levels, so every request there needs only the lowest. */
+export class AccessRules {
+  readonly #listener: GuardedListener;
+  readonly #settings: Settings;
+  readonly #grants: Grant[];
+  readonly #commonAccess?: Access;
+
+  constructor(listener: GuardedListener, settings: Settings) {
+    this.#listener = listener;
+    this.#settings = settings;
+    this.#grants = grantsOf(listener, settings, ownAccount());
+    this.#commonAccess = commonAccess(this.#grants);
+  }
+
+  /** True if any caller from that address may do it, so that the request need not wait for a look-up. */
+  isOpenToAll(needed: Access, address = ''): boolean {
+    const { registryAccess, otherMachinesAccess } = this.#settings;
+    const limit = isLoopback(address) ? registryAccess : otherMachinesAccess;
+    return allows(this.#commonAccess, needed) && allows(limit, needed);
+  }
+
+  /** Gives the refusal, if there is one. */
+  judge(caller: Caller, method: string, needed: Access): Failure | undefined {
+    const { registryAccess, otherMachinesAccess } = this.#settings;
+    const limit = caller.kind === 'machine' ? otherMachinesAccess : registryAccess;
+    if (!allows(limit, needed)) {
+      const problem = `${method} is not allowed to ${describe(caller)}, because ${limit} access is the limit`;
+      const scope = caller.kind === 'machine' ? 'for other machines' : 'for everyone';
+      return new Failure('access-limit', `${problem} ${scope}`, this.#howToSet(`ANKA_PROXY_REGISTRY_ACCESS=${needed}`));
+    }
+    if (caller.kind === 'machine') return undefined;
+
+    if (caller.kind === 'unknown') {
+      if (allows(this.#commonAccess, needed)) return undefined;
+      const problem = `the caller's account cannot be found (${caller.why}), and ${ACCOUNTS_SETTING[this.#listener]} needs it`;
+      return new Failure('account-unknown', problem, 'try again, or see `anka-auth-proxy doctor`');
+    }
+
+    const access = accessOf(caller, this.#grants);
+    if (allows(access, needed)) return undefined;
+    const problem = access
+      ? `${method} is not allowed to ${describe(caller)}, which has ${access} access`
+      : `${describe(caller)} is not allowed to use the ${this.#listener}`;
+    const assignment = assignmentToAllow(this.#listener, this.#grants, caller, needed);
+    return new Failure('account-not-allowed', problem, this.#howToSet(assignment));
+  }
+
+  #howToSet(assignment: string): string {
+    const word = shellWord(assignment);
+    const { settingsPath } = this.#settings;
+    const layout = settingsPath && layoutAround(settingsPath);
+    if (!layout)
+      return `to allow it, start \`serve\` with \`--set ${word}\`, or use \`config set\` once it is installed`;
+    const command = layout.kind === 'daemon' ? 'sudo anka-auth-proxy config set' : 'anka-auth-proxy config set --user';
+    return `to allow it, run \`${command} ${word}\``;
+  }
+}
+
+function describe(caller: Caller): string {
+  if (caller.kind === 'account') return `account ${caller.name}`;
+  return caller.kind === 'machine' ? `the machine at ${caller.address}` : 'this caller';
+}
