@@ -1,7 +1,76 @@
-import { closeSync, constants, existsSync, fstatSync, openSync, readFileSync, readSync, statSync } from 'node:fs';
+// Reads the daemon's log. Its folder may be the service account's, so it is read with no more than that account's rights.
+import { closeSync, constants, fstatSync, openSync, readSync, statSync } from 'node:fs';
 import { StringDecoder } from 'node:string_decoder';
-import { ROTATION } from '../shared/contracts/log-lines.ts';
-import { codeOf } from '../shared/failure.ts';
+import { type LogLine, parseLine, ROTATION, rotatedName } from '../shared/contracts/log-lines.ts';
+import { codeOf, messageOf } from '../shared/failure.ts';
+import { asServiceAccountIfUnsafe } from '../shared/os/rights.ts';
+
+export const NO_LOG_FILE = 'there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set';
+
+/** Without O_NONBLOCK, opening a named pipe would wait for a writer. */
+const READ = constants.O_RDONLY | constants.O_NONBLOCK;
+
+/** As much of the log as one file holds, which is some 25,000 requests. A request stands where it ended. */
+export interface RecentLog {
+  texts: string[];
+  lines: LogLine[];
+  /** Why there is no log to go by. */
+  whyMissing?: string;
+}
+
+export function readRecentLog(path: string | undefined): RecentLog {
+  const missing = (whyMissing: string) => ({ texts: [], lines: [], whyMissing });
+  if (!path) return missing(NO_LOG_FILE);
+  try {
+    const texts = lastLines(path, ROTATION.bytes);
+    return { texts, lines: texts.flatMap((text) => parseLine(text) ?? []) };
+  } catch (error) {
+    return missing(`the log ${path} cannot be read (${codeOf(error) || messageOf(error)})`);
+  }
+}
+
+/** The whole lines in the last `mostBytes` of the log, across rotations. The oldest is first. */
+export function lastLines(path: string, mostBytes: number): string[] {
+  const ends: ReturnType<typeof endOf>[] = [];
+  let bytesLeft = mostBytes;
+  for (let age = 0; age <= ROTATION.oldFiles && bytesLeft > 0; age++) {
+    try {
+      const end = endOf(rotatedName(path, age), bytesLeft);
+      // A rotation at this moment gives the next name to the file that has just been read.
+      if (ends.some(({ inode }) => inode === end.inode)) continue;
+      ends.unshift(end);
+      bytesLeft -= end.bytes;
+    } catch (error) {
+      // Any name may be free during a rotation, and an old file is not worth the loss of the newer ones.
+      if (age === 0 && codeOf(error) !== 'ENOENT') throw error;
+    }
+  }
+  return ends.flatMap(({ lines }) => lines);
+}
+
+/** The lines of the file that has been rotated so many times, if there is one. */
+export function rotatedLines(path: string, age: number): string[] {
+  try {
+    return endOf(rotatedName(path, age), Number.POSITIVE_INFINITY).lines;
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return [];
+    throw error;
+  }
+}
+
+function endOf(path: string, mostBytes: number): { inode: number; bytes: number; lines: string[] } {
+  const fd = asServiceAccountIfUnsafe(path, () => openSync(path, READ));
+  try {
+    const { ino, size } = fstatSync(fd);
+    const buffer = Buffer.allocUnsafe(Math.min(size, mostBytes));
+    const bytes = readSync(fd, buffer, 0, buffer.length, size - buffer.length);
+    const lines = buffer.toString('utf8', 0, bytes).split('\n');
+    const startsInLine = size > mostBytes;
+    return { inode: ino, bytes, lines: lines.slice(startsInLine ? 1 : 0).filter(Boolean) };
+  } finally {
+    closeSync(fd);
+  }
+}
 
 /** Reads a log file's new lines, and moves on to the next file when it is rotated. */
 export class Tail {
@@ -17,12 +86,16 @@ export class Tail {
 
   /** The first call gives all of the current file. */
   read(): string[] {
+    return asServiceAccountIfUnsafe(this.#path, () => this.#readLines());
+  }
+
+  #readLines(): string[] {
     // The name is looked up before the old file is read. Once the name has moved on, nothing more is written to the old file.
     const named = statSync(this.#path, { throwIfNoEntry: false });
     let text = this.#unfinished + this.#readOn();
     if (named && (this.#fd === undefined || named.ino !== fstatSync(this.#fd).ino)) {
       if (this.#fd !== undefined) closeSync(this.#fd);
-      this.#fd = openSync(this.#path, 'r');
+      this.#fd = openSync(this.#path, READ);
       this.#position = 0;
       text += this.#readOn();
     }
@@ -39,53 +112,5 @@ export class Tail {
     const length = readSync(this.#fd, buffer, 0, buffer.length, this.#position);
     this.#position += length;
     return this.#decoder.write(buffer.subarray(0, length));
-  }
-}
-
-/** The lines of each rotated file, newest file first. */
-export function* rotatedLines(path: string): Generator<string[], undefined> {
-  for (let index = 1; index <= ROTATION.oldFiles && existsSync(`${path}.${index}`); index++) {
-    yield readFileSync(`${path}.${index}`, 'utf8').split('\n').filter(Boolean);
-  }
-}
-
-/** The end of one file. */
-interface End {
-  inode: number;
-  bytes: number;
-  lines: string[];
-}
-
-/** The whole lines in the last `mostBytes` of the log, across rotations. The oldest is first. */
-export function lastLines(path: string, mostBytes: number): string[] {
-  const ends: End[] = [];
-  let bytesLeft = mostBytes;
-  for (let index = 0; index <= ROTATION.oldFiles && bytesLeft > 0; index++) {
-    try {
-      const end = endOf(index === 0 ? path : `${path}.${index}`, bytesLeft);
-      // A rotation at this moment gives the next name to the file that has just been read.
-      if (ends.some(({ inode }) => inode === end.inode)) continue;
-      ends.unshift(end);
-      bytesLeft -= end.bytes;
-    } catch (error) {
-      // Any name may be free during a rotation, and an old file is not worth the loss of the newer ones.
-      if (index === 0 && codeOf(error) !== 'ENOENT') throw error;
-    }
-  }
-  return ends.flatMap(({ lines }) => lines);
-}
-
-function endOf(path: string, mostBytes: number): End {
-  // Opening a named pipe would otherwise wait for a writer.
-  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
-  try {
-    const { ino, size } = fstatSync(fd);
-    const buffer = Buffer.allocUnsafe(Math.min(size, mostBytes));
-    const bytes = readSync(fd, buffer, 0, buffer.length, size - buffer.length);
-    const lines = buffer.toString('utf8', 0, bytes).split('\n');
-    const startsInLine = size > mostBytes;
-    return { inode: ino, bytes, lines: lines.slice(startsInLine ? 1 : 0).filter(Boolean) };
-  } finally {
-    closeSync(fd);
   }
 }

@@ -1,20 +1,12 @@
 import type { Command } from 'commander';
-import { loadSettings, URL_SETTING } from '../../shared/settings/settings.ts';
-import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
-import { EXIT, installation, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
+import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { fitsFromColumn, paint, print, wrap } from '../../shared/terminal/output.ts';
 import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson, shellWord } from '../../shared/text.ts';
 import { hasFailed } from '../checks/findings.ts';
-import { examine, examineWithoutSettings } from '../doctor/doctor.ts';
-import { checkService } from '../doctor/local-checks.ts';
-import { readTraffic, type Traffic } from '../doctor/traffic/log.ts';
-import { checkUnusedKeys, type FindingWithCommand } from '../doctor/unused-keys.ts';
-import { readHealth } from '../health-client.ts';
-import { locate } from '../locate.ts';
-import { opsAddressesOfService } from '../ops-address.ts';
-import { withSudo } from '../sudo.ts';
+import { diagnose } from '../doctor/doctor.ts';
+import type { FindingWithCommand } from '../doctor/unused-keys.ts';
 
 const DETAIL_COLUMN = 26;
 const WIDE_DETAIL_COLUMN = 8;
@@ -37,43 +29,6 @@ export async function run(options: SettingsFlags & { json?: boolean }): Promise<
   print(options.json ? printableJson({ ok: !broken, findings }) : describeFindings(findings));
   if (!broken) return EXIT.ok;
   return broken.check === 'settings' ? EXIT.settings : EXIT.failed;
-}
-
-export async function diagnose(
-  options: SettingsFlags,
-  readOwnTraffic = (): Traffic => readTraffic(locate(options).logFile),
-): Promise<FindingWithCommand[]> {
-  const installed = installation(options);
-  const sources = sourcesOf(options, installed);
-  const readServiceHealth = async () =>
-    installed && (await readHealth(...opsAddressesOfService(installed)).catch(() => undefined));
-
-  const isOfService = sources.file !== undefined && sources.file === installed?.settings;
-
-  const findings = hasOnlyHiddenSettings(sources)
-    ? await examineWithoutSettings(await readServiceHealth(), readOwnTraffic())
-    : await examine({
-        load: () => loadSettings(sources),
-        file: sources.file,
-        isOfService,
-        readHealth: () => readHealth(...locate(options).ops).catch(() => undefined),
-        readTraffic: readOwnTraffic,
-      });
-
-  const health = await readServiceHealth();
-  findings.push(...(await checkService(installed, health)));
-  if (installed && isOfService) {
-    const { values } = new SettingsReader(sources);
-    findings.push(...checkUnusedKeys(installed, { findings, values, health }));
-  }
-  return findings.map((finding) => ({ ...finding, remedy: finding.remedy && withSudo(installed, finding.remedy) }));
-}
-
-/** An account that names a server itself wants its own settings to be checked. */
-function hasOnlyHiddenSettings(sources: Sources): boolean {
-  if (!sources.isFileHidden) return false;
-  const { values } = new SettingsReader(sources);
-  return !values[URL_SETTING.registry] && !values[URL_SETTING.controller];
 }
 
 export function describeFindings(findings: FindingWithCommand[]): string {

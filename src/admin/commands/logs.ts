@@ -2,9 +2,7 @@ import { existsSync } from 'node:fs';
 import { unescape as percentDecode } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type { RequestLine } from '../../shared/contracts/log-lines.ts';
-import { LEVELS, withQuery } from '../../shared/contracts/log-lines.ts';
-import { parseObject } from '../../shared/net/envelope.ts';
+import { LEVELS, type Level, type LogLine, parseLine, ROTATION, withQuery } from '../../shared/contracts/log-lines.ts';
 import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { Problem } from '../../shared/problem.ts';
 import { wantsColor } from '../../shared/settings/environment.ts';
@@ -16,7 +14,7 @@ import { command } from '../../shared/terminal/program.ts';
 import { printable } from '../../shared/text.ts';
 import { DAY_MS } from '../../shared/units.ts';
 import { locate } from '../locate.ts';
-import { rotatedLines, Tail } from '../log-reader.ts';
+import { NO_LOG_FILE, readRecentLog, rotatedLines, Tail } from '../log-reader.ts';
 
 const LOG_FOLLOW_MS = 100;
 
@@ -24,7 +22,7 @@ const USUAL_LINES = 100;
 
 interface Filter {
   lines?: number;
-  level?: string;
+  level?: Level;
   since?: number;
   template?: string;
 }
@@ -42,17 +40,17 @@ export function defineLogs(program: Command): void {
 
 export async function run(options: SettingsFlags & Filter & { follow?: boolean; json?: boolean }): Promise<number> {
   const { logFile } = locate(options);
-  if (!logFile)
-    throw new Problem('no-log', 'there is no log file: nothing is installed, and ANKA_PROXY_LOG_FILE is not set');
+  if (!logFile) throw new Problem('no-log', NO_LOG_FILE);
   if (!options.follow && !asServiceAccountIfUnsafe(logFile, () => existsSync(logFile)))
     throw new Problem('no-log', `${logFile} does not exist; the proxy has not run yet`);
 
-  const format = formatter(options.json);
+  const format = options.json ? (line: string) => `${printable(line)}\n` : formatter(logFile);
   const show = (lines: string[]) => {
     if (lines.length > 0) process.stdout.write(lines.map(format).join(''));
   };
-  const { past, readOn } = readLog(logFile, options);
-  show(past);
+  const tail = new Tail(logFile);
+  const readOn = () => select(tail.read(), options);
+  show(withOlderLines(readOn(), logFile, options));
 
   let hasReader = true;
   process.stdout.on('error', () => {
@@ -65,45 +63,38 @@ export async function run(options: SettingsFlags & Filter & { follow?: boolean; 
   return EXIT.ok;
 }
 
-function formatter(asJson = false): (line: string) => string {
-  if (asJson) return (line) => `${printable(line)}\n`;
-  const pretty = prettifier(wantsColor(process.stdout));
+function formatter(logFile: string): (line: string) => string {
+  const pretty = prettifier(wantsColor(process.stdout), readRecentLog(logFile).lines);
   if (process.stdout.isTTY) return (line) => wrapLines(pretty(line));
   // In a pipe or a file an entry stays on one line, for `grep`.
   return (line) => pretty(line).replaceAll('\n    ', '; ');
 }
 
-const rankOf = (level: unknown) => (LEVELS as readonly unknown[]).indexOf(level);
+/** As many past lines as were asked for. The rotated files supply what the live one lacks. */
+function withOlderLines(live: string[], logFile: string, filter: Filter): string[] {
+  const count = filter.lines ?? (filter.since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
+  let lines = live;
+  for (let age = 1; age <= ROTATION.oldFiles && lines.length < count; age++)
+    lines = select(rotatedLines(logFile, age), filter).concat(lines);
+  return lines.slice(Math.max(0, lines.length - count));
+}
 
-function passes({ level, since, template }: Filter, line: string): boolean {
-  if (!level && since === undefined && template === undefined) return true;
-  const entry = parseObject(line);
-  if (level && rankOf(entry?.level) < rankOf(level)) return false;
-  if (template !== undefined && !asksFor(template, entry ?? {})) return false;
-  return since === undefined || Date.parse(String(entry?.time)) >= since;
+function select(texts: string[], { level, since, template }: Filter): string[] {
+  if (!level && since === undefined && template === undefined) return texts;
+  return texts.filter((text) => {
+    const line = parseLine(text);
+    if (!line) return false;
+    if (level && LEVELS.indexOf(line.level) < LEVELS.indexOf(level)) return false;
+    if (template !== undefined && !asksFor(template, line)) return false;
+    return since === undefined || Date.parse(line.time) >= since;
+  });
 }
 
 /** Whether the line is of a request, forwarded or refused, whose path or query holds the text. */
-function asksFor(text: string, { method, path, query }: Partial<RequestLine>): boolean {
-  if (!method || typeof path !== 'string') return false;
+function asksFor(text: string, { method, path, query }: LogLine): boolean {
+  if (!method || !path) return false;
   // The query is logged decoded, and the path as it was sent.
   return withQuery(path, query).includes(text) || percentDecode(path).includes(text);
-}
-
-/** The wanted lines that are there, across rotations, and a function that gives the newer ones. */
-function readLog(logFile: string, filter: Filter): { past: string[]; readOn(): string[] } {
-  const count = filter.lines ?? (filter.since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
-  const isWanted = (line: string) => passes(filter, line);
-  const tail = new Tail(logFile);
-  const older = rotatedLines(logFile);
-  const readOn = () => asServiceAccountIfUnsafe(logFile, () => tail.read()).filter(isWanted);
-  let past = readOn();
-  while (past.length < count) {
-    const { value: lines } = asServiceAccountIfUnsafe(logFile, () => older.next());
-    if (!lines) break;
-    past = lines.filter(isWanted).concat(past);
-  }
-  return { past: past.slice(Math.max(0, past.length - count)), readOn };
 }
 
 /** A duration means that long ago, and a time of day the last time that the clock showed it. */

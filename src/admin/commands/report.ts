@@ -1,8 +1,6 @@
 import { arch, release, type } from 'node:os';
 import type { Command } from 'commander';
 import { messageOf } from '../../shared/failure.ts';
-import { MiB } from '../../shared/limits.ts';
-import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { findTool, runTool } from '../../shared/os/tools.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
@@ -12,16 +10,15 @@ import { prettifier } from '../../shared/terminal/pretty-log.ts';
 import { command } from '../../shared/terminal/program.ts';
 import { printable, printableJson } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
-import { tableOfKinds } from '../doctor/traffic/kinds.ts';
-import { readTraffic, type Traffic } from '../doctor/traffic/log.ts';
+import { diagnose } from '../doctor/doctor.ts';
+import { requestTable } from '../doctor/request-table.ts';
 import { readHealth } from '../health-client.ts';
 import { locate } from '../locate.ts';
-import { lastLines } from '../log-reader.ts';
+import { readRecentLog } from '../log-reader.ts';
 import { describeSettings, settingsInForce } from './config.ts';
-import { describeFindings, diagnose } from './doctor.ts';
+import { describeFindings } from './doctor.ts';
 
 const LOG_LINES = 50;
-const LOG_BYTES = MiB;
 
 /** No section should hold a secret anyway. This is a second line of defence, because a report gets posted. */
 const hide = (text: string) => hideSecrets(text, { evenWords: true });
@@ -42,13 +39,8 @@ export function defineReport(program: Command): void {
 
 /** A section that cannot be had says why, and the others are printed all the same. */
 export async function run(options: SettingsFlags): Promise<number> {
-  let traffic: Traffic | undefined;
-  const readOwnTraffic = () => {
-    traffic ??= readTraffic(locate(options).logFile);
-    return traffic;
-  };
   for (const [title, section] of Object.entries(SECTIONS)) {
-    const text = await section(options, readOwnTraffic).catch(notAvailable);
+    const text = await section(options).catch(notAvailable);
     print(`== ${title}\n${text}\n`);
   }
   return EXIT.ok;
@@ -64,8 +56,8 @@ async function settings(options: SettingsFlags): Promise<string> {
   return describeSettings(shown, inForce.file, false);
 }
 
-async function doctor(options: SettingsFlags, readOwnTraffic: () => Traffic): Promise<string> {
-  const findings = await diagnose(options, readOwnTraffic);
+async function doctor(options: SettingsFlags): Promise<string> {
+  const findings = await diagnose(options);
   const shown = findings.map((finding) => ({
     ...finding,
     subject: finding.subject && hide(finding.subject),
@@ -80,16 +72,15 @@ async function health(options: SettingsFlags): Promise<string> {
   return printableJson(await readHealth(...locate(options).ops), hideStrings);
 }
 
-async function requests(_options: SettingsFlags, readOwnTraffic: () => Traffic): Promise<string> {
-  const traffic = readOwnTraffic();
-  if (traffic.whyUnknown) throw new Error(traffic.whyUnknown);
-  return wrapLines(hide(tableOfKinds(traffic)));
+async function requests(options: SettingsFlags): Promise<string> {
+  const { lines, whyMissing } = readRecentLog(locate(options).logFile);
+  if (whyMissing) throw new Error(whyMissing);
+  return wrapLines(hide(requestTable(lines)));
 }
 
 async function log(options: SettingsFlags): Promise<string> {
-  const { logFile } = locate(options);
-  const lines = logFile ? asServiceAccountIfUnsafe(logFile, () => lastLines(logFile, LOG_BYTES)).slice(-LOG_LINES) : [];
-  const text = lines.map(prettifier(false)).join('');
+  const { texts, lines } = readRecentLog(locate(options).logFile);
+  const text = texts.slice(-LOG_LINES).map(prettifier(false, lines)).join('');
   return wrapLines(hide(text)).trimEnd() || 'There is no log.';
 }
 

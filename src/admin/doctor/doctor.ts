@@ -1,66 +1,73 @@
+// Checks each step from the settings to the `anka` CLI.
 import { findGrantProblems } from '../../shared/access/grants.ts';
 import { type Health, isServing, subjectOf, type UpstreamHealth } from '../../shared/contracts/health.ts';
 import { addressOf } from '../../shared/net/addresses.ts';
 import { Problem } from '../../shared/problem.ts';
-import { definitionOf, NAMES } from '../../shared/settings/definitions.ts';
-import type { ServiceSettings, Settings } from '../../shared/settings/settings.ts';
+import { loadSettings, type ServiceSettings, type Settings } from '../../shared/settings/settings.ts';
 import { SettingsError } from '../../shared/settings/sources.ts';
+import { installation, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { type Finding, findingOf, hasFailed } from '../checks/findings.ts';
+import { readHealth } from '../health-client.ts';
+import { locate } from '../locate.ts';
+import { type RecentLog, readRecentLog } from '../log-reader.ts';
+import { opsAddressesOfService } from '../ops-address.ts';
+import { withSudo } from '../sudo.ts';
 import { checkAnkaCli } from './anka-cli.ts';
-import { checkKey, checkListeners, checkUnapplied, describeReadyProxy } from './local-checks.ts';
+import { checkKey, checkListeners, checkService, checkUnapplied, describeReadyProxy } from './local-checks.ts';
+import { type ChosenSources, chooseSources } from './sources.ts';
 import { checkLoopbackBypass, checkSystemProxy } from './system-proxy.ts';
-import { checkTraffic } from './traffic/check.ts';
-import type { Traffic } from './traffic/log.ts';
+import { checkTraffic } from './traffic.ts';
+import { checkUnusedKeys, type FindingWithCommand } from './unused-keys.ts';
 import { checkUpstream } from './upstream-checks.ts';
 
-export interface Subject {
-  load(): Promise<Settings>;
-  file?: string;
-  /** The file is the installed service's. */
-  isOfService: boolean;
-  /** Resolves with undefined if no proxy is running. */
-  readHealth(): Promise<Health | undefined>;
-  readTraffic(): Traffic;
+export async function diagnose(flags: SettingsFlags): Promise<FindingWithCommand[]> {
+  const installed = installation(flags);
+  const chosen = chooseSources(flags, installed);
+  const health = installed && (await readHealth(...opsAddressesOfService(installed)).catch(() => undefined));
+
+  const findings =
+    chosen.kind === 'hidden'
+      ? await examineWithoutSettings(health, readRecentLog(locate(flags).logFile))
+      : await examine(flags, chosen);
+  findings.push(...(await checkService(installed, health)));
+  if (installed && chosen.kind === 'installed') findings.push(...checkUnusedKeys(installed, findings, health));
+  return findings.map((finding) => ({ ...finding, remedy: finding.remedy && withSudo(installed, finding.remedy) }));
 }
 
-/** Checks each step from the settings to the `anka` CLI. */
-export async function examine({ load, file, isOfService, readHealth, readTraffic }: Subject): Promise<Finding[]> {
+async function examine(flags: SettingsFlags, { sources, leftOut }: ChosenSources): Promise<Finding[]> {
   let settings: Settings;
   try {
-    settings = await load();
+    settings = await loadSettings(sources);
   } catch (error) {
     if (!(error instanceof SettingsError)) throw error;
-    return [
-      ...error.errors.map((problem) => aboutSettings('failed', problem)),
-      ...error.cautions.map((problem) => aboutSettings('warning', problem)),
-    ];
+    return [...aboutSettings('failed', error.errors), ...aboutSettings('warning', [...error.cautions, ...leftOut])];
   }
 
-  const traffic = readTraffic();
-  const services = await Promise.all(settings.services.map((service) => checkServers(service, settings, traffic)));
-  const health = await readHealth();
-  const warnings = [...settings.cautions, ...(isOfService ? onlyInShell(settings) : [])];
+  const { ops, logFile } = locate(flags);
+  const log = readRecentLog(logFile);
+  const servers = await Promise.all(settings.services.map((service) => checkServers(service, settings, log)));
+  const health = await readHealth(...ops).catch(() => undefined);
   return [
-    { check: 'settings', result: 'ok', detail: file ? `read from ${file}` : 'read from flags and the environment' },
-    ...warnings.map((problem) => aboutSettings('warning', problem)),
+    { check: 'settings', result: 'ok', detail: `read from ${sources.file ?? 'flags and the environment'}` },
+    ...aboutSettings('warning', [...settings.cautions, ...leftOut]),
     ...(await findGrantProblems(settings)).map((problem) => findingOf('accounts', 'failed', problem)),
     ...(await checkSystemProxy(settings)),
-    ...services.flat(),
+    ...servers.flat(),
     ...(await checkListeners(settings, health)),
     ...(health ? checkUnapplied(health) : []),
-    ...checkTraffic(traffic, health, settings.logLevel),
+    ...checkTraffic(log, health, settings.logLevel),
     ...(settings.listen.registry ? await checkAnkaCli(settings.listen.registry) : []),
   ];
 }
 
 /** For an account that may not read the settings, such as the one that pulls. It takes the service's word. */
-export async function examineWithoutSettings(health: Health | undefined, traffic: Traffic): Promise<Finding[]> {
+export async function examineWithoutSettings(health: Health | undefined, log: RecentLog): Promise<Finding[]> {
   const detail = 'this account may not read them; use sudo to check them, the key and each server';
   const skipped: Finding = { check: 'settings', result: 'skipped', detail };
   if (!health) {
     const remedy = 'run `sudo anka-auth-proxy start`; if that fails, run `doctor` with sudo';
     const problem = new Problem('not-running', 'no proxy answers', remedy);
-    return [skipped, findingOf('listeners', 'failed', problem), ...checkTraffic(traffic, health)];
+    return [skipped, findingOf('listeners', 'failed', problem), ...checkTraffic(log, health)];
   }
   const { registry } = health.listeners;
   return [
@@ -71,15 +78,15 @@ export async function examineWithoutSettings(health: Health | undefined, traffic
       ? findingOf('listeners', 'failed', new Problem('not-ready', `the proxy is not ready (${health.reason})`))
       : { check: 'listeners', result: 'ok', detail: describeReadyProxy(health) },
     ...checkUnapplied(health),
-    ...checkTraffic(traffic, health),
+    ...checkTraffic(log, health),
     ...(registry ? await checkAnkaCli(addressOf(new URL(registry))) : []),
   ];
 }
 
-async function checkServers(service: ServiceSettings, settings: Settings, traffic: Traffic): Promise<Finding[]> {
+async function checkServers(service: ServiceSettings, settings: Settings, log: RecentLog): Promise<Finding[]> {
   const key = await checkKey(service, settings);
   if (key.some(hasFailed)) return key;
-  const servers = await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings, traffic)));
+  const servers = await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings, log.lines)));
   return [...key, ...servers.flat()];
 }
 
@@ -89,14 +96,9 @@ function aboutUpstream(upstream: UpstreamHealth): Finding {
   return { ...finding, result: 'failed', detail: upstream.lastError ?? 'the proxy has none yet' };
 }
 
-function aboutSettings(result: Finding['result'], problem: Problem): Finding {
-  return { ...findingOf('settings', result, problem), remedy: problem.remedy || 'correct it; see docs/settings.md' };
-}
-
-/** What makes these checks pass must not be something that the service lacks. */
-function onlyInShell({ origins }: Settings): Problem[] {
-  return NAMES.filter((name) => definitionOf(name).isBorrowed && origins[name] === 'environment').map((name) => {
-    const problem = `${name} comes from this shell, which the service does not see`;
-    return new Problem('only-in-shell', problem, '`anka-auth-proxy install` carries it over');
-  });
+function aboutSettings(result: Finding['result'], problems: readonly Problem[]): Finding[] {
+  return problems.map((problem) => ({
+    ...findingOf('settings', result, problem),
+    remedy: problem.remedy || 'correct it; see docs/settings.md',
+  }));
 }

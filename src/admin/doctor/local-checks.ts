@@ -67,8 +67,8 @@ async function checkPortsFree(settings: Settings): Promise<string> {
   return 'no proxy is running; its ports are free';
 }
 
-/** What the running proxy has read, but does not use. Version 0.1 says none of this. */
-export function checkUnapplied({ reloadError, pendingRestart = [], upstreams }: Health): Finding[] {
+/** What the running proxy has read, but does not use. */
+export function checkUnapplied({ reloadError, pendingRestart, upstreams }: Health): Finding[] {
   const problems: Problem[] = [];
   if (reloadError) problems.push(new Problem('reload-failed', `the last reload failed: ${reloadError}`));
   if (pendingRestart.length > 0) {

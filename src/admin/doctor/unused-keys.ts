@@ -5,15 +5,7 @@ import type { Health } from '../../shared/contracts/health.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { pathsIn } from '../../shared/os/files.ts';
 import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
-import {
-  INPUT_FILES,
-  isCommand,
-  KEY_PREFIXES,
-  keySources,
-  NAMES,
-  type Values,
-} from '../../shared/settings/definitions.ts';
-import { URL_SETTING } from '../../shared/settings/settings.ts';
+import { INPUT_FILES, isCommand, NAMES, type Values } from '../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
 import { compareWithSettingsFile } from '../service/launchd/service.ts';
@@ -25,25 +17,13 @@ const KEY_OR_CERTIFICATE = /^[\w%.!~*'()-]+\.(pem|p12|pem\.pending)$/;
 /** A change that is running, or was killed, may still go back to the earlier key. */
 const OF_UNFINISHED_CHANGE = /journal|^change\.lock/;
 
-const KEYS_AND_SERVERS = [
-  ...KEY_PREFIXES.flatMap((prefix) => [`${prefix}_ID` as const, ...keySources(prefix)]),
-  ...Object.values(URL_SETTING),
-];
-
 export interface FindingWithCommand extends Finding {
   /** The words of a command that carries out the remedy. */
   command?: string[];
 }
 
-/** What the other checks have found, and the settings with which they did. */
-export interface Examined {
-  findings: Finding[];
-  values: Values;
-  health: Health | undefined;
-}
-
-export function checkUnusedKeys(layout: Layout, examined: Examined): FindingWithCommand[] {
-  // Only the installed file counts, whatever this command's flags and environment say.
+/** `findings` are those of the installed settings. */
+export function checkUnusedKeys(layout: Layout, findings: Finding[], health: Health | undefined): FindingWithCommand[] {
   const { values, settingsFile, errors } = new SettingsReader({ env: {}, file: layout.settings });
   if (!settingsFile || errors.length > 0) return [];
   const unused = unusedFiles(layout, values);
@@ -55,7 +35,8 @@ export function checkUnusedKeys(layout: Layout, examined: Examined): FindingWith
     result: 'warning',
     detail: `no setting names these files in private/: ${names}`,
   } as const;
-  if (!hasLoggedIn(examined, values) || !isSettled(layout, examined.health))
+  // A session outlives a key that has been revoked, so only doctor's own handshake shows that the key works.
+  if (findings.some(hasFailed) || !isSettled(layout, health))
     return [
       { ...finding, remedy: 'keep them until the service works with its present key, and no change is unfinished' },
     ];
@@ -87,11 +68,6 @@ function identityOf(path: string | undefined): string | undefined {
   } catch {
     return undefined;
   }
-}
-
-/** A session outlives a key that has been revoked, so only a new handshake with the installed key shows that it works. */
-function hasLoggedIn({ findings, values }: Examined, installed: Values): boolean {
-  return !findings.some(hasFailed) && KEYS_AND_SERVERS.every((name) => values[name] === installed[name]);
 }
 
 /** The service runs the settings of the file, their login works at every server, and no change is under way. */

@@ -2,14 +2,14 @@
 import { describeExpiry, expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
 import { type Authorization, Login } from '../../shared/auth/login.ts';
 import { subjectOf } from '../../shared/contracts/health.ts';
+import type { LogLine } from '../../shared/contracts/log-lines.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
 import { Problem } from '../../shared/problem.ts';
 import type { ServiceSettings, Settings } from '../../shared/settings/settings.ts';
 import { formatDuration } from '../../shared/units.ts';
 import { type Finding, findingOf } from '../checks/findings.ts';
 import { checkServer, STATUS_CHECK } from '../checks/server.ts';
-import type { Traffic } from './traffic/log.ts';
-import { mayServeStreams } from './traffic/pulls.ts';
+import { mayServeStreams } from './transfers.ts';
 
 /** With the usual windows of 4 MiB, one connection no longer fills 1 Gbit/s from here on. */
 const LONG_ROUND_TRIP_MS = 25;
@@ -22,7 +22,7 @@ export async function checkUpstream(
   { service, credential }: ServiceSettings,
   url: URL,
   { network, pullStreams }: Settings,
-  { requests }: Traffic,
+  log: LogLine[],
 ): Promise<Finding[]> {
   const login = new Login(service, new Endpoint(url, network), credential);
   const { endpoint } = login;
@@ -34,7 +34,7 @@ export async function checkUpstream(
   if (call && roundTripMs !== undefined) {
     call.detail += `; the round trip is ${formatDuration(roundTripMs)}`;
     const wouldGainFromStreams = service === 'registry' && pullStreams === 1 && roundTripMs >= LONG_ROUND_TRIP_MS;
-    if (wouldGainFromStreams && mayServeStreams(requests, endpoint.name))
+    if (wouldGainFromStreams && mayServeStreams(log, endpoint.name))
       findings.push(findingOf('distance', 'warning', tooFarForOneStream(), subject));
   }
 

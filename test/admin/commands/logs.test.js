@@ -19,6 +19,29 @@ describe('logs', () => {
     ).toEqual(['a', 'b', 'c', 'd']);
   });
 
+  test('shows every line, whatever the types of its fields', async () => {
+    const odd = [{ reason: 5 }, { query: { id: { toString: 1 } } }, { level: { toString: 1 } }, { time: [] }];
+    const request = { level: 'info', time: new Date(), msg: 'request', method: 'GET', path: '/a' };
+    const lines = odd.map((fields) => `${JSON.stringify({ ...request, ...fields })}\n`);
+    const env = { ANKA_PROXY_LOG_FILE: tempFile(lines.join('') + line('info', 'last')) };
+    const all = await cli(['logs'], env);
+    expect(all.code).toBe(0);
+    expect(all.stdout.trim().split('\n')).toHaveLength(5);
+    expect((await cli(['logs', '--template', '/a', '--since', '1h'], env)).stdout.match(/GET \/a/g)).toHaveLength(2);
+  });
+
+  test('says which server answered, where the log has named several of its kind', async () => {
+    const entry = (fields) => `${JSON.stringify({ level: 'info', time: new Date(), ...fields })}\n`;
+    const pull = entry({ msg: 'request', listener: 'registry', method: 'GET', path: '/a', upstream: 'http://replica' });
+    const ANKA_PROXY_LOG_FILE = tempFile(pull);
+    async function after(service) {
+      writeFileSync(`${ANKA_PROXY_LOG_FILE}.1`, entry({ msg: 'session opened', service, upstream: 'http://other' }));
+      return (await cli(['logs', '-n', '1'], { ANKA_PROXY_LOG_FILE })).stdout;
+    }
+    expect(await after('registry')).toContain('at http://replica');
+    expect(await after('controller')).not.toContain('replica');
+  });
+
   test('follows across a rotation without losing a line', async () => {
     const path = tempFile(line('info', 'one'));
     const follower = launch(['logs', '-f'], { ANKA_PROXY_LOG_FILE: path });

@@ -36,7 +36,7 @@ test('`doctor` and `report` tell of a pull and a push, and make no request for t
 
   await send(`${layer}?id=apollo&tag=nightly&signature=hunter2`);
   expect(flat((await after(1, doctor)).stdout)).toMatch(
-    /ok pulls 1 download finished, 2 MiB at .*none was resumed; resuming is by range.*`pull` access is enough/,
+    /ok pulls 1 download finished, 2 MiB at .*resuming is by range/,
   );
 
   await push(url, MiB);
@@ -88,12 +88,37 @@ test('`status` and `doctor` name each template that got a 403, from the server o
   await send(`${url}/registry/vm?id=mercury&tag=v3`, { method: 'DELETE' });
 
   for (const command of [status, doctor]) {
-    const { code, stdout } = await after(3, command);
-    expect(code).toBe(0);
+    const { stdout } = await after(3, command);
     for (const query of ['?id=apollo&tag=v1)', '?id=gemini&tag=v2)']) expect(stdout).toContain(query);
     expect(stdout.match(/\?id=mercury&tag=v3/g)).toHaveLength(1);
-    expect(stdout).toContain('ANKA_PROXY_REGISTRY_ACCESS');
   }
+  expect(await after(3, status)).toMatchObject({ code: 0, stdout: expect.stringContaining('REGISTRY_ACCESS') });
+});
+
+test.each([
+  ['with a log', {}],
+  ['without one', { set: ['ANKA_PROXY_LOG_FILE='] }],
+])('a DELETE that was rightly refused brings no advice to allow it, %s', async (_, options) => {
+  const { url, after } = await startNode({ ANKA_PROXY_REGISTRY_ACCESS: 'push' });
+  await send(`${url}/registry/vm?id=mercury`, { method: 'DELETE' });
+  const { code, stdout } = await after(1, doctor, { ...options, json: true });
+  const findings = JSON.parse(stdout).findings.filter(({ detail }) => detail.includes('id=mercury'));
+  expect(code).toBe(0);
+  expect(findings).toMatchObject([{ result: 'ok' }]);
+  expect(JSON.stringify(findings)).not.toMatch(/raise|config set/);
+});
+
+test.each([
+  ['with a log', {}],
+  ['without one', { set: ['ANKA_PROXY_LOG_FILE='] }],
+])('a registry that answers every pull with 403 makes `doctor` fail, %s', async (_, options) => {
+  const { registry, layer, after } = await startNode();
+  await send(layer);
+  registry.inject(/layers/, answer(403, '{"status":"FAIL","message":"no"}', { 'Content-Type': 'application/json' }));
+  for (const id of ['a', 'b', 'c']) await send(`${layer}?id=${id}`);
+  const { code, stdout } = await after(4, doctor, options);
+  expect(code).toBe(1);
+  expect(flat(stdout)).toMatch(/FAIL .*answered 403: no remedy: .*download_vm/);
 });
 
 test('`report` hides a signed URL that an earlier version has logged', async () => {

@@ -1,12 +1,14 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { examineWithoutSettings } from '../../../src/admin/doctor/doctor.ts';
-import { readTraffic } from '../../../src/admin/doctor/traffic/log.ts';
+import { readRecentLog } from '../../../src/admin/log-reader.ts';
 import { withSudo } from '../../../src/admin/sudo.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
+import { cli, fixedPorts } from '../../support/command.js';
 import { flat } from '../../support/service.js';
 import { installed } from '../../support/simulated-mac.js';
+import { ID, KEY, KEY_ENV, pem, startController, startRegistry, tempFile } from '../../support/world.js';
 
 test('an installed service has its unused keys named, and once it is stopped the advice is to start it', async () => {
   const { run, layout } = await installed();
@@ -15,6 +17,8 @@ test('an installed service has its unused keys named, and once it is stopped the
   const { code, stdout } = await run(['doctor', '--json']);
   expect(code).toBe(0);
   expect(JSON.parse(stdout).findings.at(-1)).toMatchObject({ check: 'unused keys', command: ['rm', earlierKey] });
+  const withOtherKey = await run(['doctor', '--json', '--key-file', tempFile(pem(KEY))]);
+  expect(withOtherKey.stdout).not.toContain('"command"');
 
   await run(['stop']);
   expect(flat((await run(['status'])).stdout)).toMatch(/^not running: .*; run `anka-auth-proxy start`/);
@@ -28,6 +32,44 @@ test('a remedy has `sudo` once before each command that changes a daemon, and no
 });
 
 test('an account that may not read the settings is advised to start a service that does not answer', async () => {
-  const findings = await examineWithoutSettings(undefined, readTraffic(undefined));
+  const findings = await examineWithoutSettings(undefined, readRecentLog(undefined));
   expect(findings.find(({ result }) => result === 'failed').remedy).toMatch(/^run `sudo anka-auth-proxy start`/);
+});
+
+describe('a server that the operator did not ask for gets no request', () => {
+  test.each(['doctor', 'report', 'logs'])(
+    'from `%s` on an installed node, whatever the shell exports',
+    async (name) => {
+      const { run } = await installed();
+      const other = await startRegistry();
+      const exported = {
+        ANKA_PROXY_REGISTRY_URL: other.url,
+        ANKA_PROXY_CONTROLLER_URL: other.url,
+        ANKA_PROXY_EGRESS_PROXY: other.url,
+        ANKA_API_KEY_ID: 'the-operator',
+      };
+      const { code, stdout } = await run([name], exported);
+      expect(other.requests).toEqual([]);
+      expect(code).toBe(0);
+      if (name !== 'logs') expect(flat(stdout)).toMatch(/this shell exports ANKA_\S+, .*leave out.*ok shake/);
+    },
+  );
+
+  test('where a flag names another, though the settings file or the shell names it', async () => {
+    const [registry, controller] = [await startRegistry(), await startController()];
+    const env = { ...KEY_ENV, ...(await fixedPorts()).env };
+    const doctor = (args, more) => cli(['doctor', '--registry', registry.url, ...args], { ...env, ...more });
+    expect((await doctor([], { ANKA_PROXY_CONTROLLER_URL: controller.url })).code).toBe(0);
+    expect((await doctor(['--config', tempFile(`ANKA_PROXY_CONTROLLER_URL=${controller.url}`)])).code).toBe(0);
+    expect(controller.requests).toEqual([]);
+  });
+
+  test('where a file names the servers, and the shell still supplies the key', async () => {
+    const [registry, other] = [await startRegistry(), await startRegistry()];
+    const exported = { ANKA_PROXY_REGISTRY_URL: other.url, ANKA_PROXY_EGRESS_PROXY: other.url };
+    const env = { ...KEY_ENV, ...(await fixedPorts()).env, ...exported };
+    const { stdout } = await cli(['doctor', '--config', tempFile(`ANKA_PROXY_REGISTRY_URL=${registry.url}`)], env);
+    expect(flat(stdout)).toMatch(new RegExp(`connected to .*got a challenge for id ${ID}`));
+    expect(other.requests).toEqual([]);
+  });
 });

@@ -2,13 +2,13 @@
 import { linkSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { checkTraffic } from '../../../src/admin/doctor/traffic/check.ts';
-import { tableOfKinds } from '../../../src/admin/doctor/traffic/kinds.ts';
-import { readTraffic, TAIL_BYTES, trafficIn } from '../../../src/admin/doctor/traffic/log.ts';
-import { mayServeStreams } from '../../../src/admin/doctor/traffic/pulls.ts';
-import { routeOf } from '../../../src/admin/doctor/traffic/route.ts';
-import { lastLines } from '../../../src/admin/log-reader.ts';
+import { requestTable, routeOf } from '../../../src/admin/doctor/request-table.ts';
+import { checkTraffic } from '../../../src/admin/doctor/traffic.ts';
+import { mayServeStreams } from '../../../src/admin/doctor/transfers.ts';
+import { lastLines, readRecentLog } from '../../../src/admin/log-reader.ts';
+import { parseLine, ROTATION } from '../../../src/shared/contracts/log-lines.ts';
 import { HOUR, MiB, SECOND } from '../../../src/shared/limits.ts';
+import { prettifier } from '../../../src/shared/terminal/pretty-log.ts';
 import { tempFile, tempFolder } from '../../support/world.js';
 
 const REGISTRY = 'http://registry:8089';
@@ -32,13 +32,21 @@ function refusal(
   fields,
   msg = 'refused: PUT is not allowed with pull access; raise ANKA_PROXY_REGISTRY_ACCESS',
 ) {
-  const usual = { listener: 'registry', client: '127.0.0.1', method: 'PUT', path: '/registry/file' };
+  const usual = {
+    listener: 'registry',
+    client: '127.0.0.1',
+    method: 'PUT',
+    path: '/registry/file',
+    error: 'access-limit',
+  };
   return line(seconds, { level: 'warn', msg, ...usual, ...fields });
 }
 
+const parsed = (texts) => texts.flatMap((text) => parseLine(text) ?? []);
+
 /** Each finding of a check, as one text. */
-function told(check, lines, logLevel = 'info') {
-  return checkTraffic(trafficIn(lines), undefined, logLevel || undefined)
+function told(check, lines, logLevel = 'info', health = undefined) {
+  return checkTraffic({ lines: parsed(lines) }, health, logLevel || undefined)
     .filter((finding) => finding.check === check)
     .map(({ result, detail, remedy }) => `${result}: ${detail}${remedy ? ` => ${remedy}` : ''}`)
     .join('\n');
@@ -51,69 +59,50 @@ describe('pulls', () => {
     ['no traffic', [], /^skipped: the log shows no finished download/],
     ['a long list of templates', [download(9, { path: '/registry/v2/vm' })], /^skipped/],
     ["the agent's package", [download(9, { listener: 'queue' })], /^skipped/],
-    ['a small layer', [request(9, { path: '/a.ank', bytesOut: 9 })], /^ok: 1 download finished/],
     ['files that came side by side', [download(9), download(9)], /^ok: 2 downloads finished, 200 MiB at 200 MiB\/s/],
-    ['files with a pause between', [download(90), download(9)], /200 MiB at 100 MiB\/s.*none was resumed/],
-    [
-      'a resumed one',
-      [download(9, { resumes: 2, resumableBy: 'range' })],
-      /1 was resumed; resuming is by range.*STREAMS/,
-    ],
-    ['streams', [download(9, { resumableBy: 'range', connections: 8 })], /streams used up to 8 connections/],
+    ['files with a pause between', [download(90), download(9)], /200 MiB at 100 MiB\/s/],
+    ['a resumed one', [download(9, { resumes: 2, resumableBy: 'range' })], /1 resumed; resuming is by range.*STREAMS/],
+    ['streams', [download(9, { resumableBy: 'range', connections: 8 })], /streams used 8 connections/],
     ['no ranges', [download(9, { resumableBy: 'reading again' })], /by reading again.*cannot serve streams/],
-    ['a line of 0.4', [download(9)], /the next download of 64 MiB or more will show/],
     [
       'a stray 404',
       [request(9, missing)],
       /^skipped: .*\?id=macos-15&tag=v3\): the registry answered 404: no such template/,
     ],
     ['a client that left', [download(9, { outcome: 'aborted' })], /^warning: .*no finished.*client left after 100 MiB/],
-    ['a failure of 0.2', [download(9, { outcome: 'failed', error: 'broken' })], /^warning: .*\): broken/],
-    ['a failure beside a file that finished', [request(9, missing), download(8.5)], /^warning: 1 download finished/],
+    ['a failure with only a code', [download(9, { outcome: 'failed', error: 'broken' })], /^warning: .*\): broken/],
+    [
+      'a failure beside a file that finished',
+      [request(9, { status: 500 }), download(8.5)],
+      /^warning: 1 download finished/,
+    ],
     ['a failure, and then a pull', [request(90, { status: 500 }), download(9)], /^ok: .*1 request failed/],
     ['a failure of days ago', [request(DAYS_AGO, { status: 500 })], /^skipped: .*1 request failed, the last 3d ago/],
-    ['a push that asks what exists', [request(11, missing), upload(9)], /^skipped: [^;]*$/],
-    ['a 404 just after a push', [upload(11), request(9, missing)], /^skipped: .*answered 404/],
     ['a stray 500', [request(9, { status: 500 })], /^warning: .*answered 500/],
     [
       'downloads from two registries',
       [download(9, { resumableBy: 'range' }), download(8, { resumableBy: 'reading again', upstream: 'http://b' })],
       /at http:..registry:8089, resuming is by range.*; at http:..b, resuming is by reading again/,
     ],
-    [
-      'ranges that were not served days ago',
-      [download(DAYS_AGO, { oneConnectionBecause: 'no ranges' }), download(9, { resumableBy: 'range' })],
-      /resuming is by range/,
-    ],
-    [
-      'no word since then',
-      [download(DAYS_AGO, { oneConnectionBecause: 'no ranges', resumableBy: 'range' })],
-      /cannot serve streams/,
-    ],
     ['a HEAD that finds nothing', [request(9, { ...missing, method: 'HEAD' })], /^skipped: [^;]*$/],
   ])('after %s', (_, lines, expected) => expect(told('pulls', lines)).toMatch(expected));
 
-  const ENOUGH = /only GET and HEAD, so `pull` access is enough/;
+  const forbidden = (seconds, id = 'a') => request(seconds, { status: 403, query: { id } });
+  const threeForbidden = [forbidden(30), forbidden(20), forbidden(10, 'b')];
 
   test.each([
-    ['alone', [request(11, { method: 'HEAD' }), download(9)], ENOUGH],
+    ['is all that there is', [forbidden(9)], /^failed: .*answered 403 => .*download_vm/],
+    ['keeps coming, after pulls that worked', [download(90), ...threeForbidden], /^failed/],
+    ['keeps coming, between lists that work', [...threeForbidden, request(9, { path: '/registry/list' })], /^failed/],
+    ['is of one template among others', [download(90), forbidden(9)], /^warning/],
+    ['was followed by a pull', [...threeForbidden, download(5)], /^ok/],
     [
-      'beside a log and a deletion',
-      [post(11, { path: '/log' }), download(9), request(8, { method: 'DELETE' })],
-      ENOUGH,
+      'was followed by a small reply to the same request',
+      [...threeForbidden, request(5, { query: { id: 'a' } })],
+      /^warning/,
     ],
-    ['long before a push', [download(900), post(11), upload(9)], ENOUGH],
-    ['that begins with a POST', [post(11), download(9)], /also used POST \/registry\/pull, which `pull` access would/],
-    ['that is a POST', [download(11, { method: 'POST' }), upload(9)], /also used POST/],
-    [
-      'whose POST was refused',
-      [download(11), refusal(9, { method: 'POST', path: '/registry/pull' })],
-      /refused POST \/registry\/pull during them, so `pull` access may not be enough/,
-    ],
-    ['long after a refusal', [refusal(900), download(9)], ENOUGH],
-    ['beside a refused log', [download(11), refusal(9, { method: 'POST', path: '/log' })], ENOUGH],
-    ['beside a push', [download(13), post(11), upload(9)], /a pull by itself will show/],
-  ])('says what access a pull needs: one %s', (_, lines, expected) => expect(told('pulls', lines)).toMatch(expected));
+    ['came days ago', [forbidden(DAYS_AGO)], /^skipped/],
+  ])('after a 403 that %s', (_, lines, expected) => expect(told('pulls', lines)).toMatch(expected));
 
   const promise = (resumableBy) => ({ resumableBy });
 
@@ -124,17 +113,15 @@ describe('pulls', () => {
     [false, [promise('reading again'), {}]],
     [true, [promise('reading again'), promise('range')]],
     [true, [{ ...promise('reading again'), upstream: 'http://another' }]],
-    [false, [{ oneConnectionBecause: 'no validator' }]],
-    [false, [{ oneConnectionBecause: 'no ranges' }, promise('range')]],
-    [true, [{ oneConnectionBecause: 'no ranges' }, { ...promise('range'), connections: 4 }]],
+    [false, [{ ...promise('range'), oneConnectionBecause: 'no ranges' }]],
   ])('whether streams may be served is %s after %j', (expected, downloads) => {
-    const { requests } = trafficIn(downloads.map((fields) => download(9, fields)));
+    const requests = parsed(downloads.map((fields) => download(9, fields)));
     expect(mayServeStreams(requests, REGISTRY)).toBe(expected);
   });
 });
 
 test.each([
-  ['a pull', [post(11, { status: 500 }), download(9)], /^skipped: the log shows no finished upload of a layer$/],
+  ['a pull', [download(9)], /^skipped: the log shows no finished upload of 1 MiB or more$/],
   ["a node's logs", [upload(9, { method: 'POST', path: '/log' })], /^skipped/],
   ['an upload', [upload(9)], /^ok: 1 upload finished, 50 MiB at 50 MiB\/s/],
   ['an upload that was forbidden', [upload(9, { status: 403, bytesIn: 0 })], /^warning: .*no finished.*answered 403/],
@@ -143,66 +130,93 @@ test.each([
 ])('pushes, after %s', (_, lines, expected) => expect(told('pushes', lines)).toMatch(expected));
 
 describe('refusals', () => {
-  test('go by account and route, and name the template and the setting', () => {
+  test('go by account and kind, and name the template', () => {
     const lines = [
       refusal(50, { account: 'ci', path: '/registry/layers/a' }),
       refusal(40, { account: 'guest', path: '/registry/layers/a' }),
       refusal(30, { account: 'ci', path: '/registry/layers/b', query: { id: 'macos-15' } }),
     ];
     expect(told('refusals', lines).split('\n')).toEqual([
-      expect.stringMatching(
-        /^warning: PUT \S+\/b\?id=macos-15 from account ci .* => to allow it, raise ANKA_PROXY_REG/,
-      ),
-      expect.stringMatching(/^warning: PUT \S+\/a from account guest .*not allowed with pull access/),
+      expect.stringMatching(/^ok: access control works: PUT \S+\/b\?id=macos-15 from account ci .*pull access$/),
+      expect.stringMatching(/^ok: access control works: PUT \S+\/a from account guest .*pull access$/),
     ]);
   });
 
   const STRANGER = 'refused: this client is not allowed; add it to ANKA_PROXY_ALLOW_CLIENTS';
-  const BY_NAME = 'refused: this Host is not allowed; add it to ANKA_PROXY_ALLOW_HOSTS';
+  const UNLISTED = 'refused: the account is not allowed; add it';
+  const QUEUE = { listener: 'queue', method: 'GET', path: '/queue/v1/cmd/task', error: 'account-not-allowed' };
+  const poll = (seconds, fields) => refusal(seconds, { ...QUEUE, account: 'root', ...fields }, UNLISTED);
+  const counted = refusal(9, { ...QUEUE, account: 'ci', repeats: 11 }, `repeated 11 times: ${UNLISTED}`);
 
   test.each([
-    ['of days ago', [refusal(DAYS_AGO)], /^ok: .*3d ago/],
-    ['that is only counted', [refusal(9, {}, `repeated 4 times: ${STRANGER}`)], /^warning: .*ALLOW_CLIENTS/],
-    ['that has been allowed', [refusal(90), upload(9)], /^ok: .*let through since$/],
-    ['that was allowed before', [upload(90), refusal(9)], /^warning/],
-    ['that only another account may make', [refusal(90, { account: 'ci' }), upload(9, { account: 'a' })], /^warning/],
     [
       'of another machine',
-      [refusal(90, { client: '::ffff:10.0.0.5' }, STRANGER), upload(9)],
-      /^warning.*from 10.0.0.5/,
+      [refusal(9, { client: '::ffff:10.0.0.5', error: 'refused' }, STRANGER)],
+      /^ok.*10.0.0.5[^>]*$/,
     ],
-    ['of a Host', [refusal(90, { host: 'mac-1' }, BY_NAME), upload(9)], /^warning.*Host mac-1/],
-    ['of a monitor', [refusal(9, { listener: 'ops' }, STRANGER)], /^warning/],
-    ["of a browser's guess", [refusal(9, { listener: 'ops' }, 'refused: no such route; try /livez')], /^$/],
-    ['with no route', [refusal(9, { method: undefined }, 'refused: not HTTP; use http://')], /a request .*=> use http/],
+    ["of a browser's guess", [refusal(9, { listener: 'ops', error: 'not-found' }, 'refused: no such route')], /^$/],
+    [
+      'of no HTTP',
+      [refusal(9, { method: undefined, error: 'malformed' }, 'refused: no; use http')],
+      /^warning: a request .*=> use http/,
+    ],
+    ['for want of a primary', [refusal(9, { error: 'no-primary' }, 'refused: no; set it')], /^warning.*=> set it$/],
+    ['of a caller that was not found', [refusal(9, { error: 'account-unknown' })], /^warning/],
+    ["of root's poll", [poll(9)], /^failed: .*account root.*=> if that is the node's agent, add it$/],
+    ["of root's pull", [poll(9, { listener: 'registry', path: '/registry/file' })], /^failed/],
+    ['of a poll whose caller was not found', [poll(9, { account: undefined, error: 'account-unknown' })], /^failed/],
+    ['of an account that keeps polling', [counted], /^failed: .*account ci/],
+    ['of an account that polled once', [poll(9, { account: 'guest' })], /^warning: .*if that is the node's agent/],
+    ["of root's poll, an hour ago", [poll(3600)], /^warning/],
+    ["of root's poll, days ago", [poll(DAYS_AGO)], /^ok: GET .*3d ago[^>]*$/],
+    ['of a route that the agent wants', [poll(9, { path: '/pkg/a.pkg', error: 'route-closed' })], /^warning/],
+    ["of a guest at the controller's API", [poll(9, { account: 'guest', path: '/api/v1/vm' })], /^ok: access control/],
   ])('one %s', (_, lines, expected) => expect(told('refusals', lines)).toMatch(expected));
 
-  test('are bounded', () => {
-    const lines = Array.from({ length: 50 }, (_, index) => refusal(9, { account: `user${index}` }));
-    expect(told('refusals', lines).split('\n').slice(10)).toEqual([expect.stringContaining('and 40 more')]);
+  test('of the agent no longer fail once the settings have been read again', () => {
+    expect(told('refusals', [poll(30)], 'info', { settingsAgeSeconds: 20 })).toMatch(/^warning/);
+    expect(told('refusals', [counted], 'info', { settingsAgeSeconds: 20 })).toMatch(/^warning/);
+    expect(told('refusals', [counted], 'info', { settingsAgeSeconds: 200 })).toMatch(/^failed/);
+  });
+
+  test('are bounded, and a flood of them hides no fault', () => {
+    const flood = Array.from({ length: 49 }, (_, index) => refusal(9, { account: `user${index}` }));
+    const findings = told('refusals', [poll(30), ...flood]).split('\n');
+    expect(findings[0]).toMatch(/^failed/);
+    expect(findings.slice(10)).toEqual([expect.stringContaining('and 40 more')]);
   });
 });
 
 test('a log level that hides requests is named, and refusals still show', () => {
-  const lines = [download(9, { level: 'warn', status: 500 }), refusal(9)];
+  const lines = [download(9, { level: 'warn', status: 500 }), refusal(9, { error: 'no-primary' })];
   expect(told('pulls', lines, 'warn')).toMatch(/^skipped: the log level is warn.*ANKA_PROXY_LOG_LEVEL/);
   expect(told('pushes', lines, null)).toMatch(/^skipped: the log holds only warnings.*ANKA_PROXY_LOG_LEVEL/);
   expect(told('pulls', lines, 'debug')).toMatch(/^warning/);
   expect(told('refusals', lines, 'warn')).toMatch(/^warning/);
 });
 
-test('no field of any type makes a finding fail, name a server or print nonsense', () => {
-  const whole = { resumableBy: 'range', resumes: 1, connections: 2, query: { id: 'a' }, account: 'ci', reason: 'why' };
+test('no field of any type stops a reader, makes a finding fail or prints nonsense', () => {
+  const whole = {
+    resumableBy: 'range',
+    resumes: 1,
+    connections: 2,
+    query: { id: 'a' },
+    account: 'ci',
+    reason: 'why',
+    serverMessage: 'no',
+    oneConnectionBecause: 'broken',
+  };
   const damaged = [download(9, whole), upload(9, { ...whole, status: 500 }), refusal(9, whole)].flatMap((text) => {
     const entry = JSON.parse(text);
-    const values = [undefined, null, -1, 'text', [], { toString: 1 }];
+    const values = [undefined, null, -1, 5, 1e308, true, 'text', [], [[{}]], { toString: 1 }, { id: { toString: 1 } }];
     return Object.keys(entry).flatMap((name) => values.map((value) => JSON.stringify({ ...entry, [name]: value })));
   });
   for (const text of [...damaged, 'null', '[]', '\0\0\0', download(9).slice(0, 60)]) {
-    const traffic = trafficIn([text]);
-    const findings = checkTraffic(traffic, undefined, 'info');
-    expect(findings.filter(({ result, subject }) => result === 'failed' || subject)).toEqual([]);
-    expect(JSON.stringify(findings) + tableOfKinds(traffic), text).not.toMatch(/NaN|undefined|Infinity|object/);
+    const lines = parsed([text]);
+    const findings = checkTraffic({ lines }, undefined, 'info');
+    expect(findings.filter(({ result }) => result === 'failed')).toEqual([]);
+    const shown = JSON.stringify(findings) + requestTable(lines) + prettifier(false)(text);
+    expect(shown, text).not.toMatch(/NaN|undefined|Infinity|object/);
   }
 });
 
@@ -225,16 +239,16 @@ describe('the tail', () => {
   });
 
   test('is bounded', () => {
-    const path = tempFile(`${download(90)}\n${'x'.repeat(TAIL_BYTES)}\n${upload(9)}\n`);
-    expect(readTraffic(path).requests.map(({ method }) => method)).toEqual(['PUT']);
+    const path = tempFile(`${download(90)}\n${'x'.repeat(ROTATION.bytes)}\n${upload(9)}\n`);
+    expect(readRecentLog(path).lines.map(({ method }) => method)).toEqual(['PUT']);
   });
 
   test('says why there is none', () => {
     const folder = tempFolder();
     writeFileSync(join(folder, 'file'), '');
-    expect(readTraffic(undefined).whyUnknown).toContain('ANKA_PROXY_LOG_FILE');
-    expect(readTraffic(join(folder, 'file', 'log')).whyUnknown).toContain('cannot be read (ENOTDIR)');
-    expect(readTraffic(join(folder, 'not yet'))).toMatchObject({ requests: [], hasOnlyWarnings: false });
+    expect(readRecentLog(undefined).whyMissing).toContain('ANKA_PROXY_LOG_FILE');
+    expect(readRecentLog(join(folder, 'file', 'log')).whyMissing).toContain('cannot be read (ENOTDIR)');
+    expect(readRecentLog(join(folder, 'not yet'))).toEqual({ texts: [], lines: [] });
   });
 });
 
@@ -252,14 +266,14 @@ describe("`report`'s table", () => {
 
   test('has a row for each kind, in the order of their first use', () => {
     const named = { query: { id: 'apollo', tag: 'nightly' }, account: 'ci', serverMessage: 'apollo' };
-    const traffic = trafficIn([
+    const traffic = parsed([
       request(9, { ...named, path: '/registry/vm' }),
       download(8, { ...named, path: '/registry/layers/apollo', resumableBy: 'range' }),
       request(7, { path: '/registry/layers/gemini', status: 404, resumableBy: 'gemini' }),
       request(6, { method: 'gemini' }),
       refusal(5, named),
     ]);
-    expect(tableOfKinds(traffic).split('\n')).toEqual([
+    expect(requestTable(traffic).split('\n')).toEqual([
       'Count  Method  Route                    Statuses  resumableBy',
       '1      GET     /registry/vm             200',
       '2      GET     /registry/layers/{name}  200 404   range',
@@ -271,7 +285,7 @@ describe("`report`'s table", () => {
     const rare = ['GET', 'HEAD', 'PUT', 'POST', 'PATCH'].flatMap((method) =>
       Array.from({ length: 8 }, (_, depth) => request(9, { method, path: '/x'.repeat(depth + 1) })),
     );
-    const lines = tableOfKinds(trafficIn([...rare, download(8), download(7)])).split('\n');
+    const lines = requestTable(parsed([...rare, download(8), download(7)])).split('\n');
     expect(lines.slice(30)).toEqual([expect.stringContaining('/registry/file'), 'and 11 rarer kinds']);
   });
 });

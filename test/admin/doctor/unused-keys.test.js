@@ -6,7 +6,6 @@ import { describeFindings } from '../../../src/admin/commands/doctor.ts';
 import { checkUnusedKeys } from '../../../src/admin/doctor/unused-keys.ts';
 import { digestSettingsFile } from '../../../src/shared/installation/in-force.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
-import { SettingsReader } from '../../../src/shared/settings/sources.ts';
 import { tempFolder } from '../../support/world.js';
 
 const FILES = ['ca.pem', 'client.p12', 'key-2.pem', 'key.pem', "uak-it's*.pem", 'uak-new.pem.pending'];
@@ -23,9 +22,11 @@ function nodeWith(...settings) {
 
   const inForce = { settings: digestSettingsFile('digest key', readFileSync(layout.settings)) };
   const health = { inForce, upstreams: [{ state: 'ready' }] };
-  const { values } = new SettingsReader({ env: {}, file: layout.settings });
-  const check = (changes) => checkUnusedKeys(layout, { findings: [], values, health, ...changes });
-  return { layout, health, values, check };
+  const check = (changes) => {
+    const seen = { findings: [], health, ...changes };
+    return checkUnusedKeys(layout, seen.findings, seen.health);
+  };
+  return { layout, health, check };
 }
 
 test('the command, pasted into a shell, removes exactly the files that no setting names', () => {
@@ -58,7 +59,6 @@ const withHealth =
 
 test.each([
   ['the handshake fails', () => ({ findings: [{ check: 'hand', result: 'failed' }] })],
-  ['another key was tried', ({ values }) => ({ values: { ...values, ANKA_API_KEY_FILE: '/elsewhere' } })],
   ['the service is stopped', () => ({ health: undefined })],
   ['one server does not renew', withHealth({ upstreams: [{ state: 'ready' }, { state: 'degraded' }] })],
   ['the new key has not taken over', withHealth({ upstreams: [{ state: 'ready', pendingCredentials: 'refused' }] })],
