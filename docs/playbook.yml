@@ -1,9 +1,8 @@
 # Installs, configures, upgrades and removes anka-auth-proxy on a fleet. See "A fleet with Ansible" in recipes.md.
 - name: Make each node run this bundle with these settings
   hosts: anka_nodes
-  # One node goes first. The others follow five at a time, and the first failure ends the play.
+  # One node goes first. The others follow five at a time, and no batch starts after a failure.
   serial: [1, 5]
-  any_errors_fatal: true
   become: true
   gather_facts: false
 
@@ -95,11 +94,6 @@
             warnings: "{{ reports | map(attribute='warnings') | flatten }}"
           when: ran | select('changed') | list | length > 0 or warnings | length > 0
 
-      rescue:
-        - name: Remember the failure
-          ansible.builtin.set_fact:
-            proxy_failed_task: "{{ ansible_failed_task.name }}"
-
       always:
         - name: Remove the private folder
           ansible.builtin.file:
@@ -107,8 +101,7 @@
             state: absent
           changed_when: false
 
-    # Before ansible-core 2.17, any_errors_fatal misses a failure inside a block with `always`. So it is raised again here.
-    - name: End the rollout if a node has failed
-      ansible.builtin.fail:
-        msg: "This task has failed: {{ proxy_failed_task }}"
-      when: proxy_failed_task is defined
+    # `any_errors_fatal` would not do: old versions miss a failure inside a block, and new ones cut the other nodes short.
+    - name: End the rollout if a node has failed, or could not be reached
+      ansible.builtin.meta: end_play
+      when: ansible_play_hosts | length < ansible_play_hosts_all | length

@@ -93,6 +93,7 @@ test('the playbook installs and connects, repeats, checks, upgrades and removes'
 
   const first = await play(node, wanted);
   expect(first).toEqual(succeeded(2));
+  expect(first.output).not.toContain('DEPRECATION');
   expect(first.output).not.toContain(pem(KEY).split('\n')[1]);
   expect(await node.list()).toBe(200);
   expect(JSON.stringify(readList(node.HOME))).toContain(node.ports.registry);
@@ -124,18 +125,33 @@ test('the playbook installs and connects, repeats, checks, upgrades and removes'
   expect(JSON.stringify(readList(node.HOME))).not.toContain(node.ports.registry);
 });
 
-test('a misspelt name fails its node, and one failed node of a batch ends the rollout', async () => {
+test.each([
+  {
+    trouble: 'has a misspelt setting',
+    varsOf: (node) => ({ proxy_settings: makeSettings(node, KEY, { ANKA_PROXY_REGISTRY_ACESS: 'pull' }) }),
+    recap: /second +: .* failed=1/,
+    cause: 'did you mean ANKA_PROXY_REGISTRY_ACCESS',
+  },
+  {
+    trouble: 'is lost',
+    // Ansible takes a host for unreachable if it cannot make its own temporary folder there.
+    varsOf: () => ({ ansible_remote_tmp: join(tempFile(''), 'folder'), ansible_pipelining: false }),
+    recap: /second +: .* unreachable=1/,
+    cause: 'UNREACHABLE',
+  },
+])('if a node $trouble, the rest of its batch finishes, and the rollout ends', async ({ varsOf, recap, cause }) => {
   needs('ansible-playbook', 'python3');
   const node = { ...(await prepare()), cli: standInCli() };
-  const misspelt = { proxy_settings: makeSettings(node, KEY, { ANKA_PROXY_REGISTRY_ACESS: 'pull' }) };
-  const hosts = { first: null, second: misspelt, third: null };
+  const hosts = { first: null, second: varsOf(node), third: null };
   // Smaller batches show the same with fewer runs.
   const playbook = tempFile(readFileSync(PLAYBOOK, 'utf8').replace('serial: [1, 5]', 'serial: [2]'));
   const wanted = { bundle: makeBundle('This release.'), settings: makeSettings(node, KEY), hosts, playbook };
   const { code, output, leftovers } = await play(node, { ...wanted, flags: ['--check'] });
   expect(code).not.toBe(0);
-  expect(output).toMatch(/second +: .* failed=1/);
-  expect(output).toContain('did you mean ANKA_PROXY_REGISTRY_ACCESS');
+  expect(output).toMatch(recap);
+  expect(output).toContain(cause);
+  expect(output).toMatch(/first +: .* failed=0/);
+  expect(output).toContain('"differences": [');
   expect(output).not.toContain('[third]');
   expect(leftovers).toEqual([]);
 });
