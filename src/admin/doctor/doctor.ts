@@ -1,5 +1,4 @@
 // Checks each step from the settings to the `anka` CLI.
-import { findGrantProblems } from '../../shared/access/grants.ts';
 import { type Health, isServing, subjectOf, type UpstreamHealth } from '../../shared/contracts/health.ts';
 import { addressOf } from '../../shared/net/addresses.ts';
 import { Problem } from '../../shared/problem.ts';
@@ -13,7 +12,14 @@ import { type RecentLog, readRecentLog } from '../log-reader.ts';
 import { opsAddressesOfService } from '../ops-address.ts';
 import { withSudo } from '../sudo.ts';
 import { checkAnkaCli } from './anka-cli.ts';
-import { checkKey, checkListeners, checkService, checkUnapplied, describeReadyProxy } from './local-checks.ts';
+import {
+  checkAccounts,
+  checkKey,
+  checkListeners,
+  checkService,
+  checkUnapplied,
+  describeReadyProxy,
+} from './local-checks.ts';
 import { type ChosenSources, chooseSources } from './sources.ts';
 import { checkLoopbackBypass, checkSystemProxy } from './system-proxy.ts';
 import { checkTraffic } from './traffic.ts';
@@ -50,7 +56,7 @@ async function examine(flags: SettingsFlags, { sources, leftOut }: ChosenSources
   return [
     { check: 'settings', result: 'ok', detail: `read from ${sources.file ?? 'flags and the environment'}` },
     ...aboutSettings('warning', [...settings.cautions, ...leftOut]),
-    ...(await findGrantProblems(settings)).map((problem) => findingOf('accounts', 'failed', problem)),
+    ...(await checkAccounts(settings)),
     ...(await checkSystemProxy(settings)),
     ...servers.flat(),
     ...(await checkListeners(settings, health)),

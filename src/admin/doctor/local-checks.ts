@@ -1,4 +1,5 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
+import { checkLookUp, findUnknownNames } from '../../shared/access/check.ts';
 import { fingerprint, formOf } from '../../shared/auth/private-key.ts';
 import type { Health } from '../../shared/contracts/health.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
@@ -14,13 +15,20 @@ import { compareWithSettingsFile, findImpostor, howItEnded, RELOAD_DUE } from '.
 const REINSTALL = 'run `anka-auth-proxy install` again';
 const OTHERS_MAY_WRITE = 0o022;
 
+/** Under sudo this process acts as the service's account, so the look-up is tried with the service's rights. */
+export async function checkAccounts(settings: Settings): Promise<Finding[]> {
+  const problems = [...(await findUnknownNames(settings)), ...(await checkLookUp(settings, process.geteuid?.() ?? 0))];
+  if (problems.length > 0) return problems.map((problem) => findingOf('accounts', 'failed', problem));
+  return [{ check: 'accounts', result: 'ok', detail: 'every caller that the lists must tell apart can be identified' }];
+}
+
 export function checkKey({ service, credential }: ServiceSettings, { values, files }: Settings): Promise<Finding[]> {
   const setting = keySettingOf(service, values);
   const describe = async () => {
     if (credential.kind !== 'key' || !setting) return `none; using the ${credential.kind.replace('-', ' ')}`;
-    const key = await credential.key();
+    const { id, privateKey: key } = await credential.load();
     const facts = [
-      `id ${credential.id}`,
+      `id ${id}`,
       `RSA ${key.asymmetricKeyDetails?.modulusLength} bits`,
       fingerprint(key),
       `from ${setting}`,

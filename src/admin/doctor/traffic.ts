@@ -13,7 +13,8 @@ const MOST_REFUSALS = 10;
 /** A refusal that repeats is logged as a count, with the fields of the last one. */
 const REFUSAL = /^(?:repeated \d+ times: )?refused: (?<cause>[^;]*)(?:; (?<remedy>.*))?/s;
 
-/** The kinds of refusal that no rule of access asks for. */
+/** The values of a refusal's `error` that a rule of access asks for, and those that show that something is amiss. */
+const BY_RULE = ['account-not-allowed', 'access-limit', 'route-closed', 'refused'];
 const FAULTS = ['no-primary', 'account-unknown', 'overloaded', 'malformed'];
 
 /** An agent calls every 5 s, so one that is shut out is counted at least so often in each minute. */
@@ -84,12 +85,13 @@ function aboutRefusal(refusal: LogLine, settingsReadAt: number): Finding {
   const finding = (result: Finding['result'], detail: string, advice?: string) =>
     findingOf('refusals', result, new Problem('refused', detail, advice));
 
-  if (!isAgents(refusal) && !FAULTS.includes(refusal.error ?? ''))
-    return finding('ok', `access control works: ${what}`);
-  if (!isRecent(refusal)) return finding('ok', what);
-  if (!isAgents(refusal)) return finding('warning', what, remedy);
-  const result = isAgentShutOut(refusal, settingsReadAt) ? 'failed' : 'warning';
-  return finding(result, what, remedy && `if that is the node's agent, ${remedy}`);
+  const { error = '' } = refusal;
+  if (isAgents(refusal) && isRecent(refusal)) {
+    const result = isAgentShutOut(refusal, settingsReadAt) ? 'failed' : 'warning';
+    return finding(result, `${what}; that may be the node's agent`, remedy);
+  }
+  if (FAULTS.includes(error) && isRecent(refusal)) return finding('warning', what, remedy);
+  return finding('ok', BY_RULE.includes(error) && !isAgents(refusal) ? `access control works: ${what}` : what);
 }
 
 /** Whether the node's agent would send this. It runs as root, unless it was joined with `--force-no-sudo`. */

@@ -1,5 +1,5 @@
 // The check of a server, with what only `doctor` adds to it: the distance, and what is about to expire.
-import { describeExpiry, expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
+import { describeExpiry, expiringCertificates, expiringKey, unknownExpiry } from '../../shared/auth/key-expiry.ts';
 import { type Authorization, Login } from '../../shared/auth/login.ts';
 import { subjectOf } from '../../shared/contracts/health.ts';
 import type { LogLine } from '../../shared/contracts/log-lines.ts';
@@ -43,7 +43,8 @@ export async function checkUpstream(
   const certificates = expiringCertificates(endpoint.connector.expiries);
   return [
     ...findings,
-    ...checkKeyExpiry(login, subject),
+    // Without a session the server has not been asked, and the key may not even be needed.
+    ...(auth.authorization || login.expiresAt ? checkKeyExpiry(login, subject) : []),
     ...certificates.map((problem) => findingOf('expiry', 'warning', problem, subject)),
   ];
 }
@@ -64,9 +65,10 @@ async function measureRoundTrip(login: Login, auth: Authorization): Promise<numb
   return Math.min(...times);
 }
 
-function checkKeyExpiry({ credential, expiresAt }: Login, subject: string): Finding[] {
-  if (credential.kind !== 'key' || !expiresAt) return [];
-  const warning = expiringKey(credential.id, expiresAt);
+function checkKeyExpiry({ key, expiresAt }: Login, subject: string): Finding[] {
+  if (!key) return [];
+  if (!expiresAt) return [findingOf('expiry', 'warning', unknownExpiry(key.id), subject)];
+  const warning = expiringKey(key.id, expiresAt);
   if (warning) return [findingOf('expiry', 'warning', warning, subject)];
   return [{ check: 'expiry', subject, result: 'ok', detail: `the key ${describeExpiry(expiresAt)}` }];
 }

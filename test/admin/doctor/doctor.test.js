@@ -33,14 +33,24 @@ test('walks the whole chain of a healthy set-up', async () => {
       .filter(({ result }) => result === 'ok')
       .map(({ check }) => check)
       .join(),
-  ).toBe('settings,key,connection,tls,hand,decrypt,shake,authenticated call,permission to list,listeners');
-  expect(findings[1].detail).toBe(
+  ).toBe('settings,accounts,key,connection,tls,hand,decrypt,shake,authenticated call,permission to list,listeners');
+  expect(findings[2].detail).toBe(
     `id ${ID}, RSA 2048 bits, ${fingerprint(KEY)}, from ANKA_API_KEY_FILE, PKCS#1 PEM, mode 600`,
   );
 });
 
+test("says that the key's expiry is unknown, and how to state it, until it is stated", async () => {
+  const settings = await registryWith({})();
+  const expiry = async (more) =>
+    (await doctor({ ...settings, ...more })).findings.filter(({ check }) => check === 'expiry');
+  expect(await expiry()).toMatchObject([{ code: 'expiry-unknown', remedy: expect.stringContaining('Expires:') }]);
+  expect(await expiry({ ANKA_API_KEY_STRING: `${pem(KEY)}Expires: 2999-01-31\n` })).toMatchObject([{ result: 'ok' }]);
+});
+
 test('a registry with authentication off is healthy', async () => {
-  expect(await doctor(await registryWith({ enabled: false })())).toMatchObject({ code: 0, ok: true });
+  const { code, findings } = await doctor(await registryWith({ enabled: false })());
+  expect(code).toBe(0);
+  expect(findings.filter(({ result }) => result === 'warning')).toEqual([]);
 });
 
 const controllerAsRegistry = (knowsKey) => async () => {
@@ -91,6 +101,12 @@ test.each([
     registryWith({}, () => ({ ANKA_API_KEY_STRING: '', ANKA_API_KEY_COMMAND: 'exit 4' })),
     'key',
     /status 4/,
+  ],
+  [
+    'an account that does not exist',
+    registryWith({}, () => ({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'root,no-such-account' })),
+    'accounts',
+    /no account named no-such-account/,
   ],
   [
     'a port in use',

@@ -9,7 +9,7 @@ import { MiB } from '../../../src/shared/limits.ts';
 import { open, push, seedLayer, send } from '../../support/http.js';
 import { runHere } from '../../support/in-process.js';
 import { flat } from '../../support/service.js';
-import { ANY_PORTS, KEY_ENV, startPair, tempFile, until } from '../../support/world.js';
+import { ANY_PORTS, KEY_ENV, startController, startPair, tempFile, until } from '../../support/world.js';
 
 async function startNode(settings) {
   const { registry, proxy, url } = await startPair(settings, { limits: { parallelFromBytes: 2 * MiB } });
@@ -27,7 +27,7 @@ async function startNode(settings) {
     };
     return runHere(command, options, env);
   }
-  return { registry, url, layer, after };
+  return { registry, proxy, url, layer, after };
 }
 
 test('`doctor` and `report` tell of a pull and a push, and make no request for that', async () => {
@@ -119,6 +119,20 @@ test.each([
   const { code, stdout } = await after(4, doctor, options);
   expect(code).toBe(1);
   expect(flat(stdout)).toMatch(/FAIL .*answered 403: no remedy: .*download_vm/);
+});
+
+test('an agent that is refused on the queue makes `doctor` fail, with the way to allow it', async () => {
+  const controller = await startController();
+  const { proxy, after } = await startNode({
+    ANKA_PROXY_CONTROLLER_URL: controller.url,
+    ANKA_PROXY_QUEUE_ACCOUNTS: '54321',
+  });
+  for (let poll = 0; poll < 12; poll++) await send(`${proxy.queue}/queue/v1/cmd/task`);
+  await until(() => proxy.logged(/^refused/).length > 0);
+  await proxy.sidecar.stop();
+  const { code, stdout } = await after(1, doctor);
+  expect(code).toBe(1);
+  expect(flat(stdout)).toMatch(/FAIL refusals GET \/queue.*node's agent remedy: .*QUEUE_ACCOUNTS=54321,/);
 });
 
 test('`report` hides a signed URL that an earlier version has logged', async () => {
