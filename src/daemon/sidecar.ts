@@ -12,7 +12,7 @@ import { type Clock, createClock } from './clock.ts';
 import { Router } from './forward/router.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { type Forwarder, Gate } from './gate/gate.ts';
-import { transferHealth, upstreamHealth } from './observe/health.ts';
+import { transferHealth, upstreamsHealth } from './observe/health.ts';
 import type { Logger } from './observe/log.ts';
 import { Recorder } from './observe/recorder.ts';
 import { serveOps } from './observe/routes.ts';
@@ -40,7 +40,6 @@ export class Sidecar {
   readonly #gate: Gate;
   readonly #upstreams: Upstreams;
   readonly #startedAt = performance.now();
-  readonly #loggedIn = new WeakSet<Upstream>();
   #settings: Settings;
   #inForce: InForce | null = null;
   #loadedAt = performance.now();
@@ -54,7 +53,11 @@ export class Sidecar {
     this.#settings = settings;
     this.#recorder = new Recorder(log, clock);
     this.router = new Router(clock, this.#recorder);
-    this.#upstreams = new Upstreams({ ...this.#dependencies, onNew: (upstream) => this.#watch(upstream) });
+    this.#upstreams = new Upstreams({
+      ...this.#dependencies,
+      onNew: (upstream) => this.#watch(upstream),
+      onKeyCommandFailure: (failure) => this.#recorder.repeats.warn({}, failure.message),
+    });
     this.#gate = new Gate({
       serveOps: (incoming) => serveOps(this, incoming),
       onRefusal: (listener, refusal) => this.#recorder.refused(listener, refusal),
@@ -130,7 +133,7 @@ export class Sidecar {
 
   health(): Health {
     const { running } = this.#recorder;
-    const upstreams = this.#upstreams.all.map((upstream) => upstreamHealth(upstream, this.#loggedIn.has(upstream)));
+    const upstreams = upstreamsHealth(this.#upstreams);
     const reason = this.#gate.drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,
@@ -170,10 +173,7 @@ export class Sidecar {
 
   #watch(upstream: Upstream): void {
     this.#recorder.watch(upstream);
-    upstream.keeper.on('opened', () => {
-      this.#loggedIn.add(upstream);
-      this.#confirmChange();
-    });
+    upstream.keeper.on('opened', () => this.#confirmChange());
   }
 
   #confirmChange(): void {

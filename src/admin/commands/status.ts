@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
-import { describeExpiry, expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
-import type { TransferHealth } from '../../shared/contracts/health.ts';
+import { describeExpiry, expiringCertificates, expiringKey, unknownExpiry } from '../../shared/auth/key-expiry.ts';
 import {
   describeFailure,
   type Health,
   isServing,
+  type TransferHealth,
   type UpstreamHealth,
   whyNotReady,
 } from '../../shared/contracts/health.ts';
@@ -38,6 +38,8 @@ function note(text: string | null | undefined, { label = '', indent = 0 } = {}):
   const heading = label ? `${paint('yellow', label)}: ` : '';
   return [wrap(heading + printable(text), ' '.repeat(indent), indent + 2)];
 }
+
+const warning = ({ message }: Error) => note(message, { label: 'warning', indent: 2 });
 
 export function defineStatus(program: Command): void {
   const status = command(program, 'status', "show the running proxy's health", run);
@@ -109,7 +111,7 @@ function describe(health: Health): string[] {
 }
 
 function describeUpstream(upstream: UpstreamHealth, { listeners }: Health): string[] {
-  const { service, url, state, egress, lastError, pendingCredentials } = upstream;
+  const { service, url, state, egress, lastError, pendingCredentials, keyCommandError } = upstream;
   const listener = service === 'registry' ? listeners.registry : listeners.queue;
   const paintedState = paint(isServing(upstream) ? 'green' : 'red', state);
   return [
@@ -119,6 +121,7 @@ function describeUpstream(upstream: UpstreamHealth, { listeners }: Health): stri
     ...describeExpiries(upstream),
     ...note(lastError, { indent: 2 }),
     ...note(pendingCredentials, { label: 'new credentials not in use', indent: 2 }),
+    ...(keyCommandError === lastError ? [] : note(keyCommandError, { label: 'key not refreshed', indent: 2 })),
   ];
 }
 
@@ -131,16 +134,20 @@ function describeSession(upstream: UpstreamHealth): string {
 }
 
 function describeExpiries(upstream: UpstreamHealth): string[] {
-  const keyExpiresAt = timeOf(upstream.keyExpiresAt);
-  const keyWarning = expiringKey(upstream.keyId ?? '', keyExpiresAt);
-  const certificateWarnings = expiringCertificates({
+  const certificates = expiringCertificates({
     client: timeOf(upstream.clientCertificateExpiresAt),
     server: timeOf(upstream.serverCertificateExpiresAt),
   });
-  const lines = keyExpiresAt && !keyWarning ? note(`the key ${describeExpiry(keyExpiresAt)}`, { indent: 2 }) : [];
-  for (const warning of [keyWarning, ...certificateWarnings])
-    lines.push(...note(warning?.message, { label: 'warning', indent: 2 }));
-  return lines;
+  return [...describeKeyExpiry(upstream), ...certificates.flatMap(warning)];
+}
+
+function describeKeyExpiry({ keyId, keyExpiresAt, credential }: UpstreamHealth): string[] {
+  const expiresAt = timeOf(keyExpiresAt);
+  if (!keyId) return [];
+  // Only a server that has given a session can have been asked.
+  if (!expiresAt) return credential === 'key' ? note(unknownExpiry(keyId).message, { indent: 2 }) : [];
+  const expiring = expiringKey(keyId, expiresAt);
+  return expiring ? warning(expiring) : note(`the key ${describeExpiry(expiresAt)}`, { indent: 2 });
 }
 
 function describeTransfers({ activeTransfers, transfers }: Health): string[] {

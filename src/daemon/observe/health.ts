@@ -1,10 +1,12 @@
 import { BEING_TRIED, type TransferHealth, type UpstreamHealth } from '../../shared/contracts/health.ts';
 import { PARTIES, type Party } from '../../shared/contracts/log-lines.ts';
+import type { Failure } from '../../shared/failure.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
 import { toSeconds } from '../../shared/units.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 import type { ExchangeStats } from '../bodies/stats.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
+import type { Upstreams } from '../upstreams/upstreams.ts';
 import { loggedQuery } from './request-line.ts';
 
 const LISTED_TRANSFERS = 50;
@@ -47,17 +49,23 @@ function mostWaitedFor(stats: ExchangeStats): Party {
 
 const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString() : null);
 
-export function upstreamHealth(upstream: Upstream, hasLoggedIn: boolean): UpstreamHealth {
+const textOf = (failure: Failure | undefined) => (failure ? hideSecrets(failure.message) : null);
+
+export function upstreamsHealth(upstreams: Upstreams): UpstreamHealth[] {
+  return upstreams.all.map((each) => describeUpstream(each, upstreams.keyCommandFailureOf(each.keeper.login.service)));
+}
+
+function describeUpstream(upstream: Upstream, keyCommandFailure: Failure | undefined): UpstreamHealth {
   const { keeper, state, trouble, nextCheckMs } = upstream;
-  const { service, endpoint, credential, expiresAt } = keeper.login;
+  const { service, endpoint, key, expiresAt } = keeper.login;
   const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
   return {
     service,
     url: endpoint.name,
     state,
-    hasLoggedIn,
+    hasLoggedIn: keeper.hasWorked,
     credential: method ?? null,
-    keyId: credential.kind === 'key' ? credential.id : null,
+    keyId: key?.id ?? null,
     keyExpiresAt: dateOf(expiresAt),
     clientCertificateExpiresAt: dateOf(endpoint.connector.expiries.client),
     serverCertificateExpiresAt: dateOf(endpoint.connector.expiries.server),
@@ -66,7 +74,8 @@ export function upstreamHealth(upstream: Upstream, hasLoggedIn: boolean): Upstre
     sessionTtlSeconds: toSeconds(lifetimeMs),
     nextRenewalSeconds: toSeconds(nextRenewalMs),
     nextTrySeconds: trouble ? toSeconds(Math.min(nextCheckMs ?? nextRenewalMs, nextRenewalMs)) : null,
-    lastError: trouble ? hideSecrets(trouble.failure.message) : null,
-    pendingCredentials: candidate ? hideSecrets(candidate.failure?.message ?? BEING_TRIED) : null,
+    lastError: textOf(trouble?.failure),
+    pendingCredentials: candidate ? (textOf(candidate.failure) ?? BEING_TRIED) : null,
+    keyCommandError: textOf(keyCommandFailure),
   };
 }

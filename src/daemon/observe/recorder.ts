@@ -97,7 +97,10 @@ export class Recorder implements Observer {
       const fields = { ...where, since: new Date(Date.now() - ms).toISOString(), outageMs: Math.round(ms) };
       this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
     });
-    upstream.on('refusing', (failure) => this.repeats.warn(where, failure.message));
+    upstream.on('refusing', (failure) => {
+      // A key command's failures are logged as it runs.
+      if (failure.code !== 'key-command') this.repeats.warn(where, failure.message);
+    });
     this.#watchSessions(keeper, where);
   }
 
@@ -111,7 +114,10 @@ export class Recorder implements Observer {
       const isNewMethod = method !== lastMethod;
       lastMethod = method;
       const level = why === 'renewed' && !isNewMethod ? 'debug' : 'info';
-      this.#log[level]({ ...where, credential: method, via: login.endpoint.connector.egress }, OPENED[why]);
+      this.#log[level](
+        { ...where, credential: method, keyId: login.key?.id, via: login.endpoint.connector.egress },
+        OPENED[why],
+      );
       if (isNewMethod && method === 'none')
         this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
 
@@ -133,8 +139,8 @@ export class Recorder implements Observer {
   async #checkExpiry(session: Session, where: Where): Promise<void> {
     const { login } = session;
     await login.learnExpiry(session);
-    const { credential, expiresAt, endpoint } = login;
-    const aboutKey = credential.kind === 'key' ? expiringKey(credential.id, expiresAt) : undefined;
+    const { key, expiresAt, endpoint } = login;
+    const aboutKey = key && expiringKey(key.id, expiresAt);
     if (aboutKey) this.#log.warn(where, aboutKey.message);
     for (const { message } of expiringCertificates(endpoint.connector.expiries)) this.#log.warn(where, message);
   }

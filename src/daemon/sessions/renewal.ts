@@ -2,7 +2,7 @@ import type { Authorization, Login } from '../../shared/auth/login.ts';
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS, SECOND } from '../../shared/limits.ts';
 import type { Clock } from '../clock.ts';
-import { earliestRetry, extend, retryTime, type Streak } from './schedule.ts';
+import { earliestRetry, extend, retryTime, type Streak, type Timing } from './schedule.ts';
 
 /** Timers may stand still while the Mac sleeps, so none is trusted for longer than this. */
 const LONGEST_TIMER_MS = 3 * SECOND;
@@ -28,7 +28,7 @@ export class Renewal {
 
   constructor(
     readonly login: Login,
-    { clock, random }: { clock: Clock; random: () => number },
+    { clock, random }: Timing,
     observer: RenewalObserver,
   ) {
     this.#clock = clock;

@@ -1,26 +1,32 @@
 import { EventEmitter } from 'node:events';
 import type { Authorization, Login } from '../../shared/auth/login.ts';
-import { Failure } from '../../shared/failure.ts';
+import { isSameKey } from '../../shared/auth/private-key.ts';
+import { Failure, type FailureCode } from '../../shared/failure.ts';
 import { LIMITS, MINUTE, SECOND } from '../../shared/limits.ts';
-import type { Clock } from '../clock.ts';
 import { Lifetime } from './lifetime.ts';
 import { Renewal } from './renewal.ts';
-import { isFresh, renewalDelay, type Streak } from './schedule.ts';
+import { isFresh, renewalDelay, type Streak, type Timing } from './schedule.ts';
 
 /** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
 const NEW_HANDSHAKE_MS = 2 * SECOND;
 /** Each step of a handshake has its own limit, so this is reached only if several are slow. */
 const SESSION_WAIT_MS = MINUTE;
 
+/** A request that has no session waits this long for new credentials that are being fetched or tried. */
+const NEW_CREDENTIALS_MS = 10 * SECOND;
+
+/** The failures that another key may cure. An outage is not among them. */
+const KEY_REFUSALS: FailureCode[] = ['unknown-id', 'wrong-key', 'shake-refused', 'credential-refused'];
+
 export interface Session extends Authorization {
   login: Login;
   openedAt: number;
 }
 
-export interface KeeperOptions {
+export interface KeeperOptions extends Timing {
   ttlMs: number;
-  clock: Clock;
-  random: () => number;
+  /** Called when the server refuses a key. If another is being fetched, it returns a promise for the end of that. */
+  onRefusal?(): Promise<void> | undefined;
 }
 
 export interface KeeperState {
@@ -41,7 +47,8 @@ interface Events {
   shortened: [lifetimeMs: number];
 }
 
-const statedExpiryOf = ({ credential }: Login) => (credential.kind === 'key' ? credential.expiresAt : undefined);
+const isSameLogin = (a: Login, b: Login) =>
+  a.identity !== undefined && a.identity === b.identity && isSameKey(a.key, b.key);
 
 /** Supplies the sessions of one server. Whether that server is up is not its concern. */
 export class SessionKeeper extends EventEmitter<Events> {
@@ -50,6 +57,8 @@ export class SessionKeeper extends EventEmitter<Events> {
   #current: Renewal;
   /** Reloaded credentials. They are tried beside the current ones, which go on being renewed meanwhile. */
   #candidate?: Renewal;
+  /** Set while credentials are being fetched, which may then be proposed. */
+  #fetching?: Promise<void>;
   #session?: Session;
   #hasWorked = false;
 
@@ -76,6 +85,11 @@ export class SessionKeeper extends EventEmitter<Events> {
     return this.#current.streak;
   }
 
+  /** It has had a session at some time. */
+  get hasWorked(): boolean {
+    return this.#hasWorked;
+  }
+
   start(): void {
     this.#current.advance();
   }
@@ -93,6 +107,7 @@ export class SessionKeeper extends EventEmitter<Events> {
     const askedAt = this.#options.clock.now();
     if (!this.session && !this.streak) await this.#awaitHandshake(SESSION_WAIT_MS);
     if (!this.session) await this.#awaitVerdictSince(askedAt, soonMs);
+    if (!this.session && !this.streak?.failure.isTransient) await this.#awaitNewCredentials();
     const { session, streak } = this;
     if (session) return session;
     if (streak) throw streak.failure;
@@ -133,15 +148,25 @@ export class SessionKeeper extends EventEmitter<Events> {
     if (hasNewTtl) this.#lifetime = new Lifetime(ttlMs);
     this.#candidate?.stop();
     this.#candidate = undefined;
-    // A key command may give another key each time.
-    const isFromCommand = login.credential.kind === 'key' && login.credential.command;
-    const hasNewExpiry = statedExpiryOf(login) !== statedExpiryOf(this.login);
-    if (isFromCommand || hasNewTtl || hasNewExpiry || !this.#isSameAs(login)) {
+    if (this.login.lacksKey) {
+      // There is nothing to keep.
+      this.#current.stop();
+      this.#current = this.#renewalOf(login);
+      this.#current.advance();
+    } else if (hasNewTtl || !isSameLogin(login, this.login)) {
       this.#candidate = this.#renewalOf(login);
       this.#candidate.advance();
     } else if (this.streak) {
       this.#current.runNow();
     }
+  }
+
+  /** Until `fetching` resolves, credentials may be proposed at any moment. */
+  expectCredentials(fetching: Promise<void>): void {
+    this.#fetching = fetching;
+    void fetching.then(() => {
+      if (this.#fetching === fetching) this.#fetching = undefined;
+    });
   }
 
   describe(): KeeperState {
@@ -152,7 +177,7 @@ export class SessionKeeper extends EventEmitter<Events> {
       lifetimeMs: this.#lifetime.ms,
       nextRenewalMs: this.#current.dueInMs,
       failure: this.streak?.failure,
-      candidate: this.#candidate && { failure: this.#candidate.streak?.failure },
+      candidate: (this.#candidate ?? this.#fetching) && { failure: this.#candidate?.streak?.failure },
     };
   }
 
@@ -172,8 +197,19 @@ export class SessionKeeper extends EventEmitter<Events> {
     }
   }
 
-  #isSameAs({ identity }: Login): boolean {
-    return identity !== undefined && identity === this.login.identity;
+  /** With this, a key that is deleted before the node has fetched the next one costs no request. */
+  async #awaitNewCredentials(): Promise<void> {
+    const { clock } = this.#options;
+    const giveUpAt = clock.now() + NEW_CREDENTIALS_MS;
+    const fetching = this.#fetching;
+    if (fetching) {
+      await new Promise<void>((resolve) => {
+        const cancel = clock.after(NEW_CREDENTIALS_MS, resolve);
+        void fetching.then(cancel).then(resolve);
+      });
+    }
+    const candidate = this.#candidate;
+    if (candidate && !candidate.streak) await candidate.ended(giveUpAt - clock.now());
   }
 
   #age(session: Session): number {
@@ -187,6 +223,8 @@ export class SessionKeeper extends EventEmitter<Events> {
         const isCurrent = renewal === this.#current;
         // A root token or a certificate does not expire, so only a refusal ends its use.
         if (isCurrent && !failure.isTransient && this.#session?.method !== 'key') this.#session = undefined;
+        const fetching = KEY_REFUSALS.includes(failure.code) && this.#options.onRefusal?.();
+        if (fetching) this.expectCredentials(fetching);
         this.emit('failed', failure, isCurrent ? 'renewal' : 'candidate');
       },
     });
@@ -214,7 +252,7 @@ export class SessionKeeper extends EventEmitter<Events> {
   }
 
   #whyOpened(renewal: Renewal, hadFailed: boolean): WhyOpened {
-    if (renewal === this.#candidate && !this.#isSameAs(renewal.login)) return 'rotated';
+    if (renewal === this.#candidate && !isSameLogin(renewal.login, this.login)) return 'rotated';
     if (hadFailed) return 'recovered';
     return this.#hasWorked ? 'renewed' : 'first';
   }

@@ -1,18 +1,20 @@
 import type { KeyObject } from 'node:crypto';
-import type { KeyCommand } from './key-command.ts';
+import { KeyCommand } from './key-command.ts';
 import type { Key } from './private-key.ts';
 
 export type Credential = KeyCredential | { kind: 'root-token'; token: string } | { kind: 'certificate' };
+
+type KeySource = Key | { key(): Promise<Key> };
 
 /** A UAK. Once it is loaded it never changes: another key is another credential. */
 export class KeyCredential {
   readonly kind = 'key';
   /** Unset until the command has given the key. */
   loaded?: Key;
-  readonly #source: Key | KeyCommand;
+  readonly #source: KeySource;
 
   constructor(
-    source: Key | KeyCommand,
+    source: KeySource,
     /** The id that a setting gives, which wins over the key's own. */
     readonly statedId?: string,
   ) {
@@ -21,7 +23,7 @@ export class KeyCredential {
   }
 
   get command(): KeyCommand | undefined {
-    return 'privateKey' in this.#source ? undefined : this.#source;
+    return this.#source instanceof KeyCommand ? this.#source : undefined;
   }
 
   /** Throws a Failure if the command gives no key. */

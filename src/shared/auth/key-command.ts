@@ -24,27 +24,42 @@ export class KeyCommand {
     this.#settings = settings;
   }
 
-  /** Runs the command when the key is first needed, and again until it has once succeeded. */
+  /** Equal for two that give the same key. It may hold a secret. */
+  get identity(): string {
+    const { setting, text, defaultId } = this.#settings;
+    return JSON.stringify([setting, text, defaultId]);
+  }
+
+  /** The result of one run, shared by all who ask. The daemon, which outlives a key, calls `run` instead. */
   key(): Promise<Key> {
-    this.#key ??= this.#run().catch((error: unknown) => {
-      this.#key = undefined;
-      throw new Failure('key-command', messageOf(error), REMEDY);
-    });
+    this.#key ??= this.run();
     return this.#key;
   }
 
-  async #run(): Promise<Key> {
-    const { setting, text, env, defaultId } = this.#settings;
-    const { status, outputBytes } = await runProgram('/bin/sh', ['-c', text], LIMITS.keyCommandMs, {
-      env,
-      name: setting,
-      mostOutputBytes: LIMITS.keyCommandBytes,
-      ignoresErrors: true,
-      endsWithUs: true,
-    });
-    if (status !== 0) throw new Error(`${setting} exited with status ${status}`);
+  /** Throws a Failure that holds neither the command nor its output. */
+  async run(signal?: AbortSignal): Promise<Key> {
+    const { setting, text, env } = this.#settings;
     try {
-      const { id = defaultId, ...file } = parseKeyFile(withoutHex(outputBytes));
+      const { status, outputBytes } = await runProgram('/bin/sh', ['-c', text], LIMITS.keyCommandMs, {
+        env,
+        signal,
+        name: setting,
+        mostOutputBytes: LIMITS.keyCommandBytes,
+        ignoresErrors: true,
+        endsWithUs: true,
+        endsItsChildren: true,
+      });
+      if (status !== 0) throw new Error(`${setting} exited with status ${status}`);
+      return this.#parse(outputBytes);
+    } catch (error) {
+      throw new Failure('key-command', messageOf(error), REMEDY);
+    }
+  }
+
+  #parse(output: Buffer): Key {
+    const { setting, defaultId } = this.#settings;
+    try {
+      const { id = defaultId, ...file } = parseKeyFile(withoutHex(output));
       if (!id) throw new Problem('invalid', 'has no Id: line, and ANKA_API_KEY_ID is not set');
       return { ...file, id };
     } catch (error) {

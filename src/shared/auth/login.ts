@@ -65,6 +65,11 @@ export class Login {
     return this.credential.kind === 'key' ? this.credential.loaded : undefined;
   }
 
+  /** Its key command has yet to give a key. */
+  get lacksKey(): boolean {
+    return this.credential.kind === 'key' && !this.key;
+  }
+
   /** When the key expires, by the server's word or else by its `Expires:` line. */
   get expiresAt(): number | undefined {
     return this.#listedExpiry ?? this.key?.expiresAt;

@@ -80,6 +80,11 @@ export function formOf(input: Buffer): string {
   return unwrap(text)[0] === DER_SEQUENCE ? 'key string' : 'base64 of PEM';
 }
 
+export function isSameKey(a: Key | undefined, b: Key | undefined): boolean {
+  if (!a || !b) return a === b;
+  return a.id === b.id && a.expiresAt === b.expiresAt && a.privateKey.equals(b.privateKey);
+}
+
 /** The SHA-256 of the public half as PKIX DER, which is what a server stores. */
 export function fingerprint(key: KeyObject): string {
   return `SHA256:${createHash('sha256').update(publicDer(key)).digest('hex')}`;

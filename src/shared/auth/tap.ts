@@ -30,7 +30,8 @@ export function decrypt(challenge: Buffer, id: string, key: KeyObject): string {
   try {
     return privateDecrypt({ key, padding: constants.RSA_PKCS1_OAEP_PADDING, oaepHash: 'sha256' }, challenge).toString();
   } catch {
-    throw new Failure('wrong-key', `this key does not match id ${id}`, 'use the private key that was made for that id');
+    const remedy = 'use the private key that was made for that id, or unset ANKA_API_KEY_ID if the key has an Id: line';
+    throw new Failure('wrong-key', `this key does not match id ${id}`, remedy);
   }
 }
 

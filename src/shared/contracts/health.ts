@@ -4,7 +4,7 @@ import type { ListenerName } from '../settings/settings.ts';
 import { formatDuration } from '../units.ts';
 import { type Party, withQuery } from './log-lines.ts';
 
-/** The reply of `/health`. Any local account can read it, so it holds nothing secret. Older versions lack the optional fields. */
+/** The reply of `/health`. Any local account can read it, so it holds nothing secret. */
 export interface Health {
   version: string;
   pid: number;
@@ -12,11 +12,11 @@ export interface Health {
   ready: boolean;
   reason: string | null;
   /** True once the service has been told to stop, and waits for its transfers. */
-  draining?: boolean;
+  draining: boolean;
   /** Since the settings in force were read. */
-  settingsAgeSeconds?: number;
+  settingsAgeSeconds: number;
   /** Digests by which a command tells whether a change is in force. Null unless the program is an installed one. */
-  inForce?: InForce | null;
+  inForce: InForce | null;
   /** The number of reloads that have ended, whether they worked or not. */
   reloads: number;
   reloadError: string | null;
@@ -29,7 +29,7 @@ export interface Health {
   activeTransfers: number;
   /** Some of the running transfers: first those that wait, and then the largest. */
   transfers: TransferHealth[];
-  recentFailures?: RecentFailure[];
+  recentFailures: RecentFailure[];
 }
 
 export interface UpstreamHealth {
@@ -37,7 +37,7 @@ export interface UpstreamHealth {
   url: string;
   state: UpstreamState;
   /** The credential in use has worked here at some time since the start. */
-  hasLoggedIn?: boolean;
+  hasLoggedIn: boolean;
   credential: Authorization['method'] | null;
   keyId: string | null;
   keyExpiresAt: string | null;
@@ -52,8 +52,10 @@ export interface UpstreamHealth {
   /** Set while something is wrong. */
   nextTrySeconds: number | null;
   lastError: string | null;
-  /** Why reloaded credentials have not taken over. */
+  /** Why new credentials have not taken over. */
   pendingCredentials: string | null;
+  /** Why the last run of the key command gave no key. An earlier key stays in use. */
+  keyCommandError: string | null;
 }
 
 /** `degraded`: the session works but renewal does not. */
@@ -89,8 +91,8 @@ export interface RecentFailure {
   lastSecondsAgo: number;
   /** Its method and path. */
   lastRequest: string;
-  /** The parameters that say which template it was. Version 0.4 and earlier lack this. */
-  lastQuery?: Record<string, string> | null;
+  /** The parameters that say which template it was. */
+  lastQuery: Record<string, string> | null;
 }
 
 /** The route that checks each upstream before it answers. */

@@ -1,8 +1,9 @@
 // Outside programs are run here, each with a time limit, and with no more rights than this process has at that moment.
-import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
+import { type ChildProcess, execFileSync, type StdioOptions, spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import type { Readable } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { codeOf } from '../failure.ts';
 import { MiB, SECOND } from '../limits.ts';
 import { Problem } from '../problem.ts';
@@ -30,10 +31,14 @@ export interface RunOptions {
   /** What messages call the program. By default that is its file's name. */
   name?: string;
   mostOutputBytes?: number;
-  /** Then a daemon that the program leaves behind cannot keep us waiting by holding its standard error open. */
+  /** Its standard error goes nowhere. */
   ignoresErrors?: boolean;
   /** It is killed if this process ends first. */
   endsWithUs?: boolean;
+  /** What it leaves running in its process group is killed. A daemon, which leaves that group, stays. */
+  endsItsChildren?: boolean;
+  /** Kills it. */
+  signal?: AbortSignal;
 }
 
 export interface Ran {
@@ -67,7 +72,7 @@ export function runToolSync(name: string, args: string[], timeout: number): void
 }
 
 /**
- * Resolves with any exit status. Otherwise it rejects with a Problem whose code is `timed-out`, `too-much-output`,
+ * Resolves when the program exits, with any status. Otherwise it rejects with a Problem whose code is `timed-out`, `too-much-output`,
  * `ended` for a signal, `stuck`, or the system's reason for not starting it, such as `ENOENT`.
  */
 export async function runProgram(
@@ -76,49 +81,55 @@ export async function runProgram(
   timeoutMs: number,
   options: RunOptions = {},
 ): Promise<Ran> {
-  const { env, cwd, name = basename(path), mostOutputBytes = MOST_OUTPUT_BYTES, ignoresErrors, endsWithUs } = options;
+  const { env, cwd, signal, name = basename(path), mostOutputBytes = MOST_OUTPUT_BYTES } = options;
   if ([...stuck.values()].filter((other) => other === path).length >= MOST_STUCK)
     throw new Problem('stuck', `earlier runs of ${name} hang, and cannot be killed`);
 
   // In a process group of its own, a Ctrl-C does not reach it, and a whole pipeline can be killed.
-  const child = spawnConfined((identity) =>
-    spawn(path, args, {
-      env,
-      cwd,
-      detached: true,
-      stdio: ['ignore', 'pipe', ignoresErrors ? 'ignore' : 'pipe'],
-      ...identity,
-    }),
-  );
+  const stdio: StdioOptions = ['ignore', 'pipe', options.ignoresErrors ? 'ignore' : 'pipe'];
+  const child = spawnConfined((identity) => spawn(path, args, { env, cwd, stdio, detached: true, ...identity }));
   const kill = () => killGroupOf(child);
-  if (endsWithUs) process.once('exit', kill);
-  child.once('close', () => stuck.delete(child));
+  if (options.endsWithUs) process.once('exit', kill);
+  signal?.addEventListener('abort', kill);
 
   let timer: NodeJS.Timeout | undefined;
   return new Promise<Ran>((resolve, reject) => {
     // This does not wait for the end, because a program that hangs in the kernel cannot be killed.
     const abandon = (code: string, what: string) => {
       reject(new Problem(code, `${name} ${what}`));
-      stuck.set(child, path);
+      if (child.exitCode === null && child.signalCode === null) stuck.set(child, path);
       kill();
-      child.unref();
-      child.stdout?.destroy();
-      child.stderr?.destroy();
     };
     const onTooMuch = () => abandon('too-much-output', `printed more than ${formatBytes(mostOutputBytes)}`);
     const output = collect(child.stdout, mostOutputBytes, onTooMuch);
     const errors = collect(child.stderr, mostOutputBytes, onTooMuch);
     timer = setTimeout(abandon, timeoutMs, 'timed-out', `did not finish within ${formatDuration(timeoutMs)}`);
     child.on('error', (error) => reject(new Problem(codeOf(error), `${name} could not be started (${codeOf(error)})`)));
-    child.on('close', (status, signal) => {
-      if (status === null) return reject(new Problem('ended', `${name} was ended by ${signal}`));
+    child.on('exit', async (status, endedBy) => {
+      stuck.delete(child);
+      if (options.endsItsChildren) kill();
+      await readPendingOutput();
+      if (status === null) return reject(new Problem('ended', `${name} was ended by ${endedBy}`));
       const outputBytes = Buffer.concat(output);
       resolve({ status, outputBytes, output: outputBytes.toString(), errors: Buffer.concat(errors).toString() });
     });
   }).finally(() => {
     clearTimeout(timer);
     process.off('exit', kill);
+    signal?.removeEventListener('abort', kill);
+    child.unref();
+    child.stdout?.destroy();
+    child.stderr?.destroy();
   });
+}
+
+/**
+ * A child that a program leaves behind may hold its pipes open for ever, so their end cannot be waited for. All that the
+ * program wrote is in them by its exit, and the event loop reads that between two of its turns.
+ */
+async function readPendingOutput(): Promise<void> {
+  await nextTurn();
+  await nextTurn();
 }
 
 /** Returns a list that fills as the program prints. */

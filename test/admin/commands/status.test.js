@@ -50,6 +50,7 @@ test.each([true, false])("shows the key's expiry if the server tells it (%s)", a
   const { code, stdout } = await runHere(status, {}, opsOf(proxy));
   expect(code).toBe(0);
   expect(stdout.includes('expires in 2')).toEqual(keysAreOpen);
+  expect(/expiry of key node-1 is unknown.*`Expires:/s.test(stdout)).toEqual(!keysAreOpen);
   expect(proxy.logged(/./).some(({ level }) => level !== 'info')).toEqual(keysAreOpen);
 });
 

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { createPublicKey, generateKeyPairSync, X509Certificate } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
@@ -157,6 +157,26 @@ describe('a key command', () => {
     vi.advanceTimersByTime(30_000);
     await expect(key).rejects.toThrow(/within 30s/);
     expect(await pipe.readFile('utf8')).toBe('');
+  });
+
+  test('has ended when it exits, and takes what it leaves behind with it', async () => {
+    const path = `${tempFolder()}/pipe`;
+    execFileSync('mkfifo', [path]);
+    const key = run(`exec 3> ${path}; sleep 1000 & cat ${tempFile(PEM)}`);
+    const pipe = await open(path);
+    onTestFinished(() => pipe.close());
+    expect((await key).privateKey.equals(KEY)).toBe(true);
+    expect(await pipe.readFile('utf8')).toBe('');
+  });
+
+  test('does not wait for a daemon that holds its output open', async () => {
+    const daemon = `require('child_process').spawn('/bin/sleep', ['20'], { detached: true, stdio: 'inherit' })`;
+    const pidFile = tempFile('');
+    const script = tempFile(`require('fs').writeFileSync('${pidFile}', String(${daemon}.pid)); process.exit();`);
+    const key = await run(`cat ${tempFile(PEM)}; '${process.execPath}' ${script}`);
+    expect(key.privateKey.equals(KEY)).toBe(true);
+    // This throws unless the daemon is still running.
+    process.kill(Number(readFileSync(pidFile, 'utf8')));
   });
 
   test('is stopped at its output limit', async () => {
