@@ -27,7 +27,7 @@ jobs:
           cache: npm
       - run: npm ci
       - run: npm test
-      # These try the Mac's own lsof, LibreSSL, zsh and mandoc. A test whose program the runner lacks is skipped.
+      # These try the Mac's own sysctl, LibreSSL, zsh and mandoc. A test whose program the runner lacks is skipped.
       - run: npm run test:external
       # Both lifecycles run under umask 077. They check the link to the program, the signal that doctor names, and kickstart.
       - name: The life of an agent, under launchd
