@@ -83,8 +83,8 @@ stop_rebuilding() {
 
 # Usage: request_path VERSION
 request_path() {
-  step_on "$1" "the request path, the watchdog and the demo" \
-    npm test -- test/daemon/{bodies,forward,gate,parallel,upstreams}/ test/shared/net/ watchdog test/demo/
+  step_on "$1" "the request path and the demo" \
+    npm test -- test/daemon/ test/shared/net/ test/demo/
 }
 
 # Usage: soak VERSION
@@ -98,7 +98,8 @@ external_tests() {
 }
 
 playbook_on_newest_ansible() {
-  step_on "$mac_node" "the playbook on the newest Ansible" with_newest_ansible npm run test:external -- external/ansible
+  step_on "$mac_node" "the playbook on the newest Ansible" \
+    with_newest_ansible npm run test:external -- test/external/ansible.test.js
 }
 
 with_newest_ansible() {
