@@ -10,7 +10,7 @@ export function createLogger(level: string, write: (line: string) => void): Logg
     {
       level,
       base: null,
-      timestamp: stdTimeFunctions.isoTime,
+      timestamp,
       formatters: { level: (label) => ({ level: label }) },
       // Any other field of free text comes from a Problem or from `quoteServer`, which have hidden their secrets already.
       serializers: { msg: withoutSecrets, stack: withoutSecrets },
@@ -18,6 +18,15 @@ export function createLogger(level: string, write: (line: string) => void): Logg
     },
     { write },
   );
+}
+
+let lastTimestamp = { at: 0, text: '' };
+
+/** Formatting a date takes a fifth of a line's time, and a busy proxy writes many lines in a millisecond. */
+function timestamp(): string {
+  const at = Date.now();
+  if (at !== lastTimestamp.at) lastTimestamp = { at, text: stdTimeFunctions.isoTime() };
+  return lastTimestamp.text;
 }
 
 function withoutSecrets(text: string): string {
