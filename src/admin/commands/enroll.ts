@@ -1,7 +1,9 @@
 import type { Command } from 'commander';
 import { fingerprint } from '../../shared/auth/private-key.ts';
 import { absolute } from '../../shared/os/paths.ts';
-import { SettingsReader } from '../../shared/settings/sources.ts';
+import type { Name, Values } from '../../shared/settings/definitions.ts';
+import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
+import { serverName } from '../../shared/settings/values.ts';
 import { withServers } from '../../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
 import { print, say, warn } from '../../shared/terminal/output.ts';
@@ -18,6 +20,9 @@ import {
   withNewKey,
 } from '../keys/enrolling.ts';
 
+const URL_SETTINGS = ['ANKA_PROXY_REGISTRY_URL', 'ANKA_PROXY_CONTROLLER_URL'] as const;
+const SERVER_SETTINGS: Name[] = [...URL_SETTINGS, 'ANKA_PROXY_PUSH_URL'];
+
 export function defineEnroll(program: Command): void {
   const enroll = command(program, 'enroll', 'make a key and register it, using ANKA_ROOT_TOKEN', run);
   withNewKey(withServers(enroll))
@@ -28,7 +33,7 @@ export function defineEnroll(program: Command): void {
 export async function run(options: SettingsFlags & KeyFlags & { out: string; resume?: boolean }): Promise<number> {
   const { id, ttl: ttlMs, group: groups = [] } = options;
   checkKeyFlags(options);
-  const reader = new SettingsReader(sourcesOf(options));
+  const reader = new SettingsReader(narrowSources(options));
   const registrars = await readRegistrars(reader);
   const { servers, rootToken } = registrars;
   reader.cautions.forEach(warn);
@@ -53,4 +58,36 @@ export async function run(options: SettingsFlags & KeyFlags & { out: string; res
     : 'Mend the cause, then run the same command';
   say(`The private key is kept. ${cure} with --resume.`);
   return EXIT.failed;
+}
+
+/**
+ * The root token must reach no server that the operator did not mean. So all servers come from one place: the flags, or
+ * else `--config`, the environment or the installed settings. And the installed settings, which may hold a token and a
+ * client certificate, count only for servers that they name themselves.
+ */
+function narrowSources(options: SettingsFlags): Sources {
+  const { file, isFileHidden, env, flags = {}, without = [] } = sourcesOf(options);
+  const fromFile = new SettingsReader({ file, without, env: {} });
+  const places: Values[] = options.config ? [fromFile.values, env] : [env, fromFile.values];
+  // An empty flag, as from an unset variable, must not stand for the installed servers.
+  const hasFlag = URL_SETTINGS.some((name) => flags[name] !== undefined);
+  const place = hasFlag ? flags : places.find((values) => URL_SETTINGS.some((name) => values[name]?.trim()));
+  const urls = Object.fromEntries(URL_SETTINGS.map((name) => [name, place?.[name]]));
+
+  const sources = {
+    env: { ...env, ...Object.fromEntries(SERVER_SETTINGS.map((name) => [name, undefined])) },
+    flags: { ...flags, ...urls, ANKA_PROXY_PUSH_URL: undefined },
+    without: [...without, ...SERVER_SETTINGS],
+  };
+  if (!place) return { ...sources, file, isFileHidden };
+  const installedServers = serversOf(fromFile);
+  const namedServers = serversOf(new SettingsReader({ env: {}, flags: urls }));
+  if (!options.config && !namedServers.every((name) => installedServers.includes(name))) return sources;
+  // The file may be a pipe, which can be read only once.
+  const inMemory = file && fromFile.settingsFile ? new Map([[file, fromFile.settingsFile]]) : undefined;
+  return { ...sources, file, inMemory };
+}
+
+function serversOf(reader: SettingsReader): string[] {
+  return URL_SETTINGS.flatMap((name) => reader.get(name) ?? []).map(serverName);
 }

@@ -1,10 +1,10 @@
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { appendFileSync, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { parseKeyFile, parsePrivateKey, publicDer } from '../../../src/shared/auth/private-key.ts';
 import { cli } from '../../support/command.js';
 import { ROOT_TOKEN as rootToken } from '../../support/service.js';
-import { prepare } from '../../support/simulated-mac.js';
+import { installed, prepare } from '../../support/simulated-mac.js';
 import { newKey, startController, startRegistry, tempFile, tempFolder } from '../../support/world.js';
 
 async function setUp({ isBuilt = false } = {}) {
@@ -101,3 +101,59 @@ test('an id that one server has is posted to none, and the key file notes its ex
   expect(id).toBe('other');
   expect(Math.round((expiresAt - Date.now()) / 86_400_000)).toBe(90);
 }, 60_000);
+
+describe('on an installed node', () => {
+  /** The installed settings name a registry and a controller, and the shell names a second controller. */
+  async function setUpNode() {
+    const { registry, layout, run } = await installed();
+    const [controller, inShell] = [await startController({ rootToken }), await startController({ rootToken })];
+    const staging = await startRegistry({ rootToken });
+    appendFileSync(
+      layout.settings,
+      `ANKA_PROXY_CONTROLLER_URL=${controller.url}\nANKA_PROXY_PUSH_URL=${registry.url}\n`,
+    );
+    const servers = { registry, controller, inShell, staging };
+    const args = ['enroll', '--id', 'fresh', '--out', join(tempFolder(), 'key.pem'), '--ttl', '1d'];
+    const hasSeenToken = ({ requests }) => requests.some(({ headers }) => /^Basic/.test(headers.authorization));
+    return {
+      ...servers,
+      layout,
+      shell: { ANKA_ROOT_TOKEN: rootToken, ANKA_PROXY_CONTROLLER_URL: inShell.url },
+      async enroll(flags, env) {
+        const { code } = await run([...args, ...flags], env);
+        return { code, asked: Object.keys(servers).filter((name) => hasSeenToken(servers[name])) };
+      },
+    };
+  }
+
+  test.each([
+    ['--registry', (url) => ['--registry', url]],
+    ['--set', (url) => ['--set', `ANKA_PROXY_REGISTRY_URL=${url}`]],
+    ['--config', (url) => ['--config', tempFile(`ANKA_PROXY_REGISTRY_URL=${url}`)]],
+  ])('asks only the server that %s names', async (_, flagsFor) => {
+    const { staging, shell, enroll } = await setUpNode();
+    expect(await enroll(flagsFor(staging.url), shell)).toEqual({ code: 0, asked: ['staging'] });
+  });
+
+  test("without flags asks the shell's servers, and adds no installed one", async () => {
+    const { shell, enroll } = await setUpNode();
+    expect(await enroll([], shell)).toEqual({ code: 0, asked: ['inShell'] });
+  });
+
+  test('asks the installed servers if nothing else names any', async () => {
+    const { enroll } = await setUpNode();
+    expect(await enroll([], { ANKA_ROOT_TOKEN: rootToken })).toEqual({ code: 0, asked: ['registry', 'controller'] });
+  });
+
+  test('asks nobody if the flag is empty', async () => {
+    const { shell, enroll } = await setUpNode();
+    expect(await enroll(['--registry', ''], shell)).toEqual({ code: 78, asked: [] });
+  });
+
+  test('shows an installed root token only to an installed server', async () => {
+    const { layout, registry, staging, enroll } = await setUpNode();
+    appendFileSync(layout.settings, `ANKA_ROOT_TOKEN=${rootToken}\n`);
+    expect(await enroll(['--registry', staging.url], {})).toEqual({ code: 78, asked: [] });
+    expect(await enroll(['--registry', registry.url], {})).toEqual({ code: 0, asked: ['registry'] });
+  });
+});

@@ -6,6 +6,7 @@ import { defineProgram } from '../../../src/cli.ts';
 import { cli, fixedPorts } from '../../support/command.js';
 import { send } from '../../support/http.js';
 import { runHere } from '../../support/in-process.js';
+import { startStore } from '../../support/key-store.js';
 import { forwardedTo, KEY_ENV, startPair, startProxy, startRegistry, until } from '../../support/world.js';
 
 const opsOf = (proxy) => ({ ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port });
@@ -52,6 +53,14 @@ test.each([true, false])("shows the key's expiry if the server tells it (%s)", a
   expect(stdout.includes('expires in 2')).toEqual(keysAreOpen);
   expect(/expiry of key node-1 is unknown.*`Expires:/s.test(stdout)).toEqual(!keysAreOpen);
   expect(proxy.logged(/./).some(({ level }) => level !== 'info')).toEqual(keysAreOpen);
+});
+
+test('asks no server and runs no key command, whatever the shell holds', async () => {
+  const [{ proxy }, other, store] = [await startPair(), await startRegistry(), startStore()];
+  const shell = { ...store.settings, ANKA_ROOT_TOKEN: '1234567890', ANKA_PROXY_REGISTRY_URL: other.url };
+  expect((await runHere(status, {}, { ...shell, HTTP_PROXY: other.url, ...opsOf(proxy) })).code).toBe(0);
+  expect(other.requests).toEqual([]);
+  expect(store.runs()).toBe(0);
 });
 
 test('status and doctor fit 80 columns', async () => {
