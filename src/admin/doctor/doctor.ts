@@ -58,7 +58,7 @@ async function examine(flags: SettingsFlags, { sources, leftOut }: ChosenSources
     ...aboutSettings('warning', [...settings.cautions, ...leftOut]),
     ...(await checkAccounts(settings)),
     ...(await checkSystemProxy(settings)),
-    ...servers.flat(),
+    ...withoutRepeatedExpiries(servers.flat()),
     ...(await checkListeners(settings, health)),
     ...(health ? checkUnapplied(health) : []),
     ...checkTraffic(log, health, settings.logLevel),
@@ -94,6 +94,12 @@ async function checkServers(service: ServiceSettings, settings: Settings, log: R
   if (key.some(hasFailed)) return key;
   const servers = await Promise.all(service.urls.map((url) => checkUpstream(service, url, settings, log.lines)));
   return [...key, ...servers.flat()];
+}
+
+/** One `Expires:` line mends a key for all of its servers. */
+function withoutRepeatedExpiries(findings: Finding[]): Finding[] {
+  const isFirst = (finding: Finding) => finding === findings.find(({ detail }) => detail === finding.detail);
+  return findings.filter((finding) => finding.code !== 'expiry-unknown' || isFirst(finding));
 }
 
 function aboutUpstream(upstream: UpstreamHealth): Finding {

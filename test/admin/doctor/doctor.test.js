@@ -40,11 +40,14 @@ test('walks the whole chain of a healthy set-up', async () => {
 });
 
 test("says that the key's expiry is unknown, and how to state it, until it is stated", async () => {
-  const settings = await registryWith({})();
+  const settings = { ...(await registryWith({})()), ANKA_PROXY_CONTROLLER_URL: (await startController()).url };
   const expiry = async (more) =>
     (await doctor({ ...settings, ...more })).findings.filter(({ check }) => check === 'expiry');
   expect(await expiry()).toMatchObject([{ code: 'expiry-unknown', remedy: expect.stringContaining('Expires:') }]);
-  expect(await expiry({ ANKA_API_KEY_STRING: `${pem(KEY)}Expires: 2999-01-31\n` })).toMatchObject([{ result: 'ok' }]);
+  expect(await expiry({ ANKA_API_KEY_STRING: `${pem(KEY)}Expires: 2999-01-31\n` })).toMatchObject([
+    { result: 'ok' },
+    { result: 'ok' },
+  ]);
 });
 
 test('a registry with authentication off is healthy', async () => {
