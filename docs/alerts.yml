@@ -48,6 +48,35 @@ groups:
         annotations:
           summary: "The server answers over 5% of {{ $labels.listener }} requests from {{ $labels.instance }} with an error. `anka-auth-proxy status` shows what it says."
 
+      - alert: AnkaProxyServerRefuses
+        expr: |
+          sum by (instance, listener) (rate(anka_proxy_server_refusals_total[15m]))
+            / sum by (instance, listener) (rate(anka_proxy_requests_total[15m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The server refuses over 5% of {{ $labels.listener }} requests from {{ $labels.instance }}. The key's groups probably lack a permission."
+
+      - alert: AnkaProxyQueueRefused
+        expr: rate(anka_proxy_refusals_total{listener="queue",reason="refused"}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The proxy on {{ $labels.instance }} keeps refusing calls to the queue. If they are the agent's, the node gets no tasks. `anka-auth-proxy logs` names the account."
+
+      - alert: AnkaProxyOverloaded
+        expr: rate(anka_proxy_refusals_total{reason="overloaded"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.listener }} listener on {{ $labels.instance }} is turning clients away. `anka-auth-proxy logs` says which."
+
+      - alert: AnkaProxyKeyCommandFailing
+        expr: anka_proxy_key_command_failing == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gets no key from its store, so it would miss a rotation and could not restart. `anka-auth-proxy status` gives the reason."
+
       - alert: AnkaProxyReloadPending
         expr: anka_proxy_reload_pending == 1
         for: 15m
@@ -66,7 +95,7 @@ groups:
         expr: anka_proxy_key_expiry_timestamp_seconds - time() < 14 * 86400
         labels: { severity: warning }
         annotations:
-          summary: "The key of {{ $labels.instance }} has less than 14 days left. Run `anka-auth-proxy rotate` there."
+          summary: "The key of {{ $labels.instance }} has less than 14 days left. Put a new one in its store, or run `anka-auth-proxy rotate` there."
 
       - alert: AnkaProxyCertificateExpiring
         expr: anka_proxy_certificate_expiry_timestamp_seconds - time() < 14 * 86400

@@ -4,9 +4,12 @@ import type { FakeClock } from '../lib/fake-clock.ts';
 
 const LATENCY_MS = 20;
 
+/** A registry whose database is lost may well answer, and refuse every key. */
+export type Outage = 'down' | 'refusing';
+
 /** The registry that the fleet shares, on a fake clock and without sockets. It notes when each call begins. */
 export class Registry {
-  isUp = true;
+  outage?: Outage;
   readonly handshakeTimes: number[] = [];
   readonly statusTimes: number[] = [];
   /** The proxies renew in time, so a session ends only with a crash. */
@@ -18,8 +21,8 @@ export class Registry {
     this.#clock = clock;
   }
 
-  crash(): void {
-    this.isUp = false;
+  crash(outage: Outage): void {
+    this.outage = outage;
     this.#sessions.clear();
   }
 
@@ -36,6 +39,7 @@ export class Registry {
 
   async #handshake(): Promise<Authorization> {
     await this.#call(this.handshakeTimes);
+    if (this.outage === 'refusing') throw new Failure('unknown-id', 'refused');
     const authorization = `Bearer ${++this.#issued}`;
     this.#sessions.add(authorization);
     return { method: 'key', authorization };
@@ -47,9 +51,9 @@ export class Registry {
   }
 
   async #call(times: number[]): Promise<void> {
-    const wasUp = this.isUp;
+    const wasDown = this.outage === 'down';
     times.push(this.#clock.now());
     await this.#clock.wait(LATENCY_MS);
-    if (!wasUp) throw new Failure('unreachable', 'down');
+    if (wasDown) throw new Failure('unreachable', 'down');
   }
 }

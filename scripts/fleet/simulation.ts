@@ -1,55 +1,93 @@
+import { KeyRefresher } from '../../src/daemon/sessions/key-refresher.ts';
+import type { Timing } from '../../src/daemon/sessions/schedule.ts';
 import { SessionKeeper } from '../../src/daemon/sessions/session-keeper.ts';
 import { Upstream } from '../../src/daemon/upstreams/upstream.ts';
-import { Failure } from '../../src/shared/failure.ts';
+import { HOUR, MINUTE, SECOND } from '../../src/shared/limits.ts';
 import { FakeClock, seededRandom } from '../lib/fake-clock.ts';
-import { Registry } from './registry.ts';
+import { type Outage, Registry } from './registry.ts';
+import { Store } from './store.ts';
 
-const TTL_MS = 300_000;
+const TTL_MS = 5 * MINUTE;
 
-type Period = 'start' | 'renewals' | 'outage' | 'recovery' | 'laterRenewals';
+export interface Result {
+  /** The most calls that the registry got in one second of each period. */
+  peaks: Record<'start' | 'renewals' | 'outage' | 'recovery' | 'laterRenewals', number>;
+  recoveryMs: number;
+  /** Runs of the key command per second. */
+  store: Record<'before' | 'outage', Rate>;
+}
+
+interface Rate {
+  peak: number;
+  mean: number;
+}
 
 /** The real health and session code on a fake clock: started together, then put through an outage that loses every session. */
-export async function simulateFleet(
-  size: number,
-  outageMs: number,
-): Promise<{ peaks: Record<Period, number>; recoveryMs: number }> {
+export async function simulateFleet(size: number, outageMs: number, outage: Outage = 'down'): Promise<Result> {
   const clock = new FakeClock();
   const registry = new Registry(clock);
-  const options = { ttlMs: TTL_MS, clock, random: seededRandom(1) };
-  const proxies = Array.from(
-    { length: size },
-    () => new Upstream(new SessionKeeper(registry.login(), options), options),
-  );
+  const store = new Store(clock);
+  const timing = { clock, random: seededRandom(1) };
+  const proxies = Array.from({ length: size }, () => startProxy(registry, store, timing));
 
-  /** The most of these calls that began in any one second of the period. */
-  async function peakDuring(ms: number, calls = registry.handshakeTimes): Promise<number> {
+  /** Lets time pass, and returns a function that gives the rate of some calls in that time. */
+  async function pass(ms: number): Promise<(times: number[]) => Rate> {
     const start = clock.now();
-    calls.length = 0;
     await clock.advance(ms);
-    const perSecond = new Map<number, number>();
-    for (const time of calls) {
-      const second = Math.floor((time - start) / 1000);
-      perSecond.set(second, (perSecond.get(second) ?? 0) + 1);
-    }
-    return Math.max(0, ...perSecond.values());
+    return (times) => rateOf(times, start, ms);
   }
 
-  for (const { keeper } of proxies) clock.after(0, () => keeper.start());
-  const start = await peakDuring(1000);
-  const renewals = await peakDuring(3 * TTL_MS);
+  const start = await pass(SECOND);
+  const before = await pass(3 * TTL_MS);
 
   // Every node has traffic, as with an agent's heartbeat, so all notice at once.
-  registry.crash();
-  for (const proxy of proxies) void proxy.failed(new Failure('unreachable', 'down'));
-  const outage = await peakDuring(outageMs, registry.statusTimes);
+  registry.crash(outage);
+  for (const proxy of proxies) void proxy.check();
+  const during = await pass(outageMs);
 
-  registry.isUp = true;
-  let recovery = 0;
-  let recoveryMs = 0;
-  while (proxies.some(({ state }) => state !== 'ready') && recoveryMs < TTL_MS) {
-    recovery = Math.max(recovery, await peakDuring(1000));
-    recoveryMs += 1000;
+  registry.outage = undefined;
+  const recoveredAt = clock.now();
+  while (proxies.some(({ state }) => state !== 'ready') && clock.now() - recoveredAt < TTL_MS) await pass(SECOND);
+  const recoveryMs = clock.now() - recoveredAt;
+  const after = await pass(3 * TTL_MS);
+
+  const { handshakeTimes, statusTimes } = registry;
+  return {
+    peaks: {
+      start: start(handshakeTimes).peak,
+      renewals: before(handshakeTimes).peak,
+      outage: during(statusTimes).peak,
+      recovery: rateOf(handshakeTimes, recoveredAt, recoveryMs).peak,
+      laterRenewals: after(handshakeTimes).peak,
+    },
+    recoveryMs,
+    store: { before: before(store.runTimes), outage: during(store.runTimes) },
+  };
+}
+
+function startProxy(registry: Registry, store: Store, timing: Timing): Upstream {
+  const refresher = new KeyRefresher(store, timing);
+  // The first interval is cut short by chance, so that the runs are spread as in a fleet that has been up for days.
+  refresher.intervalMs = timing.random() * HOUR;
+  void refresher.refresh().then(() => {
+    refresher.intervalMs = HOUR;
+  });
+  const keeper = new SessionKeeper(registry.login(), {
+    ...timing,
+    ttlMs: TTL_MS,
+    onRefusal: () => refresher.refused(),
+  });
+  const upstream = new Upstream(keeper, timing);
+  keeper.start();
+  return upstream;
+}
+
+function rateOf(times: number[], start: number, ms: number): Rate {
+  const within = times.filter((time) => time >= start && time < start + ms);
+  const perSecond = new Map<number, number>();
+  for (const time of within) {
+    const second = Math.floor((time - start) / SECOND);
+    perSecond.set(second, (perSecond.get(second) ?? 0) + 1);
   }
-  const laterRenewals = await peakDuring(3 * TTL_MS);
-  return { peaks: { start, renewals, outage, recovery, laterRenewals }, recoveryMs };
+  return { peak: Math.max(0, ...perSecond.values()), mean: (within.length * SECOND) / ms };
 }

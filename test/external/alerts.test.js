@@ -6,22 +6,24 @@ import { expect, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { answer, reset } from '../../scripts/lib/faults.ts';
 import { freePort } from '../../scripts/lib/ports.ts';
+import { BEING_TRIED } from '../../src/shared/contracts/health.ts';
 import { DAY_MS } from '../../src/shared/units.ts';
-import { send, statusOf } from '../support/http.js';
+import { connectRaw, send, statusOf } from '../support/http.js';
+import { startStore } from '../support/key-store.js';
 import { needs } from '../support/needs.js';
-import { ID, KEY, startProxy, startRegistry, tempFile, until } from '../support/world.js';
+import { ID, KEY, setLimits, startController, startProxy, startRegistry, tempFile, until } from '../support/world.js';
 
 const RULES = resolve('docs/alerts.yml');
 const MINUTES = 90;
 const identity = issueCertificate(['127.0.0.1'], undefined, 400);
 
 /** Prometheus adds `up`, `job` and `instance`. promtool's clock starts at zero, so dates are counted from now. */
-async function scrape({ ops }) {
+async function scrape({ ops }, instance = 'mac-01') {
   const { text = '' } = await send(`${ops}/metrics`, { agent: false }).catch(() => ({}));
   const samples = [...`${text}up ${Number(text !== '')}`.matchAll(/^(\w+)(?:\{(.*)\})? (\S+)$/gm)];
   return new Map(
     samples.map(([, name, labels, value]) => [
-      `${name}{job="anka-auth-proxy",instance="mac-01",${labels ?? ''}}`,
+      `${name}{job="anka-auth-proxy",instance="${instance}",${labels ?? ''}}`,
       Number(value) - (name.endsWith('timestamp_seconds') ? Math.round(Date.now() / 1000) : 0),
     ]),
   );
@@ -35,7 +37,11 @@ function seriesOf(before, after) {
   });
 }
 
-const settled = (proxy) => until(() => proxy.sidecar.health().activeTransfers === 0);
+const settled = (proxy) =>
+  until(() => {
+    const { activeTransfers, upstreams } = proxy.sidecar.health();
+    return activeTransfers === 0 && upstreams.every(({ pendingCredentials }) => pendingCredentials !== BEING_TRIED);
+  });
 const ask = ({ proxy }) => statusOf(`${proxy.registry}/registry/vm`, { method: 'POST' });
 const failing = (pattern, fault) => async (world) => {
   world.first.inject(pattern, fault);
@@ -52,14 +58,33 @@ const TROUBLES = {
   ],
   UpstreamDown: [(world) => world.first.stop().then(() => statusOf(`${world.proxy.registry}/registry/vm`))],
   HandshakesFailing: [
-    async ({ proxy }) => {
-      await proxy.reload({ ANKA_API_KEY_ID: 'unknown' });
+    async ({ proxy, store }) => {
+      store.put('unknown', KEY);
+      await proxy.reload();
       await until(() => proxy.logged(/keeping the old/).length > 0);
     },
     'ReloadPending',
   ],
   RequestsFailing: [failing(/^POST .registry/, reset)],
   ServerErrors: [failing(/^POST .registry/, answer(500))],
+  ServerRefuses: [failing(/^POST .registry/, answer(403, '{"status":"FAIL","message":"Forbidden"}'))],
+  QueueRefused: [({ proxy }) => statusOf(`${proxy.queue}/api/v1/node`)],
+  Overloaded: [
+    async ({ proxy }) => {
+      setLimits({ connectionsPerListener: 4 });
+      for (let count = 0; count < 4; count++) await connectRaw(proxy.registry);
+      await until(
+        async () => (await statusOf(`${proxy.registry}/registry/vm`, { agent: false }).catch(() => 503)) === 503,
+      );
+    },
+  ],
+  KeyCommandFailing: [
+    async ({ proxy, store }) => {
+      store.goDown();
+      await proxy.reload();
+      await until(() => proxy.upstream().keyCommandError);
+    },
+  ],
   ReloadPending: [({ proxy }) => proxy.reload({ ANKA_PROXY_LOG_LEVEL: 'loud' })],
   RestartPending: [async ({ proxy }) => proxy.reload({ ANKA_PROXY_OPS_LISTEN: String(await freePort()) })],
   KeyExpiring: [
@@ -84,38 +109,80 @@ test('every rule has a trouble that raises it', () => {
   expect(new Set(['none', ...names])).toEqual(new Set(Object.keys(TROUBLES)));
 });
 
-test.each(Object.entries(TROUBLES))('the alerts that fire for the trouble %s', async (name, [cause, ...others]) => {
-  needs('promtool');
+async function startNode() {
   const first = await startRegistry({ tls: identity, keysAreOpen: true });
   const second = await startRegistry({ tls: identity });
   first.auth.addKey(ID, KEY, [], 90 * DAY_MS);
-  const log = { dropped: 0 };
+  const controller = await startController();
+  const [log, store] = [{ dropped: 0 }, startStore()];
   const settings = {
+    ...store.settings,
     ANKA_PROXY_REGISTRY_URL: `${first.url},${second.url}`,
+    ANKA_PROXY_PUSH_URL: `${first.url},${second.url}`,
+    ANKA_PROXY_CONTROLLER_URL: controller.url,
     ANKA_PROXY_CA_FILE: tempFile(identity.cert),
     ANKA_PROXY_OUTAGE_GRACE: '0',
   };
   const proxy = await startProxy(settings, { droppedLogLines: () => log.dropped });
   await until(() => proxy.upstream(0).keyExpiresAt && proxy.upstream(1).state === 'ready');
-  const before = await scrape(proxy);
-  await cause({ first, second, proxy, log });
-  await settled(proxy);
+  return { first, second, controller, proxy, log, store };
+}
 
-  const firing = [name, ...others].filter((each) => each !== 'none');
-  const expected = firing.map((each) => ({ labels: `{alertname="AnkaProxy${each}"}`, value: 1 }));
-  const check = {
-    expr: 'group by (alertname) (ALERTS{alertstate="firing"})',
-    eval_time: `${MINUTES}m`,
-    exp_samples: expected,
-  };
-  const tests = [{ interval: '1m', input_series: seriesOf(before, await scrape(proxy)), promql_expr_test: [check] }];
+async function seriesDuring(cause, instance) {
+  const node = await startNode();
+  const before = await scrape(node.proxy, instance);
+  await cause(node);
+  await settled(node.proxy);
+  return seriesOf(before, await scrape(node.proxy, instance));
+}
+
+/** promtool's verdict on whether `expr` gives one sample for each of these sets of labels, and no other. */
+function judge(series, expr, labelSets) {
+  const check = { expr, eval_time: `${MINUTES}m`, exp_samples: labelSets.map((labels) => ({ labels, value: 1 })) };
+  const tests = [{ interval: '1m', input_series: series, promql_expr_test: [check] }];
   const file = tempFile(JSON.stringify({ rule_files: [RULES], tests }));
-  expect(execFileSync('promtool', ['test', 'rules', file], { encoding: 'utf8' })).toContain('SUCCESS');
+  return execFileSync('promtool', ['test', 'rules', file], { encoding: 'utf8' });
+}
+
+test.each(Object.entries(TROUBLES))('the alerts that fire for the trouble %s', async (name, [cause, ...others]) => {
+  needs('promtool');
+  const firing = [name, ...others].filter((each) => each !== 'none').map((each) => `{alertname="AnkaProxy${each}"}`);
+  const expr = 'group by (alertname) (ALERTS{alertstate="firing"})';
+  expect(judge(await seriesDuring(cause), expr, firing)).toContain('SUCCESS');
+});
+
+const movingTo = (id, expiresAt) => async (node) => {
+  const { first, second, controller, proxy, store } = node;
+  for (const { auth } of [first, second, controller]) auth.addKey(id, KEY, [], 90 * DAY_MS);
+  store.put(id, KEY, expiresAt);
+  await proxy.reload();
+  await until(() => proxy.sidecar.health().upstreams.every(({ keyId }) => keyId === id));
+  await ask(node);
+};
+
+/** By the start of a question in the manual: what makes its query find a node. */
+const ANSWERS = {
+  'Which nodes still use': movingTo('my-nodes', Date.now() + 90 * DAY_MS),
+  'Whose key has an unknown expiry': movingTo('my-nodes-2'),
+  'Whose requests does a server refuse': TROUBLES.ServerRefuses[0],
+  'Where is the agent': TROUBLES.QueueRefused[0],
+  'Where is the proxy overloaded': TROUBLES.Overloaded[0],
+};
+
+test.each(Object.entries(ANSWERS))("the manual's query finds the one node: %s", async (question, cause) => {
+  needs('promtool');
+  const [, query] = new RegExp(`^\\| ${question}.*?\\| \`(.*?)\``, 'm').exec(
+    readFileSync('docs/monitoring.md', 'utf8'),
+  );
+  const healthy = await seriesDuring(movingTo('my-nodes-2', Date.now() + 90 * DAY_MS), 'mac-01');
+  const troubled = await seriesDuring(cause, 'mac-02');
+  const found = judge([...healthy, ...troubled], `group by (instance) (${query})`, ['{instance="mac-02"}']);
+  expect(found).toContain('SUCCESS');
 });
 
 test("the manual's scrape configuration is valid", () => {
   needs('promtool');
   const [, yaml] = /```yaml\n(rule_files.*?)```/s.exec(readFileSync('docs/monitoring.md', 'utf8'));
   const file = tempFile(yaml.replace('alerts.yml', RULES));
-  expect(execFileSync('promtool', ['check', 'config', file], { encoding: 'utf8' })).toMatch(/SUCCESS: 11 rules/);
+  expect(execFileSync('promtool', ['check', 'config', file], { encoding: 'utf8' })).toMatch(/SUCCESS: 15 rules/);
 });

@@ -219,3 +219,11 @@ test('the renewals of a fleet spread out, also after an outage', async () => {
   expect(peaks.recovery).toBeLessThan(100);
   expect(recoveryMs).toBeLessThanOrEqual(5000);
 });
+
+test('a fleet asks its store no more often in an outage, and a few times each when every key is refused', async () => {
+  const runsOfEachNode = async (outage) => ((await simulateFleet(20, 600_000, outage)).store.outage.mean * 600) / 20;
+  expect(await runsOfEachNode('down')).toBeLessThan(0.5);
+  const whenRefused = await runsOfEachNode('refusing');
+  expect(whenRefused).toBeGreaterThan(3);
+  expect(whenRefused).toBeLessThan(9);
+});
