@@ -75,7 +75,7 @@ async function checkPortsFree(settings: Settings): Promise<string> {
   return 'no proxy is running; its ports are free';
 }
 
-/** What the running proxy has read, but does not use. */
+/** What the running proxy should be using, but is not. */
 export function checkUnapplied({ reloadError, pendingRestart, upstreams }: Health): Finding[] {
   const problems: Problem[] = [];
   if (reloadError) problems.push(new Problem('reload-failed', `the last reload failed: ${reloadError}`));
@@ -86,6 +86,8 @@ export function checkUnapplied({ reloadError, pendingRestart, upstreams }: Healt
   for (const { url, pendingCredentials: why } of upstreams) {
     if (why) problems.push(new Problem('credentials-pending', `new credentials are not in use at ${url}: ${why}`));
   }
+  for (const error of new Set(upstreams.flatMap(({ keyCommandError }) => keyCommandError ?? [])))
+    problems.push(new Problem('key-command', `the key was not refreshed: ${error}`));
   return problems.map((problem) => findingOf('running proxy', 'warning', problem));
 }
 

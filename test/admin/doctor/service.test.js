@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { examineWithoutSettings } from '../../../src/admin/doctor/doctor.ts';
+import { checkUnapplied } from '../../../src/admin/doctor/local-checks.ts';
 import { readRecentLog } from '../../../src/admin/log-reader.ts';
 import { withSudo } from '../../../src/admin/sudo.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
@@ -34,6 +35,13 @@ test('a remedy has `sudo` once before each command that changes a daemon, and no
 test('an account that may not read the settings is advised to start a service that does not answer', async () => {
   const findings = await examineWithoutSettings(undefined, readRecentLog(undefined));
   expect(findings.find(({ result }) => result === 'failed').remedy).toMatch(/^run `sudo anka-auth-proxy start`/);
+});
+
+test('a key command that fails in the service is one warning, however many servers use its key', () => {
+  const upstream = { pendingCredentials: null, keyCommandError: 'it exited with status 4' };
+  expect(checkUnapplied({ reloadError: null, pendingRestart: [], upstreams: [upstream, upstream] })).toMatchObject([
+    { result: 'warning', detail: 'the key was not refreshed: it exited with status 4' },
+  ]);
 });
 
 describe('a server that the operator did not ask for gets no request', () => {
