@@ -9,12 +9,16 @@ export const HOUR = 60 * MINUTE;
 export const LIMITS = {
   // Clients
   headerBytes: 64 * KiB,
+  headerLines: 256,
   headerMs: 30 * SECOND,
   connectionsPerListener: 2048,
-  requestsPerListener: 2048,
+  /** For one account or machine. Transfers come in bursts, and polls and monitors need only a few. */
+  connectionShares: { registry: 256, queue: 64, ops: 64 },
+  /** Connections that wait for their look-up, or have been turned away, hold only a descriptor. Past this, they are dropped. */
+  socketsPerListener: 8192,
   /** How long a client may go on sending a body that has had its answer. */
   lingerMs: 30 * SECOND,
-  /** For each program that finds a caller's account. */
+  /** For reading the table of sockets. */
   lookUpMs: 5 * SECOND,
 
   // Bodies
@@ -36,6 +40,10 @@ export const LIMITS = {
   lapMs: 2 * SECOND,
   /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */
   firstStretchMs: 2 * SECOND,
+  /** The rate of the pieces is judged over intervals of this length. */
+  pieceIntervalMs: 2 * SECOND,
+  /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */
+  pieceBackoffMs: 2 * SECOND,
   /** When pieces slow down, their connections are replaced once they are this old. */
   wornOutMs: 8 * SECOND,
 

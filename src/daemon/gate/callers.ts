@@ -7,8 +7,6 @@ import { type Identity, identityOf } from '../../shared/os/accounts.ts';
 
 /** How long a change to an account's groups may go unnoticed by new connections. */
 const GROUPS_MS = 10 * SECOND;
-/** A table that changes while it is read can leave a row out. */
-const LOOK_UP_TRIES = 3;
 
 type Machine = { kind: 'machine'; address: string };
 type Unknown = { kind: 'unknown'; why: string };
@@ -29,7 +27,9 @@ export class Callers {
     try {
       const address = unmapped(socket.remoteAddress ?? 'localhost');
       if (!(await isOwnAddress(address))) return { kind: 'machine', address };
-      const uid = await this.#owners.ownerOf(socket);
+      let uid = await this.#owners.ownerOf(socket);
+      // A table that changes while it is read can leave a row out.
+      if (uid === undefined && !socket.destroyed) uid = await this.#owners.ownerOf(socket);
       return uid === undefined ? NOT_LISTED : { kind: 'local', uid };
     } catch (error) {
       return { kind: 'unknown', why: messageOf(error) };
@@ -38,9 +38,7 @@ export class Callers {
 
   /** Sure enough to grant access by. Never rejects. */
   async identify(socket: Socket): Promise<Caller> {
-    let origin: Origin = NOT_LISTED;
-    for (let tries = 0; origin === NOT_LISTED && tries < LOOK_UP_TRIES && socket.writable; tries++)
-      origin = await this.originOf(socket);
+    const origin = await this.originOf(socket);
     // After a reset, another account may have connected from the same port, and the table would show that one.
     if (!(await isStillConnected(socket))) return NOT_LISTED;
     if (origin.kind !== 'local') return origin;

@@ -1,4 +1,5 @@
 import { Failure } from '../../shared/failure.ts';
+import { LIMITS } from '../../shared/limits.ts';
 import type { ListenerName, Settings } from '../../shared/settings/settings.ts';
 import { type Admitted, Exchange, type ForwardingListener, pathOf } from '../bodies/exchange.ts';
 import type { Permit } from '../forward/request.ts';
@@ -39,7 +40,6 @@ export class Gate {
   /** Set when the proxy begins to shut down. */
   drain?: Drain;
   readonly #options: GateOptions;
-  readonly #callers = new Callers();
   #admit: Admission = () => SHUTTING_DOWN;
   #lanes: Partial<Record<ForwardingListener, Lane>> = {};
   /** Set while settings are being applied. Requests can arrive at the first port before the last is open. */
@@ -47,7 +47,10 @@ export class Gate {
 
   constructor(options: GateOptions) {
     this.#options = options;
+    const callers = new Callers();
     this.ports = new Ports((name) => ({
+      callers,
+      share: LIMITS.connectionShares[name],
       handle: (incoming) => this.#handle(name, incoming),
       onRefusal: (refusal) => options.onRefusal(name, refusal),
     }));
@@ -101,7 +104,7 @@ export class Gate {
     if (isOpenToAll && !(verdict instanceof Failure)) return pass(lane, incoming, verdict);
 
     // A request for a closed route is looked up too, so that the log can say who sent it.
-    return incoming.client.identify(this.#callers).then((caller) => {
+    return incoming.client.identify().then((caller) => {
       if (caller.kind === 'account') incoming.account = caller.name;
       if (verdict instanceof Failure) return verdict;
       if (incoming.client.hasLeft) return this.#abandon(lane, incoming);
@@ -117,7 +120,7 @@ export class Gate {
 
 function pass(lane: Lane, incoming: Incoming, permit: Permit): Failure | undefined {
   if (permit.isWrite && lane.settings.lacksPrimary) return NO_PRIMARY;
-  if (!incoming.client.socket.destroyed) lane.forward(admittedOf(lane, incoming), permit);
+  if (incoming.client.socket.writable) lane.forward(admittedOf(lane, incoming), permit);
   return undefined;
 }
 

@@ -6,8 +6,12 @@ import { codeOf, Failure } from '../../shared/failure.ts';
 import { LIMITS, MINUTE, SECOND } from '../../shared/limits.ts';
 import { isLoopback } from '../../shared/net/addresses.ts';
 import type { Address } from '../../shared/settings/values.ts';
-import { formatBytes, formatDuration } from '../../shared/units.ts';
-import { ClientConnection } from './client-connection.ts';
+import { closeWithFailure } from '../bodies/error-reply.ts';
+import type { Callers } from './callers.ts';
+import { ClientConnection, HANG_UP_LINGER_MS } from './client-connection.ts';
+import { type Place, Places } from './places.ts';
+import { headTooLarge } from './request-wire.ts';
+import { noteAcceptedConnection, type TimeShare } from './time-share.ts';
 
 /** Longer than Go's 90 s, so that the Anka tools close an idle connection first and never race us. */
 const CLIENT_IDLE_MS = 2 * MINUTE;
@@ -36,46 +40,53 @@ export interface Refusal {
 }
 
 export interface ListenerOptions {
+  callers: Callers;
+  /** The most connections of one account or machine. */
+  share: number;
   handle(incoming: Incoming): Outcome;
   onRefusal(refusal: Refusal): void;
 }
 
-/** Connections past the limit are kept just long enough to be told so. Past this many more, they are dropped. */
-const OVERFLOW_CONNECTIONS = 256;
+/** This many connections that are turned away stay open for a moment. Further ones are closed behind their answer. */
+const LINGERING_CONNECTIONS = 256;
 
 /** An HTTP port with limits. */
 export class Listener {
   readonly #options: ListenerOptions;
   readonly #http: http.Server;
   readonly #ports: net.Server[] = [];
-  readonly #clients = new Set<ClientConnection>();
-  readonly #clientOf = new WeakMap<Duplex, ClientConnection>();
-  #connections = 0;
-  #requests = 0;
+  readonly #places: Places;
+  readonly #sockets = new Set<Socket>();
+  /** By place, and by the streams that Node parses. */
+  readonly #clients = new WeakMap<Place | Duplex, ClientConnection>();
+  #lingering = 0;
 
   constructor(options: ListenerOptions) {
     this.#options = options;
+    this.#places = new Places({
+      ...options,
+      serve: (place) => this.#serve(place),
+      turnAway: (place, failure) => this.#turnAway(place, failure),
+    });
+    // This server never listens, and only parses the streams that it is handed.
     this.#http = http.createServer({
-      // A push takes as long as it takes. Only its headers have a deadline.
+      // A push takes as long as it takes, and the wire has a deadline for heads.
       requestTimeout: 0,
-      headersTimeout: LIMITS.headerMs,
-      connectionsCheckingInterval: LIMITS.headerMs / 10,
       keepAliveTimeout: CLIENT_IDLE_MS,
       maxHeaderSize: LIMITS.headerBytes,
       requireHostHeader: false,
     });
-    this.#http.maxHeadersCount = 0;
+    // Node drops further lines without a word, so it keeps one more than is allowed, by which we notice them.
+    this.#http.maxHeadersCount = LIMITS.headerLines + 1;
     // Whether to continue is the upstream's decision, so `Expect` is not answered here.
     for (const event of ['request', 'checkContinue', 'checkExpectation'])
-      this.#http.on(event, (request, response) => this.#enqueue(request, response));
+      this.#http.on(event, (request, response) => this.#onRequest(request, response));
     this.#http.on('connect', (request, stream) => {
       // Node has taken its own listener for errors off the stream.
       stream.on('error', () => {});
-      this.#hangUp(stream, new Failure('refused', 'CONNECT is not supported'), request);
+      this.#hangUp(this.#clientOf(stream), new Failure('refused', 'CONNECT is not supported'), request);
     });
-    this.#http.on('clientError', (error, stream) => this.#onClientError(error, stream));
-    // This server never listens, and only parses the streams that it is handed. The event starts its clock for headers.
-    this.#http.emit('listening');
+    this.#http.on('clientError', (error, stream) => this.#onClientError(error, this.#clientOf(stream)));
   }
 
   /** Returns the address with the port that was bound. */
@@ -101,19 +112,21 @@ export class Listener {
 
   close(): void {
     this.stopAccepting();
-    this.#http.close();
-    for (const { socket } of this.#clients) socket.destroy();
+    for (const socket of this.#sockets) socket.destroy();
   }
 
   async #bind(host: string, port: number): Promise<number> {
     const options = {
       allowHalfOpen: true,
       noDelay: true,
+      pauseOnConnect: true,
+      // A socket that is paused then reads no further ahead than one chunk.
+      highWaterMark: 1,
       keepAlive: true,
       keepAliveInitialDelay: CLIENT_KEEP_ALIVE_MS,
     };
     const server = net.createServer(options, (socket) => this.#accept(socket));
-    server.maxConnections = LIMITS.connectionsPerListener + OVERFLOW_CONNECTIONS;
+    server.maxConnections = LIMITS.socketsPerListener;
     await once(server.listen({ host, port, backlog: 4096 }), 'listening');
     // Failing to accept one connection, for want of descriptors, must not end the process.
     server.on('error', () => {});
@@ -122,71 +135,79 @@ export class Listener {
   }
 
   #accept(socket: Socket): void {
-    const isOverLimit = this.#connections >= LIMITS.connectionsPerListener;
-    const client: ClientConnection = new ClientConnection(socket, isOverLimit, (stream) => {
-      this.#clientOf.set(stream, client);
-      this.#http.emit('connection', stream);
-    });
-    this.#clients.add(client);
-    if (!isOverLimit) this.#connections++;
-    socket.once('close', () => {
-      this.#clients.delete(client);
-      if (!isOverLimit) this.#connections--;
-    });
-    client.start();
+    noteAcceptedConnection();
+    this.#sockets.add(socket);
+    socket.once('close', () => this.#sockets.delete(socket));
+    socket.on('error', () => {});
+    this.#places.add(socket);
   }
 
-  #enqueue(request: http.IncomingMessage, response: http.ServerResponse): void {
-    const client = this.#clientOf.get(request.socket) as ClientConnection;
-    this.#requests++;
-    const overload = this.#overload(client);
-    const closed = client.enqueue(request, response, (closed) =>
-      this.#serve({ client, request, response, closed }, overload),
-    );
-    void closed.then(() => this.#requests--);
+  #serve(place: Place): void {
+    const client: ClientConnection = new ClientConnection(place.socket, {
+      callers: this.#options.callers,
+      time: () => place.party?.time as TimeShare,
+      onBadHead: (failure) => this.#hangUp(client, failure),
+      parse: (stream) => {
+        this.#clients.set(stream, client);
+        this.#http.emit('connection', stream);
+      },
+    });
+    this.#clients.set(place, client);
+    client.startParser();
+    client.socket.resume();
   }
 
-  #serve(incoming: Incoming, overload: Failure | undefined): void {
-    const { client, request, response } = incoming;
+  #turnAway(place: Place, failure: Failure): void {
+    const { socket } = place;
+    const client = this.#clients.get(place);
+    this.#options.onRefusal({ failure, client: socket.remoteAddress });
+    if (client) client.hangUp(failure);
+    else closeWithFailure(socket, failure);
+
+    const lingerMs = this.#lingering < LINGERING_CONNECTIONS ? HANG_UP_LINGER_MS : 0;
+    this.#lingering++;
+    setTimeout(() => {
+      this.#lingering--;
+      socket.destroy();
+    }, lingerMs).unref();
+  }
+
+  #onRequest(request: http.IncomingMessage, response: http.ServerResponse): void {
+    const client = this.#clientOf(request.socket);
+    if (request.rawHeaders.length > 2 * LIMITS.headerLines) {
+      this.#hangUp(client, headTooLarge());
+      return;
+    }
+    const incoming: Incoming = { client, request, response, closed: client.begin(request, response) };
     const refuse = (failure: Failure | undefined) => {
       if (!failure) return;
       this.#options.onRefusal({ failure, client: client.socket.remoteAddress, request, account: incoming.account });
       client.refuse(response, failure);
     };
-    const outcome = overload ?? this.#options.handle(incoming);
+    const outcome = this.#options.handle(incoming);
     if (outcome instanceof Promise) void outcome.then(refuse);
     else refuse(outcome);
   }
 
-  /** One connection can carry any number of pipelined requests, so both are counted. */
-  #overload({ isOverLimit }: ClientConnection): Failure | undefined {
-    const { connectionsPerListener: connections, requestsPerListener: requests } = LIMITS;
-    if (!isOverLimit && this.#requests <= requests) return undefined;
-    const what = isOverLimit ? `${connections} connections are open` : `${requests} requests are running`;
-    return new Failure('overloaded', `more than ${what}`, 'try again shortly');
-  }
-
-  #onClientError(error: Error, stream: Duplex): void {
-    const { socket } = this.#clientOf.get(stream) as ClientConnection;
+  #onClientError(error: Error, client: ClientConnection): void {
     const code = codeOf(error);
-    const isGone = code === 'HPE_INVALID_EOF_STATE' || !/^(HPE_|ERR_HTTP_)/.test(code);
-    if (isGone) socket.destroy();
-    // The parser complains again about each further packet of a request that has had its answer.
-    else if (!socket.writableEnded) this.#hangUp(stream, parseFailure(code));
+    const isGone = code === 'HPE_INVALID_EOF_STATE' || !code.startsWith('HPE_');
+    if (isGone) client.socket.destroy();
+    // The parser complains again when a client that has had its answer closes.
+    else if (!client.socket.writableEnded) this.#hangUp(client, parseFailure(code));
   }
 
-  #hangUp(stream: Duplex, failure: Failure, request?: http.IncomingMessage): void {
-    const client = this.#clientOf.get(stream) as ClientConnection;
+  #hangUp(client: ClientConnection, failure: Failure, request?: http.IncomingMessage): void {
     this.#options.onRefusal({ failure, client: client.socket.remoteAddress, request });
     client.hangUp(failure);
+  }
+
+  #clientOf(stream: Duplex): ClientConnection {
+    return this.#clients.get(stream) as ClientConnection;
   }
 }
 
 function parseFailure(code: string): Failure {
-  const { headerBytes, headerMs } = LIMITS;
-  if (code === 'HPE_HEADER_OVERFLOW')
-    return new Failure('headers-too-large', `the headers are larger than ${formatBytes(headerBytes)}`);
-  if (code === 'ERR_HTTP_REQUEST_TIMEOUT')
-    return new Failure('headers-too-slow', `the headers did not arrive within ${formatDuration(headerMs)}`);
+  if (code === 'HPE_HEADER_OVERFLOW') return headTooLarge();
   return new Failure('malformed', `this is not valid HTTP (${code})`, 'use http://, not https://');
 }

@@ -82,6 +82,23 @@ export async function findShutOutAgents(settings: Settings, serviceUid: number):
     });
 }
 
+/** What 0.6.0's defaults refuse that earlier ones allowed, for the operator who upgrades with these settings. */
+export function accessChanges({ values, listen }: Settings): Problem[] {
+  const accounts = values.ANKA_PROXY_REGISTRY_ACCOUNTS;
+  const isOpenToMachines = listen.registry && values.ANKA_PROXY_ALLOW_CLIENTS && !values.ANKA_PROXY_REGISTRY_ACCESS;
+  const changes = [
+    listen.registry && !accounts && 'only administrators may push now, and only root may delete',
+    accounts?.split(',').some((entry) => !entry.includes(':')) && 'an account without a level may no longer delete',
+    listen.queue &&
+      !values.ANKA_PROXY_QUEUE_ACCOUNTS &&
+      'only root may use the queue now, so an agent joined with --force-no-sudo is refused',
+    isOpenToMachines && 'other machines may only pull now',
+  ];
+  return changes.flatMap((change) =>
+    change ? new Problem('new-default', change, 'CHANGELOG.md says how to allow more') : [],
+  );
+}
+
 function guardedListeners({ listen }: Settings): GuardedListener[] {
   return (['registry', 'queue'] as const).filter((listener) => listen[listener]);
 }

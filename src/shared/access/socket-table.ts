@@ -59,7 +59,7 @@ const TCP = 6;
 export function macTableReader(remotePorts: Set<number>): TableReader {
   let unread = Buffer.alloc(0);
   let offset = MAC_HEADER_BYTES;
-  let previous: Buffer | undefined;
+  let addresses: Buffer | undefined;
   return (chunk) => {
     unread = Buffer.concat([unread, chunk]);
     const rows: SocketRow[] = [];
@@ -69,9 +69,13 @@ export function macTableReader(remotePorts: Set<number>): TableReader {
         throw new Error('the table of sockets has an unknown layout');
       if (offset + length > unread.length) break;
       const record = unread.subarray(offset, offset + length);
-      const row = previous && macRow(previous, record, remotePorts);
-      if (row) rows.push(row);
-      previous = record;
+      const kind = record.readUInt32LE(RECORD.kind);
+      if (kind === ADDRESSES.kind) addresses = record;
+      if (kind === OWNER.kind) {
+        const row = addresses && macRow(addresses, record, remotePorts);
+        if (row) rows.push(row);
+        addresses = undefined;
+      }
       offset += Math.ceil(length / RECORD.alignment) * RECORD.alignment;
     }
     const readBytes = Math.min(offset, unread.length);
@@ -82,7 +86,7 @@ export function macTableReader(remotePorts: Set<number>): TableReader {
 }
 
 function macRow(addresses: Buffer, owner: Buffer, remotePorts: Set<number>): SocketRow | undefined {
-  if (!isRecord(addresses, ADDRESSES) || !isRecord(owner, OWNER)) return undefined;
+  if (addresses.length < ADDRESSES.leastBytes || owner.length < OWNER.leastBytes) return undefined;
   const remotePort = addresses.readUInt16BE(ADDRESSES.remotePort);
   // For a socket that has gone, the kernel leaves the owner's record full of zeros, which would read as root.
   if (!remotePorts.has(remotePort) || owner.readUInt32LE(OWNER.protocol) !== TCP) return undefined;
@@ -97,10 +101,6 @@ function macRow(addresses: Buffer, owner: Buffer, remotePorts: Set<number>): Soc
     remotePort,
     uid: owner.readUInt32LE(OWNER.uid),
   };
-}
-
-function isRecord(record: Buffer, { kind, leastBytes }: { kind: number; leastBytes: number }): boolean {
-  return record.readUInt32LE(RECORD.kind) === kind && record.length >= leastBytes;
 }
 
 /** Spells an address as Node does, and a mapped IPv4 address as a plain one. */

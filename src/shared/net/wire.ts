@@ -24,15 +24,14 @@ export class Wire extends EventEmitter<Events> {
   #parser?: ParserStream;
   /** The body of the latest message whose head has been parsed. */
   #body?: IncomingBody;
-  #isSuspended = false;
   #isClosing = false;
   #wasReset = false;
 
   constructor(source: SocketSource) {
     super();
     this.#reader = new SocketReader(source, {
-      take: (chunk) => this.#take(chunk),
-      wantsMore: () => this.#wantsMore(),
+      take: (chunk) => this.take(chunk),
+      wantsMore: () => this.wantsMore(),
       readSize: () => this.#arrivingBody?.sink?.readSize ?? SMALL_READ_BYTES,
     });
     this.socket = this.#reader.socket;
@@ -95,15 +94,7 @@ export class Wire extends EventEmitter<Events> {
 
   /** Passes a held message's body to `sink`. If the connection breaks, the message reports it. */
   receive(message: IncomingMessage, sink: Sink, onEnd: () => void = () => {}): void {
-    // A pipelined request may have arrived whole, with a later one behind it.
-    const body = this.#body?.message === message ? this.#body : new IncomingBody(message);
-    body.passTo(sink, onEnd);
-    this.resumeIfWanted();
-  }
-
-  /** Once it is suspended, the wire pauses after its next read, whoever wants more. */
-  setSuspended(isSuspended: boolean): void {
-    this.#isSuspended = isSuspended;
+    if (this.#body?.message === message) this.#body.passTo(sink, onEnd);
     this.resumeIfWanted();
   }
 
@@ -136,7 +127,7 @@ export class Wire extends EventEmitter<Events> {
     return (this.#parser?.readableLength ?? 0) > 0;
   }
 
-  #take(chunk: Buffer): void {
+  protected take(chunk: Buffer): void {
     if (this.#isClosing) return;
     const body = this.#body;
     const isBypass = body?.isBypassing || (!this.#hasUnparsedBytes && body?.canBypassFrom(chunk));
@@ -151,9 +142,9 @@ export class Wire extends EventEmitter<Events> {
   };
 
   /** Whoever holds reading up calls `resumeIfWanted` afterwards. For a sink, `whenReady` arranges that. */
-  #wantsMore(): boolean {
+  protected wantsMore(): boolean {
     if (this.#isClosing) return true;
-    if (this.#isSuspended || this.hasSurplus || this.#hasUnparsedBytes) return false;
+    if (this.hasSurplus || this.#hasUnparsedBytes) return false;
     const body = this.#arrivingBody;
     if (!body) return true;
     if (!body.sink) return false;

@@ -156,23 +156,22 @@ test(
 
 describe('our own error', () => {
   test('never lands inside a body: the connection is cut', async () => {
-    const { registry, url } = await startPair();
+    const { registry, proxy, url } = await startPair();
     registry.inject(/odd/, (_, response) => response.writeHead(200, { 'Content-Length': 300 }).write('start'));
     const client = await connectRaw(url);
-    client.socket.write('GET /odd HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(2));
+    client.socket.write('GET /odd HTTP/1.1\r\nHost: localhost\r\n\r\nNONSENSE\r\n\r\n');
     await until(() => client.text.endsWith('start'));
-    client.socket.write('NONSENSE\r\n\r\n');
+    await proxy.sidecar.stop();
     await client.closed;
     expect(client.text).toMatch(/\r\n\r\nstart$/);
   });
 
   test('is not taken for the answer to an earlier request', async () => {
-    const { registry, url } = await startPair();
-    registry.inject(/odd/, gate().fault);
+    const { url } = await startPair();
     const client = await connectRaw(url);
-    client.socket.write('GET /odd HTTP/1.1\r\nHost: localhost\r\n\r\nNONSENSE\r\n\r\n');
+    client.socket.write('GET /registry/vm HTTP/1.1\r\nHost: localhost\r\n\r\nNONSENSE\r\n\r\n');
     await client.closed;
-    expect(client.text).toBe('');
+    expect(client.text.match(/HTTP\/1.1 \d+/g)).toEqual(['HTTP/1.1 200', 'HTTP/1.1 400']);
   });
 
   test('resets an HTTP/1.0 client, to which a close would mean that the body is whole', async () => {

@@ -1,55 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { KiB, MiB } from '../../../src/shared/limits.ts';
-import { connectRaw, gate, open, push, raw, seedLayer, sha256, statusOf } from '../../support/http.js';
+import { MiB } from '../../../src/shared/limits.ts';
+import { connectRaw, gate, open, push, seedLayer, sha256 } from '../../support/http.js';
 import { forwardedTo, plateau, startPair, until } from '../../support/world.js';
-
-test('headers may be large, but not past the limit', async () => {
-  const { registry, url } = await startPair();
-  const withHeaderOf = (size) =>
-    raw(url, 'GET /registry/vm HTTP/1.1', ['Host: localhost', `X-Big: ${'x'.repeat(size)}`]);
-  expect(await withHeaderOf(65 * KiB)).toMatchObject({
-    status: 431,
-    text: expect.stringContaining('larger than 64 KiB'),
-  });
-  expect(forwardedTo(registry)).toEqual([]);
-  expect((await withHeaderOf(15 * KiB)).status).toBe(200);
-});
-
-test.each(['GET /registry/vm HTTP/1.1\r\nHost: local', ''])('unfinished headers time out (%#)', async (start) => {
-  const { registry, url } = await startPair({}, { limits: { headerMs: 200 } });
-  const client = await connectRaw(url);
-  client.socket.write(start);
-  await client.closed;
-  expect(client.text).toMatch(/^HTTP\/1.1 408.*did not arrive within 200ms/s);
-  expect(forwardedTo(registry)).toEqual([]);
-});
-
-test('connections past the limit get a 503, while health still answers', async () => {
-  const { registry, proxy, url } = await startPair({}, { limits: { connectionsPerListener: 5 } });
-  const idle = await Promise.all(Array.from({ length: 5 }, () => connectRaw(url)));
-  expect(await raw(url, 'GET /registry/vm HTTP/1.1')).toMatchObject({
-    status: 503,
-    text: expect.stringContaining('more than 5 connections'),
-  });
-  expect(forwardedTo(registry)).toEqual([]);
-  expect(await statusOf(`${proxy.ops}/readyz`)).toBe(200);
-
-  idle[0].socket.destroy();
-  await expect.poll(async () => (await raw(url, 'GET /registry/vm HTTP/1.1')).status).toBe(200);
-});
-
-test('pipelined requests count against the limit as connections do', async () => {
-  const { registry, url } = await startPair({}, { limits: { requestsPerListener: 3 } });
-  const { fault, held, release } = gate();
-  registry.inject(/vm/, fault);
-  const client = await connectRaw(url);
-  client.socket.write('GET /registry/vm HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(50));
-  await until(() => held.length === 1);
-  release();
-  await client.closed;
-  expect(client.text.match(/HTTP\/1.1 \d+/g).map((line) => Number(line.slice(-3)))).toEqual([200, 200, 200, 503]);
-  expect(forwardedTo(registry)).toHaveLength(3);
-});
 
 describe('the budget for bodies', () => {
   const bufferBytes = 4 * MiB;

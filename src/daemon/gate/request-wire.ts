@@ -1,0 +1,141 @@
+import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import { Failure } from '../../shared/failure.ts';
+import { LIMITS } from '../../shared/limits.ts';
+import { Wire } from '../../shared/net/wire.ts';
+import { formatBytes, formatDuration } from '../../shared/units.ts';
+import type { TimeShare } from './time-share.ts';
+
+const LINE_FEED = 0x0a;
+const BLANK_LINE = Buffer.from('\n\r\n');
+
+export interface RequestWireOptions {
+  /** The share that the reading is charged to. It changes when the caller has been looked up. */
+  time(): TimeShare;
+  onBadHead(failure: Failure): void;
+}
+
+/**
+ * A client's wire. Node would parse every request that has arrived, and a client could make that any amount of work.
+ * So bytes are passed on piece by piece: never past the end of a request, and only while the caller has time left.
+ */
+export class RequestWire extends Wire {
+  readonly #options: RequestWireOptions;
+  /** What has been read from the socket, and may not be passed on yet. Reading pauses while there is any. */
+  readonly #held: Buffer[] = [];
+  #state: 'reading head' | 'serving' | 'answered' | 'stopped' = 'reading head';
+  #headBytes = 0;
+  #headTimer?: NodeJS.Timeout;
+  /** What is still to come of a body of stated length. */
+  #bodyBytesLeft = 0;
+
+  constructor(socket: Socket, options: RequestWireOptions) {
+    super(socket);
+    this.#options = options;
+    this.#startHeadTimer();
+    this.socket.once('close', () => this.stop());
+  }
+
+  override hold(request: IncomingMessage): void {
+    super.hold(request);
+    this.#state = 'serving';
+    this.#headBytes = 0;
+    this.#bodyBytesLeft = Number(request.headers['content-length'] ?? 0);
+    this.#stopHeadTimer();
+  }
+
+  /** Call when an answer has left. The next request is not read before that. */
+  answered(): void {
+    if (this.#state === 'serving') this.#state = 'answered';
+    this.resumeIfWanted();
+  }
+
+  /** Nothing more is passed on. */
+  stop(): void {
+    this.#state = 'stopped';
+    this.#stopHeadTimer();
+  }
+
+  protected override take(chunk: Buffer): void {
+    const rest = this.#held.length > 0 ? chunk : this.#passOn(chunk);
+    if (rest.length > 0) this.#held.push(Buffer.from(rest));
+  }
+
+  protected override wantsMore(): boolean {
+    if (this.#held.length === 0) return super.wantsMore();
+    if (this.#canPassOn()) this.#options.time().wait(this.#passHeldOn);
+    return false;
+  }
+
+  readonly #passHeldOn = (): void => {
+    const [first] = this.#held;
+    if (!first) return;
+    const rest = this.#passOn(first);
+    if (rest.length > 0) this.#held[0] = rest;
+    else this.#held.shift();
+    this.resumeIfWanted();
+  };
+
+  /** Returns what has to wait. */
+  #passOn(bytes: Buffer): Buffer {
+    const time = this.#options.time();
+    let rest = bytes;
+    while (rest.length > 0 && !time.isSpent && this.#canPassOn()) {
+      const startedAt = performance.now();
+      const passedBytes = this.isMidBody || this.isClosing ? this.#passBodyOn(rest) : this.#passHeadOn(rest);
+      rest = rest.subarray(passedBytes);
+      time.charge(performance.now() - startedAt);
+    }
+    return rest;
+  }
+
+  #canPassOn(): boolean {
+    if (this.#state === 'stopped' || this.socket.readableEnded) return false;
+    const isWaitingForAnswer = this.#state === 'serving' && !this.isMidBody && !this.isClosing;
+    return !isWaitingForAnswer && super.wantsMore();
+  }
+
+  #passBodyOn(bytes: Buffer): number {
+    const length = this.#bodyBytesLeft > 0 ? Math.min(bytes.length, this.#bodyBytesLeft) : lengthToBlankLine(bytes);
+    this.#bodyBytesLeft -= length;
+    super.take(bytes.subarray(0, length));
+    return length;
+  }
+
+  /** Node counts only the names and values of a head against its limit. This counts every byte. */
+  #passHeadOn(bytes: Buffer): number {
+    const length = lengthToBlankLine(bytes);
+    this.#state = 'reading head';
+    this.#headBytes += length;
+    if (this.#headBytes > LIMITS.headerBytes) this.#options.onBadHead(headTooLarge());
+    else super.take(bytes.subarray(0, length));
+    if (this.#state === 'reading head') this.#startHeadTimer();
+    return length;
+  }
+
+  #startHeadTimer(): void {
+    this.#headTimer ??= setTimeout(() => {
+      const problem = `the headers did not arrive within ${formatDuration(LIMITS.headerMs)}`;
+      this.#options.onBadHead(new Failure('headers-too-slow', problem));
+    }, LIMITS.headerMs);
+  }
+
+  #stopHeadTimer(): void {
+    clearTimeout(this.#headTimer);
+    this.#headTimer = undefined;
+  }
+}
+
+export function headTooLarge(): Failure {
+  const problem = `the headers are larger than ${formatBytes(LIMITS.headerBytes)} or ${LIMITS.headerLines} lines`;
+  return new Failure('headers-too-large', problem);
+}
+
+/** A head ends with a blank line, and so does a chunked body. So no request can end before the first one. */
+function lengthToBlankLine(bytes: Buffer): number {
+  // The blank line may have begun in the previous chunk.
+  if (bytes[0] === LINE_FEED) return 1;
+  if (bytes[1] === LINE_FEED) return 2;
+  const start = bytes.indexOf(BLANK_LINE);
+  return start < 0 ? bytes.length : start + BLANK_LINE.length;
+}

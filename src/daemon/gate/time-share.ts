@@ -1,0 +1,57 @@
+/** What one party may use of each turn of the event loop. */
+const SLICE_MS = 2;
+/** A port accepts one connection in each turn. So while connections arrive, turns are kept short to reach the last of them. */
+const SHORT_SLICE_MS = 0.05;
+/** The most of an overrun that is made up for. A longer one was probably a pause of the whole process. */
+const MOST_DEBT_MS = 5;
+/** Added to each piece of work, for the system calls around it, which cannot be timed. */
+const OVERHEAD_MS = 0.02;
+
+let acceptedConnections = 0;
+
+export function noteAcceptedConnection(): void {
+  acceptedConnections++;
+}
+
+/** One party's share of the event loop's time. Its connections take turns in it, so more of them get no more time. */
+export class TimeShare {
+  /** In order of arrival. */
+  readonly #waiting = new Set<() => void>();
+  #leftMs = SLICE_MS;
+  #isRefillDue = false;
+  #connectionsAtRefill = acceptedConnections;
+
+  get isSpent(): boolean {
+    return this.#leftMs <= 0;
+  }
+
+  charge(ms: number): void {
+    this.#leftMs = Math.max(this.#leftMs - ms - OVERHEAD_MS, -MOST_DEBT_MS);
+    if (this.isSpent) this.#refillSoon();
+  }
+
+  /** Calls back once, in a later turn that has time left. */
+  wait(work: () => void): void {
+    this.#waiting.add(work);
+    this.#refillSoon();
+  }
+
+  #refillSoon(): void {
+    if (this.#isRefillDue) return;
+    this.#isRefillDue = true;
+    setImmediate(() => this.#refill());
+  }
+
+  #refill(): void {
+    const sliceMs = this.#connectionsAtRefill === acceptedConnections ? SLICE_MS : SHORT_SLICE_MS;
+    this.#connectionsAtRefill = acceptedConnections;
+    this.#leftMs = Math.min(this.#leftMs + sliceMs, SLICE_MS);
+    for (const work of this.#waiting) {
+      if (this.isSpent) break;
+      this.#waiting.delete(work);
+      work();
+    }
+    this.#isRefillDue = false;
+    if (this.isSpent || this.#waiting.size > 0) this.#refillSoon();
+  }
+}
