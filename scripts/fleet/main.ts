@@ -6,7 +6,6 @@ const OUTAGES = [
   ['down', 0.5],
   ['down', 10],
   ['refusing', 10],
-  ['refusing', 60],
 ] as const;
 
 const atRegistry: Record<string, object> = {};

@@ -2,6 +2,7 @@ import { KeyRefresher } from '../../src/daemon/sessions/key-refresher.ts';
 import type { Timing } from '../../src/daemon/sessions/schedule.ts';
 import { SessionKeeper } from '../../src/daemon/sessions/session-keeper.ts';
 import { Upstream } from '../../src/daemon/upstreams/upstream.ts';
+import { Failure } from '../../src/shared/failure.ts';
 import { HOUR, MINUTE, SECOND } from '../../src/shared/limits.ts';
 import { FakeClock, seededRandom } from '../lib/fake-clock.ts';
 import { type Outage, Registry } from './registry.ts';
@@ -42,7 +43,8 @@ export async function simulateFleet(size: number, outageMs: number, outage: Outa
 
   // Every node has traffic, as with an agent's heartbeat, so all notice at once.
   registry.crash(outage);
-  for (const proxy of proxies) void proxy.check();
+  for (const proxy of proxies)
+    void (outage === 'down' ? proxy.failed(new Failure('unreachable', 'down')) : proxy.check());
   const during = await pass(outageMs);
 
   registry.outage = undefined;
