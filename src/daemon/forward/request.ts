@@ -5,12 +5,12 @@ import type { Bandwidth } from '../bodies/bandwidth.ts';
 import type { BufferPool } from '../bodies/buffer-pool.ts';
 import type { Download } from '../bodies/download.ts';
 import type { Exchange } from '../bodies/exchange.ts';
-import type { ReadAheadPool } from '../bodies/read-ahead-pool.ts';
 import type { Upload } from '../bodies/upload.ts';
 import type { Clock } from '../clock.ts';
-import type { Affinity } from '../upstreams/affinity.ts';
+import type { ReadAheadPool } from '../parallel/read-ahead-pool.ts';
 import type { UpstreamList } from '../upstreams/upstreams.ts';
 import type { Activity } from './activity.ts';
+import type { Affinity } from './affinity.ts';
 
 /** How the gate's policy wants a request to be treated. */
 export interface Permit {

@@ -1,10 +1,10 @@
 import type { OneConnectionReason } from '../../shared/contracts/log-lines.ts';
 import { LIMITS, SECOND } from '../../shared/limits.ts';
 import { unpaced } from '../../shared/net/sink.ts';
-import type { Lease } from '../bodies/read-ahead-pool.ts';
 import type { Clock } from '../clock.ts';
 import { watchForQueuedRequest } from './queued-request.ts';
 import type { RangeFailure, RangeFetcher } from './range-fetcher.ts';
+import type { Lease } from './read-ahead-pool.ts';
 
 /** A piece is never late before this. A new connection takes about that long to reach its speed on a long link. */
 const LATE_PIECE_MS = SECOND;

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { FakeClock } from '../../../scripts/lib/fake-clock.ts';
-import { Affinity } from '../../../src/daemon/upstreams/affinity.ts';
+import { Affinity } from '../../../src/daemon/forward/affinity.ts';
 
 test('of two writes that have chosen different upstreams at once, the later is not sent', () => {
   const all = [{ name: 'first' }, { name: 'second' }];

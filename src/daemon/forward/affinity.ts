@@ -1,8 +1,8 @@
 import { LIMITS, MINUTE, SECOND } from '../../shared/limits.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 import type { Clock } from '../clock.ts';
-import type { Upstream } from './upstream.ts';
-import type { UpstreamList } from './upstreams.ts';
+import type { Upstream } from '../upstreams/upstream.ts';
+import type { UpstreamList } from '../upstreams/upstreams.ts';
 
 /** After a push's last request, its next one waits for the same upstream rather than go elsewhere for this long... */
 const PUSH_BINDS_MS = 15 * SECOND;
