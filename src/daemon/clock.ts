@@ -28,3 +28,19 @@ export function createClock(monotonic = () => performance.now(), wall = () => Da
     },
   };
 }
+
+let pendingTurn: Promise<void> | undefined;
+
+/**
+ * Resolves when the event loop has handled all the I/O that is ready, for every caller at once. Busy requests then take
+ * each step together, and their writes leave back to back; apart, each write has to wake its receiver anew.
+ */
+export function nextTurn(): Promise<void> {
+  pendingTurn ??= new Promise((resolve) => {
+    setImmediate(() => {
+      pendingTurn = undefined;
+      resolve();
+    });
+  });
+  return pendingTurn;
+}

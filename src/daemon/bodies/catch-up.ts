@@ -57,13 +57,13 @@ export class CatchUp implements Sink {
   #check(known: Buffer): void {
     this.#checkedBytes += known.length;
     this.#exchange.postponeIdleTimeout();
-    this.#exchange.stats.noteCatchingUp({ bytes: this.#checkedBytes, totalBytes: this.#knownBytes });
+    this.#exchange.stats.catchingUp = { bytes: this.#checkedBytes, totalBytes: this.#knownBytes };
     if (!this.#verifier?.accepts(known)) {
       this.#state = 'different';
       this.#handlers.onDifference();
     } else if (this.#checkedBytes === this.#knownBytes) {
       this.#state = 'caught up';
-      this.#exchange.stats.noteCatchingUp(undefined);
+      this.#exchange.stats.catchingUp = undefined;
       this.#handlers.onCaughtUp();
     }
   }

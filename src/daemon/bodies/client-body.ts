@@ -16,7 +16,8 @@ export class ClientBody implements Sink {
     const pump = new Pump(pool, {
       length,
       onProgress() {
-        exchange.downloaded(pump.bytes);
+        exchange.bytesOut = pump.bytes;
+        exchange.postponeIdleTimeout();
         if (!pump.isBackedUp && !response.writableEnded) stats.shiftWait('client', 'upstream');
       },
       onBackedUp: () => stats.waitFor('client'),

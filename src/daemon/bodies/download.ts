@@ -45,6 +45,8 @@ export interface DownloadOptions {
  * the first byte, because until then there would be nothing to compare.
  */
 export class Download {
+  /** Called once the client has a head and its body is being streamed. For a small reply that never happens. */
+  onStreaming?: (body: ClientBody) => void;
   readonly #exchange: Exchange;
   readonly #upload: Upload;
   readonly #options: DownloadOptions;
@@ -58,7 +60,6 @@ export class Download {
   #share?: Share;
   /** Set while a reply's body is being read from it. */
   #connection?: Connection;
-  #announceBody?: (body: ClientBody) => void;
 
   constructor(exchange: Exchange, upload: Upload, options: DownloadOptions) {
     this.#exchange = exchange;
@@ -79,6 +80,10 @@ export class Download {
   /** Grows with each byte of the latest reply, also while that only repeats what the client has. */
   get progress(): number {
     return this.bytes + (this.#catchUp?.checkedBytes ?? 0);
+  }
+
+  get isCatchingUp(): boolean {
+    return this.#catchUp?.hasCaughtUp === false;
   }
 
   /** The length that its head states. */
@@ -106,11 +111,6 @@ export class Download {
   /** True while the client or the bandwidth limit holds it back, so that a faster upstream would not help. */
   get isHeldBack(): boolean {
     return Boolean(this.#body?.isBackedUp || this.#share?.isInDebt);
-  }
-
-  /** Calls back once the client has a head and its body is being streamed. For a small reply that never happens. */
-  whenStreaming(call: (body: ClientBody) => void): void {
-    this.#announceBody = call;
   }
 
   /** Makes what goes into `sink` count against this download's share of the bandwidth limit. */
@@ -227,7 +227,7 @@ export class Download {
     try {
       await connection.receive(reply, this.metered(catchUp));
     } finally {
-      this.#exchange.stats.noteCatchingUp(undefined);
+      this.#exchange.stats.catchingUp = undefined;
     }
     if (!catchUp.hasCaughtUp) throw changed;
   }
@@ -257,7 +257,8 @@ export class Download {
     this.#take(connection, reply);
     this.#sendHead(connection, reply);
     if (exchange.response.statusCode >= 400) exchange.stats.noteErrorBody(body);
-    exchange.downloaded(body.length);
+    exchange.bytesOut = body.length;
+    exchange.postponeIdleTimeout();
     exchange.response.end(body);
   }
 
@@ -273,14 +274,14 @@ export class Download {
     const { limit } = this.#options;
     this.#source = server.name;
     this.#length = statedLength(reply);
-    if (exchange.method === 'GET') exchange.expect(this.#length || undefined);
+    if (exchange.method === 'GET') exchange.expectedBytes = this.#length || undefined;
     if (limit && !reply.complete) this.#share = new Share(limit, exchange, 'upstream', this.#length);
   }
 
   #openBody(connection: Connection, reply: IncomingMessage, isResumable = false): ClientBody {
     this.#sendHead(connection, reply);
     this.#body = new ClientBody(this.#exchange, this.#options.pool, this.#length, isResumable);
-    this.#announceBody?.(this.#body);
+    this.onStreaming?.(this.#body);
     return this.#body;
   }
 
@@ -293,7 +294,7 @@ export class Download {
     const { request, response, stats } = this.#exchange;
     this.#sentHead = reply;
     this.#upload.forget();
-    stats.noteFirstByte();
+    stats.firstByteAt = performance.now();
 
     response.sendDate = false;
     response.writeHead(reply.statusCode ?? 502, reply.statusMessage, replyHeaders(reply, server, request.headers.host));

@@ -6,8 +6,6 @@ import { formatDuration } from '../../shared/units.ts';
 import { replyWithFailure } from './error-reply.ts';
 import { ExchangeStats } from './stats.ts';
 
-export type { UpstreamError } from './stats.ts';
-
 export type ForwardingListener = 'registry' | 'queue';
 
 /** A request that the gate has let in. */
@@ -46,15 +44,17 @@ export class Exchange implements Admitted {
   readonly method: string;
   /** The target without its query, which may hold a client's secrets. */
   readonly path: string;
+  bytesIn = 0;
+  bytesOut = 0;
+  /** The size of the upload or download, where it is known. */
+  expectedBytes?: number;
+  /** The upstream to which the request was last sent. Until there is one, no server can have acted on it. */
+  upstream?: string;
 
   readonly #over = new Abortable();
   readonly #idleMs: number;
   #idleTimer: NodeJS.Timeout;
   #movedAt = this.startedAt;
-  #bytesIn = 0;
-  #bytesOut = 0;
-  #expectedBytes?: number;
-  #upstream?: string;
   #failure?: Failure;
 
   constructor({ listener, request, response, wire, closed, target, account }: Admitted, idleMs: number) {
@@ -79,24 +79,6 @@ export class Exchange implements Admitted {
     return this.#over;
   }
 
-  get bytesIn(): number {
-    return this.#bytesIn;
-  }
-
-  get bytesOut(): number {
-    return this.#bytesOut;
-  }
-
-  /** The size of the upload or download, where it is known. */
-  get expectedBytes(): number | undefined {
-    return this.#expectedBytes;
-  }
-
-  /** The upstream to which the request was last sent. Until there is one, no server can have acted on it. */
-  get upstream(): string | undefined {
-    return this.#upstream;
-  }
-
   get failure(): Failure | undefined {
     return this.#failure;
   }
@@ -104,24 +86,6 @@ export class Exchange implements Admitted {
   get outcome(): 'ok' | 'failed' | 'aborted' {
     if (this.#failure) return 'failed';
     return this.response.writableEnded ? 'ok' : 'aborted';
-  }
-
-  sendingTo(upstream: string): void {
-    this.#upstream = upstream;
-  }
-
-  expect(bytes: number | undefined): void {
-    this.#expectedBytes = bytes;
-  }
-
-  uploaded(totalBytes: number): void {
-    this.#bytesIn = totalBytes;
-    this.postponeIdleTimeout();
-  }
-
-  downloaded(totalBytes: number): void {
-    this.#bytesOut = totalBytes;
-    this.postponeIdleTimeout();
   }
 
   postponeIdleTimeout(): void {

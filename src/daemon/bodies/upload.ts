@@ -105,13 +105,14 @@ export class Upload {
       length: this.length,
       keepBytes: LIMITS.replayBodyBytes,
       onProgress: () => {
-        exchange.uploaded(pump.bytes);
+        exchange.bytesIn = pump.bytes;
+        exchange.postponeIdleTimeout();
         if (!pump.isBackedUp) this.#waitForClient();
       },
       onBackedUp: waitForUpstream,
     });
     const sink = limit ? new Share(limit, exchange, 'client', this.length).meter(pump) : pump;
-    exchange.expect(this.length);
+    exchange.expectedBytes = this.length;
     exchange.wire.receive(exchange.request, sink, () => {
       this.#hasArrived = true;
       waitForUpstream();

@@ -13,7 +13,7 @@ const PUSH_PREFERS_MS = 2 * MINUTE;
 interface Request {
   exchange: Exchange;
   permit: { partOfPush: boolean; isWrite: boolean };
-  context: { upstreams: UpstreamList };
+  context: { upstreams: UpstreamList; activity?: { isUnderWay: boolean } };
 }
 
 /**
@@ -35,10 +35,10 @@ export class Affinity {
   }
 
   /** Call when a request begins. A write that is tied then keeps the tie alive, however long it has to wait. */
-  join(request: Request, isUnderWay: boolean): void {
+  join(request: Request): void {
     const { exchange, permit } = request;
     if (!canBeSplit(request)) return;
-    if (permit.isWrite && this.#tiedUpstream(request, isUnderWay)) this.#running.set(exchange, 'waiting');
+    if (permit.isWrite && this.#tiedUpstream(request)) this.#running.set(exchange, 'waiting');
     void exchange.closed.then(() => {
       if (this.#running.get(exchange) === 'sent') this.#lastEndedAt = this.#clock.now();
       this.#running.delete(exchange);
@@ -58,10 +58,10 @@ export class Affinity {
   }
 
   /** Call just before sending. Returns false if another request has tied the push to another upstream meanwhile. */
-  claim(request: Request, upstream: Upstream, isUnderWay: boolean): boolean {
+  claim(request: Request, upstream: Upstream): boolean {
     const { exchange, permit, context } = request;
     if (!canBeSplit(request) || !context.upstreams.writable.includes(upstream)) return true;
-    const tied = this.#tiedUpstream(request, isUnderWay);
+    const tied = this.#tiedUpstream(request);
     if (tied && tied !== upstream) return false;
     // A HEAD may be a pull's or a monitor's, so it must not keep the tie of an earlier write alive.
     if (tied && !permit.isWrite) return true;
@@ -71,7 +71,7 @@ export class Affinity {
   }
 
   /** A HEAD is free to move until the push has written something. */
-  #tiedUpstream(request: Request, isUnderWay: boolean): Upstream | undefined {
+  #tiedUpstream(request: Request, isUnderWay = request.context.activity?.isUnderWay): Upstream | undefined {
     if (!request.permit.isWrite && !this.#push?.hasWritten) return undefined;
     return this.#recentUpstream(request, isUnderWay ? LIMITS.underWayMs : PUSH_BINDS_MS);
   }

@@ -1,8 +1,7 @@
 // Decides whether a request is sent again, where to, and when. Nothing else decides that, and this changes nothing.
 import { LIMITS } from '../../shared/limits.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
-import type { History } from './history.ts';
-import type { Outcome, OutcomeKind } from './outcome.ts';
+import { type History, is401, type Outcome, type OutcomeKind } from './history.ts';
 import type { Timeouts } from './request.ts';
 
 /** The pause between two rounds of attempts grows from the one to the other. */
@@ -98,14 +97,13 @@ function isHopeless(situation: Situation, history: History, { kind }: Outcome): 
   const mayHaveActed = !NOT_ACTED_ON.includes(kind);
   if (!situation.canStartOver || (mayHaveActed && !situation.isRepeatable)) return true;
   if (kind === 'changed' || history.rereads >= MOST_REREADS) return true;
-  const is401 = kind === 'session lost' || kind === 'unauthorized';
-  return is401 && history.replays > MOST_REPLAYS[kind] && situation.urgency !== 'resuming';
+  return is401(kind) && history.replays > MOST_REPLAYS[kind] && situation.urgency !== 'resuming';
 }
 
 /** After these outcomes the same upstream is likely to do better at once. */
 function deservesAnotherTry(history: History, { kind }: Outcome): boolean {
   if (kind === 'stale') return history.stale <= MOST_STALE;
-  if (kind === 'session lost' || kind === 'unauthorized') return history.replays <= MOST_REPLAYS[kind];
+  if (is401(kind)) return history.replays <= MOST_REPLAYS[kind];
   return kind === 'range ignored';
 }
 

@@ -1,13 +1,10 @@
 // What the retry loop works with.
 
 import type { Failure } from '../../shared/failure.ts';
-import type { Bandwidth } from '../bodies/bandwidth.ts';
-import type { BufferPool } from '../bodies/buffer-pool.ts';
 import type { Download } from '../bodies/download.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 import type { Upload } from '../bodies/upload.ts';
 import type { Clock } from '../clock.ts';
-import type { ReadAheadPool } from '../parallel/read-ahead-pool.ts';
 import type { UpstreamList } from '../upstreams/upstreams.ts';
 import type { Activity } from './activity.ts';
 import type { Affinity } from './affinity.ts';
@@ -49,11 +46,6 @@ export interface RoutingContext {
   activity?: Activity;
   timeouts: Timeouts;
   observer: Observer;
-  pool: BufferPool;
-  readAhead: ReadAheadPool;
-  pullStreams: number;
-  /** Unset on the queue, which is never limited. */
-  bandwidth?: { up: Bandwidth; down: Bandwidth };
   clock: Clock;
 }
 

@@ -2,13 +2,11 @@ import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import type { Signal } from '../../shared/net/signal.ts';
 import { formatDuration } from '../../shared/units.ts';
-import type { Exchange } from '../bodies/exchange.ts';
 import type { Clock } from '../clock.ts';
-import { Attempt } from './attempt.ts';
+import { attempt } from './attempt.ts';
 import { deliver } from './deliver.ts';
-import { afterAttempt, afterPause, type History, NO_ATTEMPTS } from './history.ts';
+import { afterAttempt, afterPause, type History, is401, NO_ATTEMPTS, type Outcome } from './history.ts';
 import { nextStep, type Situation, type Wait } from './next-step.ts';
-import type { Outcome } from './outcome.ts';
 import type { UpstreamRequest } from './request.ts';
 
 /**
@@ -37,18 +35,14 @@ async function retry(request: UpstreamRequest, earlier: History): Promise<void> 
         continue;
       }
       history.last?.held?.connection.close();
-      if (was401(history.last)) exchange.stats.noteReplay();
-      const outcome = await new Attempt(request, step, history).run();
+      if (history.last && is401(history.last.kind)) exchange.stats.replays++;
+      const outcome = await attempt(request, step, history);
       if (outcome === 'delivered') return;
       history = afterAttempt(history, outcome, clock.now());
     }
   } finally {
     history.last?.held?.connection.close();
   }
-}
-
-function was401(outcome: Outcome | undefined): boolean {
-  return outcome?.kind === 'session lost' || outcome?.kind === 'unauthorized';
 }
 
 function situationOf(request: UpstreamRequest, history: History, isUnderWay: boolean): Situation {
@@ -79,22 +73,16 @@ function situationOf(request: UpstreamRequest, history: History, isUnderWay: boo
 
 /** Records the pause, and does what may shorten it or keep the request's pull alive. */
 function beginPause({ context, exchange }: UpstreamRequest, wait: Wait, last: Outcome, isUnderWay: boolean): void {
-  notePause(exchange, wait, last);
-  if (mayLackConnection(last)) context.readAhead.recallLeasesOf(last.upstream.name);
-  if (wait.isOutage && isUnderWay) context.activity?.prolong();
-}
-
-function notePause(exchange: Exchange, wait: Wait, last: Outcome): void {
-  const { upstream, retryAfterMs } = last;
+  const { upstream, retryAfterMs, held } = last;
   const outage = upstream.health === 'down' ? upstream.trouble?.failure : undefined;
   const { problem } = outage ?? last.failure;
-  const reason = retryAfterMs ? `${problem}, and asked for a pause of ${formatDuration(retryAfterMs)}` : problem;
-  exchange.stats.notePause(reason, wait.isOutage ? 'outage' : 'upstream');
-}
+  const askedPause = retryAfterMs ? `, and asked for a pause of ${formatDuration(retryAfterMs)}` : '';
+  exchange.stats.waitingFor = problem + askedPause;
+  exchange.stats.waitFor(wait.isOutage ? 'outage' : 'upstream');
 
-/** A gateway that limits connections refuses in these ways, and parallel pulls may have taken all that it allows. */
-function mayLackConnection({ held }: Outcome): boolean {
-  return !held || held.reply.statusCode === 429 || held.reply.statusCode === 503;
+  // A gateway that limits connections refuses in these ways, and parallel pulls may have taken all that it allows.
+  if (!held || held.reply.statusCode === 429 || held.reply.statusCode === 503) upstream.refusals++;
+  if (wait.isOutage && isUnderWay) context.activity?.prolong();
 }
 
 function pause(clock: Clock, ms: number, signal: Signal): Promise<void> {

@@ -3,282 +3,282 @@ import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { formatDuration } from '../../shared/units.ts';
 import type { ClientBody } from '../bodies/client-body.ts';
+import { NO_ATTEMPTS } from '../forward/history.ts';
 import type { UpstreamRequest } from '../forward/request.ts';
 import { answer } from '../forward/retry-loop.ts';
-import { Alarm } from './alarm.ts';
-import { OrdinaryReply } from './ordinary-reply.ts';
-import { PieceWindow, STALLED_PIECE_MS } from './piece-window.ts';
+import { PATIENCE_MS, PieceWindow } from './piece-window.ts';
 import { RangeFetcher, type RangeResult } from './range-fetcher.ts';
-import { Stopwatch } from './stopwatch.ts';
+import type { ReadAheadPool } from './read-ahead-pool.ts';
 
-/** Between two looks at a window in which nothing happens. */
-const WINDOW_CHECK_MS = 50;
+// Rates are in bytes a millisecond.
+const POLL_MS = 50;
+/** Each piece costs a request and a copy, so pieces cannot beat a connection of 400 MB/s. */
+const FAST_ENOUGH = 400_000;
 
-/** Pieces count as faster only by this factor, so that noise is not taken for a gain. */
+/** Pieces have to be this much faster than one connection, so that noise is not taken for a gain. */
 const LEAST_GAIN = 1.2;
+/** A rate below this share of another is clearly slower, and one below the second share is hopeless. */
+const SLOWER = 0.8;
+const VERY_SLOW = 0.1;
+const MOST_RECONNECTS = 5;
+
 /** After pieces have lost time, the wait before the next round is at least this multiple of the time lost. */
-const STRETCH_PER_LOSS = 8;
-
-/** On a link with loss, TCP gets ever slower. Connections are renewed when a lap falls below this share of the best lap's rate. */
-const WORN_OUT_SHARE = 0.8;
-
-/** Going back discards the pieces. So they hold at most this share of the download, plus what one connection gets in a lap. */
+const BACKOFF_PER_LOSS = 8;
+/** A failure discards the pieces. So they hold at most this share of the download, plus what one connection gets in an interval. */
 const MOST_AT_RISK = 0.2;
 
-/** The probe leaves out a byte, because a server may answer a range that covers the whole file with a 200. */
-const PROBE_SKIPS_BYTES = 1;
-
-/** Why a round has left the pull on one connection, and by how much it has delayed the pull. */
-interface WayBack {
-  /** Unset if the round has shown nothing, so that the earlier reason stands. */
-  reason?: OneConnectionReason;
-  lostMs?: number;
-  /** Set if the ordinary reply was stopped, to the rate that it had. */
-  formerRate?: number;
-  /** The break or stall that has ended the pieces, if one has. */
-  cause?: Failure;
+/** Lets a GET go over several connections, if its reply turns out to be large. Call it before the request is sent. */
+export function splitIfLarge(request: UpstreamRequest, streams: number, memory: ReadAheadPool): void {
+  const { exchange, download, usesOurCredential } = request;
+  const { stats } = exchange;
+  download.onStreaming = (body) => {
+    stats.oneConnectionBecause = download.rangeSource ? 'no faster' : 'no validator';
+    // The proxy cannot renew a client's own session. One connection outlives that session, but pieces would not.
+    if (!usesOurCredential) stats.oneConnectionBecause = 'own credential';
+    if (!usesOurCredential || (download.length ?? 0) < LIMITS.parallelFromBytes) return;
+    new ParallelPull(request, body, streams, memory).run().catch((error) => exchange.fail(Failure.from(error)));
+  };
 }
 
 /**
- * Fetches a large download over several connections, where that is faster. Each round has up to three states:
+ * Fetches a large download in pieces, for as long as that is faster. It works in rounds:
  *
- * 1. One connection: the ordinary reply runs, with all its waiting and resuming, and its rate is measured.
- * 2. Proving: the ordinary reply goes on, while pieces further ahead show whether they add speed.
- * 3. In pieces: the ordinary reply is stopped, and the client gets the pieces in order. Their rate is measured over
- *    laps of two seconds.
+ * 1. The ordinary reply runs, with all the waiting and resuming of the retry loop, and its rate is measured.
+ * 2. The first pieces are asked for. Once all of them flow, the ordinary reply is closed.
+ * 3. The client gets the pieces in order. If they fail or are no faster, a new retry loop asks for the rest.
  *
- * There is one way back. If pieces fail or are no faster, the pull stays on one connection for a stretch of time, which
- * doubles after each round that has not paid for it. Rates are in bytes a millisecond.
+ * Time in which the client or the bandwidth limit holds the download back is never measured, so it decides nothing.
  */
-export class ParallelPull {
-  readonly #request: UpstreamRequest;
-  readonly #body: ClientBody;
-  readonly #ordinary: OrdinaryReply;
-  readonly #alarm: Alarm;
+class ParallelPull {
+  /** Ends the current `#sleep`. */
+  #wake = () => {};
+  readonly #onChange = () => this.#wake();
 
-  /** Answers a GET. It is an ordinary request, at the usual cost, unless its reply turns out to be large. */
-  static answer(request: UpstreamRequest): Promise<void> {
-    const { exchange, download, usesOurCredential } = request;
-    download.whenStreaming((body) => {
-      // The proxy cannot renew a client's own session. One connection outlives that session, but pieces would not.
-      if (!usesOurCredential) return exchange.stats.noteOneConnection('own credential');
-      // This reason stands if the pull ends before a round has found a better one.
-      exchange.stats.noteOneConnection(download.rangeSource ? 'no faster' : 'no validator');
-      if ((download.length ?? 0) < LIMITS.parallelFromBytes) return;
-      new ParallelPull(request, body).#run().catch((error: unknown) => exchange.fail(Failure.from(error)));
-    });
-    return answer(request);
+  constructor(
+    readonly request: UpstreamRequest,
+    readonly body: ClientBody,
+    readonly streams: number,
+    readonly memory: ReadAheadPool,
+  ) {
+    void request.exchange.closed.then(this.#onChange);
   }
 
-  private constructor(request: UpstreamRequest, body: ClientBody) {
-    this.#request = request;
-    this.#body = body;
-    this.#alarm = new Alarm(request.context.clock);
-    this.#ordinary = new OrdinaryReply(request, this.#alarm);
-  }
-
-  async #run(): Promise<void> {
-    let stretchMs = 0;
-    while (!this.#ordinary.hasEnded && this.#missingBytes > PROBE_SKIPS_BYTES) {
-      const wayBack = await this.#round(stretchMs);
-      if (this.#ordinary.hasEnded) return;
-      if (wayBack === 'complete') return this.#body.end();
-      const { reason, formerRate, cause, lostMs = 0 } = wayBack;
-      if (reason) this.#request.exchange.stats.noteOneConnection(reason);
-      const pausedMs = formerRate ? await this.#pauseIfAsked() : 0;
-      this.#ordinary.startIfStopped(cause);
-      if (formerRate) await this.#ordinary.replaceIfVerySlow(formerRate);
+  async run(): Promise<void> {
+    const { context, exchange, download } = this.request;
+    const pauseLeftMs = () => context.upstreams.all.find(({ name }) => name === download.source)?.pauseLeftMs ?? 0;
+    let backoffMs = 0;
+    while (!this.#hasEnded) {
+      const lostMs = await this.#round(backoffMs > 0);
       // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
-      if (reason === 'no ranges') return;
-      stretchMs = nextStretchMs(stretchMs, lostMs + pausedMs);
-      await this.#stayOnOneConnection(stretchMs);
+      if (exchange.stats.oneConnectionBecause === 'no ranges') return;
+      // A round that has gained more time than the last wait took ends the doubling, so rare trouble costs little.
+      const doubledMs = -lostMs > backoffMs ? 0 : 2 * backoffMs;
+      backoffMs = Math.max(doubledMs, BACKOFF_PER_LOSS * lostMs, LIMITS.pieceBackoffMs);
+      await this.#wait(backoffMs);
+      await this.#wait(Infinity, () => pauseLeftMs() === 0);
     }
   }
 
-  /** It stays for as long as the server wants a pause, too, because a round would be refused and double the stretch. */
-  async #stayOnOneConnection(stretchMs: number): Promise<void> {
-    await this.#ordinary.runFor(stretchMs);
-    while (this.#pauseLeftMs > 0 && !this.#ordinary.hasEnded) await this.#ordinary.runFor(this.#pauseLeftMs);
-  }
-
-  /**
-   * Waits for a Retry-After before the rest is asked for, and returns the time that took. One connection would not have
-   * had to ask, so the pause is too short to time the pull out, and the retry loop's own wait starts only after it.
-   */
-  async #pauseIfAsked(): Promise<number> {
-    const { context, exchange, download } = this.#request;
-    const { outageMs, idleMs } = context.timeouts;
-    const ms = Math.min(this.#pauseLeftMs, outageMs / 2, idleMs / 2);
-    if (ms === 0) return 0;
-    const reason = `${download.source} asked for a pause of ${formatDuration(this.#pauseLeftMs)}`;
-    exchange.stats.notePause(reason, 'upstream');
-    await this.#ordinary.runFor(ms);
-    return ms;
-  }
-
-  async #round(lastStretchMs: number): Promise<WayBack | 'complete'> {
-    const { context, exchange, download } = this.#request;
+  /** Resolves with the time by which it has delayed the pull. Unless the pull has ended, the ordinary reply runs then. */
+  async #round(isRetry: boolean): Promise<number> {
+    const { context, exchange, download } = this.request;
     const { rangeSource, length = 0 } = download;
-    if (!rangeSource) return { reason: 'no validator' };
-    const fetcher = new RangeFetcher(this.#request, rangeSource);
+    if (!rangeSource) return this.#stay('no validator');
+    const fetcher = new RangeFetcher(this.request, rangeSource);
 
-    const measured = await this.#oneConnection(fetcher);
-    if ('reason' in measured) return measured;
-    const lease = context.readAhead.lease(rangeSource.upstream);
-    if (!lease) return { reason: 'no memory' };
+    const [probe, rate] = await Promise.all([this.#probe(fetcher), this.#measure()]);
+    if (probe.result !== 'served' || this.#hasEnded) return 0;
+    if (fetcher.upstream.pauseLeftMs > 0) return this.#stay('refused');
+    // A reply that has stalled, or is being read again, has no rate to compare with. The retry loop deals with it.
+    if (rate * 1000 < LIMITS.slowestBytesPerSecond || download.isCatchingUp) return 0;
+    // On a very long link, new connections need more time to beat one that is up to speed.
+    const intervalMs = isRetry ? 2 * LIMITS.pieceIntervalMs : LIMITS.pieceIntervalMs;
+    if (isRetry && length - download.bytes < rate * intervalMs) return 0;
+    if (rate > FAST_ENOUGH) return this.#stay('no faster');
+    if (!this.memory.join()) return this.#stay('no memory');
 
-    const window = new PieceWindow({ fetcher, lease, clock: context.clock, length, onChange: this.#alarm.ring });
-    const delivered = this.#timeDelivery();
+    const { memory } = this;
+    const window = new PieceWindow({ fetcher, memory, clock: context.clock, length, onChange: this.#onChange });
+    let lostMs: number;
+    let cause: Failure | undefined;
     try {
-      const { isFaster, rateToBeat } = await this.#proving(window, measured.rate, lastStretchMs);
-      const lostMs = () => delivered.ms - delivered.bytes / Math.max(rateToBeat, 1);
-      // Near the end of a file, there is too little left for pieces to show a gain.
-      const isNearEnd = this.#missingBytes < rateToBeat * LIMITS.lapMs;
-      if (!isFaster) return { reason: window.obstacle ?? (isNearEnd ? undefined : 'no faster'), lostMs: lostMs() };
+      // They begin where the ordinary reply will be when they answer, so that little is fetched twice.
+      const refusal = await this.#startPieces(window, download.bytes + Math.round(rate * probe.ms), rate);
+      if (refusal || this.#hasEnded) return this.#stay(refusal);
       // The ordinary reply may have broken meanwhile, and moved to an upstream whose file these pieces must not continue.
-      const takesOver = download.rangeSource === rangeSource && this.#ordinary.stop();
-      if (!takesOver) return { reason: 'broken', lostMs: lostMs() };
+      if (download.rangeSource !== rangeSource || !download.hangUp()) return this.#stay('broken');
 
-      await this.#inPieces(window, fetcher, rateToBeat);
-      if (this.#missingBytes === 0) return 'complete';
-      const stall = await this.#findStall(window);
-      return {
-        reason: stall ? 'broken' : (window.obstacle ?? 'no faster'),
-        lostMs: lostMs(),
-        formerRate: rateToBeat,
-        cause: fetcher.firstBreak ?? stall,
-      };
+      exchange.stats.oneConnectionBecause = undefined;
+      lostMs = await this.#passPiecesOn(window, fetcher, rate, intervalMs);
+      if (download.bytes === length) this.body.end();
+      if (this.#hasEnded) return 0;
+      cause = fetcher.firstBreak ?? this.#stallOf(window);
+      const slowness = window.lacksMemory ? 'no memory' : 'no faster';
+      exchange.stats.oneConnectionBecause = window.findFailure() ?? (cause ? 'broken' : slowness);
     } finally {
       window.close();
       exchange.stats.noteConnections(1);
     }
+    const pausedMs = await this.#honourRetryAfter(fetcher.upstream.pauseLeftMs);
+    await this.#askForRest(rate, cause);
+    return lostMs + pausedMs;
   }
 
-  /** Measures the ordinary reply. Meanwhile it checks that the way back is open: that the rest can be had as a range. */
-  async #oneConnection(fetcher: RangeFetcher): Promise<{ reason: OneConnectionReason } | { rate: number }> {
-    const { exchange, download } = this.#request;
-    const probe = new AbortController();
-    let result: RangeResult | undefined;
-    void fetcher.tryRest(download.bytes + PROBE_SKIPS_BYTES, probe.signal).then((probed) => {
-      if (probe.signal.aborted) return;
-      result = probed;
-      // The pull may end, and be logged, before this state does.
-      if (probed !== 'served') exchange.stats.noteOneConnection(probed);
-      if (probed === 'no ranges') exchange.stats.noteResumableBy('reading again');
-      this.#alarm.ring();
-    });
+  /** Ends a round that has left the ordinary reply alone, and so has lost no time. */
+  #stay(reason: OneConnectionReason | undefined): number {
+    const { stats } = this.request.exchange;
+    stats.oneConnectionBecause = reason ?? stats.oneConnectionBecause;
+    return 0;
+  }
 
-    const rate = await this.#ordinary.measureRate();
-    await this.#ordinary.runFor(LIMITS.lapMs, () => result !== undefined);
-    probe.abort();
+  /** Checks that the way back to one connection is open: that the rest of the download can be had as a range. */
+  async #probe(fetcher: RangeFetcher): Promise<{ result: RangeResult; ms: number }> {
+    const { context, exchange, download } = this.request;
+    const startedAt = context.clock.now();
+    const controller = new AbortController();
+    const cancelTimeout = context.clock.after(LIMITS.pieceIntervalMs, () => controller.abort());
+    void exchange.closed.then(() => controller.abort());
+    // It leaves out a byte, because a server may answer a range that covers the whole file with a 200.
+    const offset = Math.min(download.bytes + 1, Number(download.length) - 1);
+    const result = await fetcher.fetch(offset, Infinity, controller.signal);
+    cancelTimeout();
+    if (result !== 'served' && !this.#hasEnded) this.#stay(result);
+    if (result === 'no ranges') exchange.stats.noteResumableBy('reading again');
+    return { result, ms: context.clock.now() - startedAt };
+  }
 
-    if (result !== 'served') return { reason: result ?? 'refused' };
-    if (this.#pauseLeftMs > 0) return { reason: 'refused' };
-    // A reply that has stalled, or is being read again, has no rate to compare with. The retry loop deals with it.
-    const isStalled = rate * 1000 < LIMITS.slowestBytesPerSecond;
-    if (this.#ordinary.hasEnded || download.isHeldBack || isStalled) return { reason: 'no faster' };
-    return { rate };
+  /** The rate of the ordinary reply. The better of two samples in a row counts, because TCP starts slowly. */
+  async #measure(): Promise<number> {
+    const { context, download } = this.request;
+    const samples: number[] = [];
+    while (samples.length < 2 && !this.#hasEnded) {
+      const { progress } = download;
+      const startedAt = context.clock.now();
+      await this.#wait(LIMITS.measureMs, () => download.isHeldBack);
+      samples.push((download.progress - progress) / Math.max(context.clock.now() - startedAt, 1));
+      if (!download.isHeldBack) continue;
+      samples.length = 0;
+      await this.#wait(Infinity, () => !download.isHeldBack);
+    }
+    return Math.max(0, ...samples);
+  }
+
+  /** Asks for pieces beside the ordinary reply. Resolves with a reason unless the server serves all of them at once. */
+  async #startPieces(window: PieceWindow, offset: number, rate: number): Promise<OneConnectionReason | undefined> {
+    // Half of the memory is left for the gap that remains if the ordinary reply does not get as far as `offset`.
+    window.fill(offset, { connections: this.streams - 1, pieces: this.#mostPieces(rate) / 2 });
+    this.request.exchange.stats.noteConnections(window.connections + 1);
+    if (window.isEmpty) return window.lacksMemory ? 'no memory' : 'no faster';
+    await this.#wait(LIMITS.pieceIntervalMs, () => window.isFlowing || window.findFailure() !== undefined);
+    return window.findFailure() ?? (window.isFlowing || this.#hasEnded ? undefined : 'refused');
   }
 
   /**
-   * Fetches pieces from where the ordinary reply will be when proving ends. It compares the rate of the reply and the
-   * pieces together with that of the reply alone.
+   * Goes on until the client has all, a piece fails, or the pieces are slower than the ordinary reply was. If they are
+   * merely no faster, the client first gets those that have begun. Resolves with the time lost against `rateToBeat`.
    */
-  async #proving(
-    window: PieceWindow,
-    measuredRate: number,
-    lastStretchMs: number,
-  ): Promise<{ isFaster: boolean; rateToBeat: number }> {
-    const { context, exchange, download } = this.#request;
-    const provingMs = Math.min(Math.max(lastStretchMs, LIMITS.provingMs.least), LIMITS.provingMs.most);
-    const offset = download.bytes + Math.round(measuredRate * provingMs);
-    const ordinary = this.#timeDelivery();
-    const together = new Stopwatch(context.clock, () => download.bytes + window.fetchedBytes);
-    const canGoOn = () => !this.#ordinary.hasEnded && !window.failure;
-
-    while (canGoOn() && together.ms < provingMs) {
-      // The other half of the memory is for the gap that remains if the ordinary reply does not get as far as `offset`.
-      window.fill(offset, { connections: context.pullStreams - 1, pieces: this.#mostPieces(window, measuredRate) / 2 });
-      exchange.stats.noteConnections(window.connections + 1);
-      if (window.obstacle) exchange.stats.noteOneConnection(window.obstacle);
-      // Pieces that have all arrived have shown what they can, and more time would only lower their rate.
-      if (window.connections === 0 && together.ms >= LIMITS.provingMs.least) break;
-      await this.#alarm.sleep(WINDOW_CHECK_MS);
-    }
-    const rateToBeat = Math.max(measuredRate, ordinary.rate);
-    return { isFaster: canGoOn() && together.rate > LEAST_GAIN * rateToBeat, rateToBeat };
-  }
-
-  /** Passes the pieces on until the client has all, a piece fails, or a lap is no faster than the ordinary reply was. */
-  async #inPieces(window: PieceWindow, fetcher: RangeFetcher, rateToBeat: number): Promise<void> {
-    const { context, exchange } = this.#request;
-    const body = this.#body;
-    const newLap = () => new Stopwatch(context.clock, () => window.fetchedBytes);
-    let lap = newLap();
+  async #passPiecesOn(window: PieceWindow, fetcher: RangeFetcher, rateToBeat: number, intervalMs: number) {
+    const hadBytes = this.body.bytes;
+    let spentMs = 0;
     let bestRate = 0;
-    exchange.stats.noteUsableReply();
-    exchange.stats.noteOneConnection(undefined);
+    let isGaining = true;
+    while (!this.#hasEnded && !window.findFailure() && (isGaining || !window.isEmpty)) {
+      const { fetchedBytes } = window;
+      const ms = await this.#runInterval(window, intervalMs, () => (isGaining ? this.#mostPieces(rateToBeat) : 0));
+      const rate = (window.fetchedBytes - fetchedBytes) / Math.max(ms, 1);
+      spentMs += ms;
+      if (rate < SLOWER * rateToBeat) break;
+      if (rate <= LEAST_GAIN * rateToBeat) isGaining = false;
+      // On a link with loss, TCP gets ever slower.
+      if (rate < SLOWER * bestRate) fetcher.renewOldConnections();
+      bestRate = Math.max(bestRate, rate);
+    }
+    return spentMs - (this.body.bytes - hadBytes) / rateToBeat;
+  }
 
-    while (this.#missingBytes > 0 && !window.failure && !exchange.signal.aborted) {
-      if (lap.ms >= LIMITS.lapMs) {
-        if (lap.rate <= LEAST_GAIN * rateToBeat) return;
-        if (lap.rate < WORN_OUT_SHARE * bestRate) fetcher.renewOldConnections();
-        bestRate = Math.max(bestRate, lap.rate);
-        lap = newLap();
-      }
-      window.dropBefore(body.bytes);
-      window.fill(body.bytes, { connections: context.pullStreams, pieces: this.#mostPieces(window, rateToBeat) });
+  /** Resolves with the time for which it has waited for the server, which is `intervalMs` unless it had to end early. */
+  async #runInterval(window: PieceWindow, intervalMs: number, mostPieces: () => number): Promise<number> {
+    const { context, exchange, download } = this.request;
+    const { body } = this;
+    let waitedMs = 0;
+    while (waitedMs < intervalMs && !this.#hasEnded && !window.findFailure()) {
+      const arrived = window.readFrom(body.bytes);
+      // The gap before the first piece is always filled, as nothing could be passed on without it.
+      const pieces = window.isEmpty ? mostPieces() : Math.max(mostPieces(), 1);
+      if (pieces === 0) break;
+      window.fill(body.bytes, { connections: this.streams, pieces });
       exchange.stats.noteConnections(window.connections);
-      await this.#passOnOrWait(window);
+      if (arrived && !body.isBackedUp) {
+        body.put(arrived.subarray(0, body.readSize));
+        continue;
+      }
+      const { isHeldBack } = download;
+      const sleptAt = context.clock.now();
+      if (body.isBackedUp) body.whenReady(this.#onChange);
+      if (!isHeldBack) window.refetchFirstIfLate();
+      await this.#sleep(POLL_MS);
+      if (!isHeldBack) waitedMs += context.clock.now() - sleptAt;
+    }
+    return waitedMs;
+  }
+
+  #stallOf(window: PieceWindow): Failure | undefined {
+    if (window.findFailure() || !window.hasStalledPiece) return undefined;
+    const { source } = this.request.download;
+    return new Failure('stuck', `${source} sent nothing of a piece in ${formatDuration(PATIENCE_MS)}`);
+  }
+
+  /** One connection would not have had to ask again, so this pause is kept too short to time the pull out. */
+  async #honourRetryAfter(askedMs: number): Promise<number> {
+    const { context, exchange, download } = this.request;
+    const ms = Math.min(askedMs, context.timeouts.outageMs / 2, context.timeouts.idleMs / 2);
+    if (ms > 0) exchange.stats.waitingFor = `${download.source} asked for a pause of ${formatDuration(askedMs)}`;
+    await this.#wait(ms);
+    return ms;
+  }
+
+  /** Starts a new retry loop, and again for as long as its connection is very slow. With a `cause`, that is a resume. */
+  async #askForRest(formerRate: number, cause: Failure | undefined): Promise<void> {
+    const { download } = this.request;
+    const { source } = download;
+    // We closed a reply that was working, so the client's If-Range must not stop another backend from continuing it.
+    const request = { ...this.request, headers: download.headersForAll(this.request.headers) };
+    void answer(request, { ...NO_ATTEMPTS, cause });
+    for (let count = 0; count < MOST_RECONNECTS; count++) {
+      // The wait for a reply's first bytes says nothing about its connection.
+      const { progress } = download;
+      await this.#wait(Infinity, () => download.progress !== progress);
+      const isVerySlow = (await this.#measure()) < VERY_SLOW * formerRate;
+      if (!isVerySlow || this.#hasEnded || download.source !== source || !download.hangUp()) return;
+      void answer(request);
     }
   }
 
-  /** Tells pieces that have stalled from those that are only slow, which show that at once by their next bytes. */
-  async #findStall(window: PieceWindow): Promise<Failure | undefined> {
-    const { context, download } = this.#request;
-    const since = context.clock.now();
-    const hasOtherCause = () => window.failure !== undefined || download.isHeldBack;
-    await this.#ordinary.runFor(STALLED_PIECE_MS, () => hasOtherCause() || !window.hasSilentPiece(since));
-    const hasStalled = window.hasSilentPiece(since) || window.hasReplacedStalledPiece;
-    if (!hasStalled || hasOtherCause()) return undefined;
-    return new Failure('stuck', `${download.source} sent nothing of a piece in ${formatDuration(STALLED_PIECE_MS)}`);
+  #mostPieces(ordinaryRate: number): number {
+    const bytesAtRisk = MOST_AT_RISK * Number(this.request.download.length) + ordinaryRate * LIMITS.pieceIntervalMs;
+    return Math.min(this.memory.share, Math.floor(bytesAtRisk / LIMITS.pieceBytes));
   }
 
-  async #passOnOrWait(window: PieceWindow): Promise<void> {
-    const body = this.#body;
-    const arrived = window.read(body.bytes);
-    if (body.isBackedUp) {
-      body.whenReady(this.#alarm.ring);
-    } else if (arrived.length > 0) {
-      return body.put(arrived.subarray(0, body.readSize));
-    } else {
-      window.refetchFirstIfLate();
-    }
-    await this.#alarm.sleep(WINDOW_CHECK_MS);
+  /** True once the client has had all, has had a failure, or has gone. */
+  get #hasEnded(): boolean {
+    const { exchange, download } = this.request;
+    return exchange.signal.aborted || download.bytes === download.length;
   }
 
-  #mostPieces(window: PieceWindow, ordinaryRate: number): number {
-    const bytesAtRisk = MOST_AT_RISK * (this.#request.download.length ?? 0) + ordinaryRate * LIMITS.lapMs;
-    return Math.min(window.share, Math.floor(bytesAtRisk / LIMITS.pieceBytes));
+  /** Resolves after `ms`, or sooner if the pull ends or `isDone`. */
+  async #wait(ms: number, isDone = () => false): Promise<void> {
+    const { clock } = this.request.context;
+    const endAt = clock.now() + ms;
+    while (clock.now() < endAt && !this.#hasEnded && !isDone()) await this.#sleep(endAt - clock.now());
   }
 
-  #timeDelivery(): Stopwatch {
-    return new Stopwatch(this.#request.context.clock, () => this.#body.bytes);
+  #sleep(mostMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      const cancelTimer = this.request.context.clock.after(Math.min(mostMs, POLL_MS), resolve);
+      this.#wake = () => {
+        cancelTimer();
+        resolve();
+      };
+    });
   }
-
-  get #pauseLeftMs(): number {
-    const { context, download } = this.#request;
-    return context.upstreams.all.find(({ name }) => name === download.source)?.pauseLeftMs ?? 0;
-  }
-
-  get #missingBytes(): number {
-    return (this.#request.download.length ?? 0) - this.#body.bytes;
-  }
-}
-
-/** A round that has gained more time than the last stretch took ends the doubling, so rare trouble costs little. */
-function nextStretchMs(lastStretchMs: number, lostMs: number): number {
-  const hasPaidOff = -lostMs > lastStretchMs;
-  const doubledMs = hasPaidOff ? 0 : 2 * lastStretchMs;
-  return Math.max(doubledMs, STRETCH_PER_LOSS * lostMs, LIMITS.firstStretchMs);
 }

@@ -1,28 +1,15 @@
 import type { OneConnectionReason } from '../../shared/contracts/log-lines.ts';
-import { LIMITS, SECOND } from '../../shared/limits.ts';
+import { SECOND } from '../../shared/limits.ts';
 import { unpaced } from '../../shared/net/sink.ts';
 import type { Clock } from '../clock.ts';
-import { watchForQueuedRequest } from './queued-request.ts';
-import type { RangeFailure, RangeFetcher } from './range-fetcher.ts';
-import type { Lease } from './read-ahead-pool.ts';
+import { type RangeFetcher, watchOtherRequests } from './range-fetcher.ts';
+import type { ReadAheadPool } from './read-ahead-pool.ts';
 
-/** A piece is never late before this. A new connection takes about that long to reach its speed on a long link. */
-const LATE_PIECE_MS = SECOND;
-
-/** A piece that gets nothing for this long has stalled. */
-export const STALLED_PIECE_MS = SECOND;
+/** No piece is late or stalled before this. A new connection takes about that long to reach its speed on a long link. */
+export const PATIENCE_MS = SECOND;
 
 /** A piece is late when it has taken this many times as long as the last full-size piece that one request has fetched. */
 const LATE_FACTOR = 3;
-
-/** One request for a piece, from `offset` to the piece's end. */
-interface Fetch {
-  offset: number;
-  startedAt: number;
-  /** When its last byte arrived, or else when it started. */
-  movedAt: number;
-  controller: AbortController;
-}
 
 /** One range of a download, gathered in memory. Its offsets count from the start of the client's response. */
 interface Piece {
@@ -30,13 +17,16 @@ interface Piece {
   readonly end: number;
   readonly memory: Buffer;
   arrivedBytes: number;
-  /** Set while it is being fetched. */
-  fetch?: Fetch;
+  /** When its last byte arrived, or else when it was first asked for. */
+  movedAt: number;
+  /** Set while it is being fetched, from `offset` to its end. */
+  fetch?: { offset: number; startedAt: number; controller: AbortController };
 }
 
-export interface WindowOptions {
+interface Options {
   fetcher: RangeFetcher;
-  lease: Lease;
+  /** The pull has joined it, and the window leaves it when it closes. */
+  memory: ReadAheadPool;
   clock: Clock;
   /** The length of the client's response. */
   length: number;
@@ -46,56 +36,44 @@ export interface WindowOptions {
 
 /** The pieces that are held ahead of one client. */
 export class PieceWindow {
-  readonly #options: WindowOptions;
+  /** All that has arrived for its pieces so far. */
+  fetchedBytes = 0;
+  /** True if the last piece that it tried to start could get no memory. */
+  lacksMemory = false;
+  readonly #options: Options;
+  readonly #troubleOfOthers: () => OneConnectionReason | undefined;
   /** In order. There may be gaps between them. */
   readonly #pieces: Piece[] = [];
-  readonly #stopWatching: () => void;
-  #fetchedBytes = 0;
   #lastDurationMs = Infinity;
-  #lackedMemoryAt = Number.NEGATIVE_INFINITY;
-  #replacedStalledAt = Number.NEGATIVE_INFINITY;
-  #failure?: RangeFailure | 'gave way';
+  #failure?: OneConnectionReason;
 
-  constructor(options: WindowOptions) {
+  constructor(options: Options) {
     this.#options = options;
-    this.#stopWatching = watchForQueuedRequest(options.fetcher.upstream, options.clock, () => {
-      this.#failure ??= 'gave way';
-    });
-  }
-
-  /** All that has arrived for its pieces so far. */
-  get fetchedBytes(): number {
-    return this.#fetchedBytes;
+    this.#troubleOfOthers = watchOtherRequests(options.fetcher.upstream, () => options.clock.now());
   }
 
   get connections(): number {
     return this.#pieces.filter((piece) => piece.fetch).length;
   }
 
-  /** How many pieces it may hold now. */
-  get share(): number {
-    return this.#options.lease.share;
+  get isEmpty(): boolean {
+    return this.#pieces.length === 0;
+  }
+
+  /** True if it has pieces, and each has got its first bytes. */
+  get isFlowing(): boolean {
+    return !this.isEmpty && this.#pieces.every((piece) => piece.arrivedBytes > 0);
+  }
+
+  get hasStalledPiece(): boolean {
+    const now = this.#options.clock.now();
+    return this.#pieces.some(({ fetch, movedAt }) => fetch && now - movedAt >= PATIENCE_MS);
   }
 
   /** Set once a piece has failed, or another request needs the connections. The window is of no more use then. */
-  get failure(): RangeFailure | 'gave way' | undefined {
-    return this.#failure ?? (this.#options.lease.isRecalled ? 'refused' : undefined);
-  }
-
-  /** Why the pieces are not fast: their failure, or `no memory` if a piece could get none within the last lap. */
-  get obstacle(): OneConnectionReason | undefined {
-    const lacksMemory = this.#options.clock.now() - this.#lackedMemoryAt < LIMITS.lapMs;
-    return this.failure ?? (lacksMemory ? 'no memory' : undefined);
-  }
-
-  /** True if a piece was asked for again within the last lap, because it had stalled. */
-  get hasReplacedStalledPiece(): boolean {
-    return this.#options.clock.now() - this.#replacedStalledAt < LIMITS.lapMs;
-  }
-
-  /** Whether a piece that is being fetched has got no byte since that time. */
-  hasSilentPiece(since: number): boolean {
-    return this.#pieces.some(({ fetch }) => fetch && fetch.movedAt < since);
+  findFailure(): OneConnectionReason | undefined {
+    this.#failure ??= this.#troubleOfOthers();
+    return this.#failure;
   }
 
   /**
@@ -104,68 +82,59 @@ export class PieceWindow {
    */
   fill(offset: number, most: { connections: number; pieces: number }): void {
     while (this.connections < most.connections) {
-      const gap = this.#firstGapFrom(offset);
-      if (!gap || gap.index >= most.pieces) return;
-      const memory = this.#options.lease.take();
-      if (!memory) {
-        this.#lackedMemoryAt = this.#options.clock.now();
-        return;
-      }
-      const end = Math.min(gap.end, gap.start + memory.length);
-      const piece = { start: gap.start, end, memory, arrivedBytes: 0 };
-      this.#pieces.splice(gap.index, 0, piece);
+      const { start, end, index } = this.#firstGapFrom(offset);
+      if (start >= end || index >= most.pieces) return;
+      const memory = this.#options.memory.take();
+      this.lacksMemory = !memory;
+      if (!memory) return;
+      const movedAt = this.#options.clock.now();
+      const piece = { start, end: Math.min(end, start + memory.length), memory, arrivedBytes: 0, movedAt };
+      this.#pieces.splice(index, 0, piece);
       void this.#fetch(piece);
     }
   }
 
-  dropBefore(offset: number): void {
-    while (this.#pieces[0] && this.#pieces[0].end <= offset) this.#dropFirst();
-  }
-
-  /** What has arrived of the first piece from `offset` on, which may be nothing. It is valid until that piece is dropped. */
-  read(offset: number): Buffer {
+  /** Drops the pieces before `offset`, and returns what has arrived of the next. That is valid until the next call. */
+  readFrom(offset: number): Buffer | undefined {
+    while (this.#pieces[0] && this.#pieces[0].end <= offset) {
+      const piece = this.#pieces.shift() as Piece;
+      piece.fetch?.controller.abort();
+      this.#options.memory.giveBack(piece.memory);
+    }
     const [first] = this.#pieces;
-    if (!first || offset < first.start) return Buffer.alloc(0);
+    if (!first || offset < first.start || offset >= first.start + first.arrivedBytes) return undefined;
     return first.memory.subarray(offset - first.start, first.arrivedBytes);
   }
 
   /** If the first piece is late, this closes its connection and asks for its rest on another. */
   refetchFirstIfLate(): void {
     const [first] = this.#pieces;
-    if (!first?.fetch || !this.#isLate(first, first.fetch)) return;
-    const now = this.#options.clock.now();
-    if (now - first.fetch.movedAt >= STALLED_PIECE_MS) this.#replacedStalledAt = now;
+    if (!first?.fetch) return;
+    const takenMs = this.#options.clock.now() - first.fetch.startedAt;
+    if (takenMs <= Math.max(LATE_FACTOR * this.#lastDurationMs, PATIENCE_MS)) return;
+    const reached = first.start + first.arrivedBytes;
+    const rate = (reached - first.fetch.offset) / takenMs;
+    // It will be complete before a new connection would be up to speed.
+    if (reached + rate * PATIENCE_MS >= first.end) return;
     first.fetch.controller.abort();
     void this.#fetch(first);
   }
 
   /** Ends every fetch, closes the connections, and gives the memory back. */
   close(): void {
-    this.#stopWatching();
-    while (this.#pieces.length > 0) this.#dropFirst();
-    this.#options.lease.end();
+    this.readFrom(Infinity);
+    this.#options.memory.leave();
     this.#options.fetcher.close();
   }
 
-  /** A piece that will be complete soon is not late, because a new connection would take longer to get up to speed. */
-  #isLate(piece: Piece, { startedAt, offset }: Fetch): boolean {
-    const takenMs = this.#options.clock.now() - startedAt;
-    const allowedMs = Math.max(LATE_FACTOR * this.#lastDurationMs, LATE_PIECE_MS);
-    const reached = piece.start + piece.arrivedBytes;
-    const rate = (reached - offset) / takenMs;
-    const isCompleteSoon = reached + rate * LATE_PIECE_MS >= piece.end;
-    return takenMs > allowedMs && !isCompleteSoon;
-  }
-
   /** `index` is the place in the list for a piece in that gap. */
-  #firstGapFrom(offset: number): { start: number; end: number; index: number } | undefined {
+  #firstGapFrom(offset: number): { start: number; end: number; index: number } {
     let start = offset;
     for (const [index, piece] of this.#pieces.entries()) {
       if (start < piece.start) return { start, end: piece.start, index };
       start = Math.max(start, piece.end);
     }
-    const { length } = this.#options;
-    return start < length ? { start, end: length, index: this.#pieces.length } : undefined;
+    return { start, end: this.#options.length, index: this.#pieces.length };
   }
 
   async #fetch(piece: Piece): Promise<void> {
@@ -174,31 +143,24 @@ export class PieceWindow {
     const { signal } = controller;
     const startedAt = clock.now();
     const offset = piece.start + piece.arrivedBytes;
-    const isWholePiece = piece.end - offset === piece.memory.length;
-    const fetch = { offset, startedAt, movedAt: startedAt, controller };
-    piece.fetch = fetch;
+    const length = piece.end - offset;
+    piece.fetch = { offset, startedAt, controller };
 
     const put = (chunk: Buffer) => {
       // After an abort, the memory belongs to another fetch.
       if (signal.aborted) return;
       piece.arrivedBytes += chunk.copy(piece.memory, piece.arrivedBytes);
-      this.#fetchedBytes += chunk.length;
-      fetch.movedAt = clock.now();
-      onChange();
+      piece.movedAt = clock.now();
+      this.fetchedBytes += chunk.length;
+      // The last bytes are announced once their connection is free for the next piece.
+      if (piece.start + piece.arrivedBytes < piece.end) onChange();
     };
-    const sink = { ...unpaced(put), readSize: piece.memory.length };
-    const result = await fetcher.fetch(offset, piece.end - offset, sink, signal);
+    const result = await fetcher.fetch(offset, length, signal, { ...unpaced(put), readSize: piece.memory.length });
     if (signal.aborted) return;
 
     piece.fetch = undefined;
     if (result !== 'served') this.#failure ??= result;
-    else if (isWholePiece) this.#lastDurationMs = clock.now() - startedAt;
+    else if (length === piece.memory.length) this.#lastDurationMs = clock.now() - startedAt;
     onChange();
-  }
-
-  #dropFirst(): void {
-    const piece = this.#pieces.shift() as Piece;
-    piece.fetch?.controller.abort();
-    this.#options.lease.giveBack(piece.memory);
   }
 }

@@ -1,7 +1,9 @@
 import { EventEmitter } from 'node:events';
+import type { Login } from '../../shared/auth/login.ts';
 import type { UpstreamState } from '../../shared/contracts/health.ts';
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS, MINUTE, MiB } from '../../shared/limits.ts';
+import type { Endpoint } from '../../shared/net/endpoint.ts';
 import type { Clock } from '../clock.ts';
 import { extend, retryTime, type Streak } from '../sessions/schedule.ts';
 import type { Session, SessionKeeper } from '../sessions/session-keeper.ts';
@@ -22,6 +24,8 @@ interface Events {
 
 /** One registry or controller. It is up when Anka itself answers the health check; a request can only ask for one. */
 export class Upstream extends EventEmitter<Events> {
+  /** How often a request has had to wait after it was refused. Parallel pulls give up their connections then. */
+  refusals = 0;
   readonly #clock: Clock;
   readonly #random: () => number;
   readonly #healthCheck: SharedCall;
@@ -49,8 +53,16 @@ export class Upstream extends EventEmitter<Events> {
     });
   }
 
+  get login(): Login {
+    return this.keeper.login;
+  }
+
+  get endpoint(): Endpoint {
+    return this.login.endpoint;
+  }
+
   get name(): string {
-    return this.keeper.login.endpoint.name;
+    return this.endpoint.name;
   }
 
   get health(): 'up' | 'unknown' | 'down' {
@@ -102,7 +114,7 @@ export class Upstream extends EventEmitter<Events> {
     this.removeAllListeners();
     this.keeper.removeAllListeners();
     this.keeper.stop();
-    this.keeper.login.endpoint.pool.closeIdle();
+    this.endpoint.pool.closeIdle();
   }
 
   /**
@@ -185,7 +197,7 @@ export class Upstream extends EventEmitter<Events> {
 
     // New settings, or a new session, that have worked meanwhile are later news than this result.
     const hasNewSession = this.keeper.session !== undefined && this.keeper.session !== session;
-    if ((login !== this.keeper.login || hasNewSession) && !this.#outage) return;
+    if ((login !== this.login || hasNewSession) && !this.#outage) return;
 
     if (result instanceof Failure && result.isOutage) {
       this.#markDown(result, startedAt);

@@ -18,7 +18,6 @@ export const CANCELLED = new Failure('internal', 'the request was cancelled');
 
 /** One request's use of a connection to a server. Its steps are awaited one at a time, and it ends with `close`. */
 export class Connection {
-  readonly isReused: boolean;
   readonly wire: Wire;
   readonly server: ServerAddress;
   readonly #pool: ConnectionPool;
@@ -26,6 +25,7 @@ export class Connection {
   readonly #signal?: Signal;
   readonly #cancel = () => this.break(CANCELLED);
   #request?: http.ClientRequest;
+  #hasReply = false;
   #isClosed = false;
   /** True once the whole reply has been read, if it allows another request on the connection. */
   #isReusable = false;
@@ -36,12 +36,21 @@ export class Connection {
   constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled, signal?: Signal) {
     this.server = server;
     this.wire = pooled.wire;
-    this.isReused = pooled.isReused;
     this.#pool = pool;
     this.#pooled = pooled;
     this.#signal = signal;
     if (signal?.aborted) this.#cancel();
     else signal?.addEventListener('abort', this.#cancel);
+  }
+
+  /** True once the head of the reply has arrived. */
+  get hasReply(): boolean {
+    return this.#hasReply;
+  }
+
+  /** True if it has broken because the server had closed it while it was idle in the pool. */
+  get wasStale(): boolean {
+    return this.#pooled.isReused && !this.#hasReply && this.#failure?.code === 'broken';
   }
 
   /** `headers` alternate names and values, and must state the body's framing. Resolves with the reply's head. */
@@ -67,15 +76,14 @@ export class Connection {
       // Without an agent, Node would close the connection after the reply.
       request.shouldKeepAlive = true;
 
-      let hasHead = false;
       const onError = (error: Error) => {
-        const hasWholeReply = hasHead && !wire.isMidBody;
+        const hasWholeReply = this.#hasReply && !wire.isMidBody;
         if (!hasWholeReply && !this.#isClosed) this.break(explain(error, name, 'exchange'));
       };
       request.on('error', onError);
       request.on('upgrade', () => this.break(new Failure('broken', `${name} switched protocols unasked`)));
       request.on('response', (reply) => {
-        hasHead = true;
+        this.#hasReply = true;
         this.#pool.unanswered.delete(wire.socket);
         // At the end of a reply with `Connection: close`, Node would cut an upload that is still leaving.
         request.shouldKeepAlive = true;
@@ -120,6 +128,7 @@ export class Connection {
   break(failure: Failure): void {
     this.#failure ??= failure;
     this.#isReusable = false;
+    if (this.wasStale) this.#pool.distrust();
     this.close();
     this.#failStep?.(this.#failure);
   }

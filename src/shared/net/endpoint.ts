@@ -65,9 +65,7 @@ export class Endpoint {
     try {
       return await exchangeWithin(timeoutMs, connection, call);
     } catch (error) {
-      const wasStale = connection.isReused && Failure.from(error).code === 'broken';
-      if (wasStale) this.pool.distrust();
-      if (!wasStale || !isGet) throw error;
+      if (!connection.wasStale || !isGet) throw error;
     } finally {
       this.#noteDuration(Math.min(performance.now() - startedAt, timeoutMs));
       connection.close();

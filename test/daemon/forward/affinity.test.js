@@ -13,7 +13,7 @@ test('of two writes that have chosen different upstreams at once, the later is n
   const affinity = new Affinity(new FakeClock());
   expect(affinity.candidates(later, false)).toEqual(all);
 
-  expect(affinity.claim(earlier, all[1], false)).toBe(true);
-  expect(affinity.claim(later, all[0], false)).toBe(false);
-  expect(affinity.claim(later, all[1], false)).toBe(true);
+  expect(affinity.claim(earlier, all[1])).toBe(true);
+  expect(affinity.claim(later, all[0])).toBe(false);
+  expect(affinity.claim(later, all[1])).toBe(true);
 });

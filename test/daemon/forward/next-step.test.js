@@ -1,8 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { afterAttempt, afterPause, NO_ATTEMPTS } from '../../../src/daemon/forward/history.ts';
+import { afterAttempt, afterPause, NO_ATTEMPTS, OUTCOME_KINDS } from '../../../src/daemon/forward/history.ts';
 import { nextStep } from '../../../src/daemon/forward/next-step.ts';
-import { OUTCOME_KINDS } from '../../../src/daemon/forward/outcome.ts';
 
 const NOT_ACTED_ON = ['unsent', 'credential refused', 'session lost', 'unauthorized'];
 const timeouts = { stallMs: 20_000, outageMs: 300_000, graceMs: 1500, settlingMs: 10_000 };

@@ -77,9 +77,9 @@ describe('writes', () => {
     expect(proxy.logged(/PUSH_URL/)).toEqual([]);
   });
 
-  test('get a warning, at start and in doctor, where several registries may take them', async () => {
-    const { first, second, proxy } = await startTwo();
-    expect(proxy.logged(/set ANKA_PROXY_PUSH_URL/)).toHaveLength(1);
+  test('get a warning, at start and in doctor, where no registry is named for them', async () => {
+    const { first, second, proxy } = await startTwo({ ANKA_PROXY_PUSH_URL: undefined });
+    expect(proxy.logged(/ANKA_PROXY_PUSH_URL/)).toHaveLength(1);
     const env = { ...KEY_ENV, ...(await fixedPorts()).env, ANKA_PROXY_REGISTRY_URL: `${first.url},${second.url}` };
     expect((await runHere(doctorCommand, {}, env)).stdout).toContain('ANKA_PROXY_PUSH_URL');
   });
@@ -88,10 +88,8 @@ describe('writes', () => {
     const registries = [await startRegistry(), await startRegistry()];
     const handshakes = [gate(), gate()];
     for (const [index, registry] of registries.entries()) registry.inject(/hand/, handshakes[index].fault);
-    const proxy = await startProxy(
-      { ANKA_PROXY_REGISTRY_URL: registries.map(({ url }) => url).join() },
-      { ready: false },
-    );
+    const urls = registries.map(({ url }) => url).join();
+    const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: urls, ANKA_PROXY_PUSH_URL: urls }, { ready: false });
     const waiting = push(proxy.registry, 100);
     await until(() => proxy.sidecar.health().activeTransfers === 1);
     handshakes[1].release();

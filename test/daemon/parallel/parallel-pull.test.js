@@ -1,4 +1,5 @@
 // Parallel pulls in real time, with bodies that fill the kernel's buffers. Their timing is tested in pieces.test.js.
+import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
@@ -14,9 +15,8 @@ const SMALL = {
   pieceBytes: 64 * KiB,
   readAheadBytes: 1472 * KiB,
   measureMs: 20,
-  provingMs: { least: 60, most: 500 },
-  lapMs: 300,
-  firstStretchMs: 20,
+  pieceIntervalMs: 300,
+  pieceBackoffMs: 20,
 };
 const SIZE = 1.5 * MiB + 5;
 
@@ -90,16 +90,34 @@ test('`logs` says in words why a pull had one connection', async () => {
   expect(prettifier(false)(JSON.stringify(line))).toMatch(/ended on one connection, because .* no strong ETag/);
 });
 
-test('a pull whose client stops reading gives its memory back, and goes on later', async () => {
-  const limits = { pieceBytes: 512 * KiB, readAheadBytes: 12 * MiB };
-  const { proxy, layer, hash, readAhead, speedUp } = await setUp({ size: 16 * MiB, limits });
-  const transfer = () => proxy.sidecar.health().transfers[0];
-  const reply = await open(layer);
-  await until(() => transfer().bytes > MiB && readAhead.usedBytes > 0);
+test.each([
+  ['after each quarter of it', (size) => [1, 2, 3].map((quarters) => (quarters * size) / 4)],
+  ['at its start, and later', (size) => [1, size / 2]],
+  ['again and again', (size) => [1, 2, 3, 4, 5, 6, 7].map((eighths) => (eighths * size) / 8)],
+])('a client that pauses %s costs the registry at most a tenth over the file', async (_, pausesIn) => {
+  const size = 48 * MiB;
+  const limits = { pieceBytes: MiB, readAheadBytes: 12 * MiB, pieceIntervalMs: 200 };
+  const { registry, proxy, layer, hash, pieces, speedUp } = await setUp({ size, limits });
+  const sockets = new Set();
+  registry.inject(/layers/, ({ socket }) => sockets.add(socket) && 'continue');
+  async function* pausing(reply) {
+    const pauses = pausesIn(size);
+    let bytes = 0;
+    for await (const chunk of reply) {
+      bytes += chunk.length;
+      if (bytes >= pauses[0]) await sleep(2 * limits.pieceIntervalMs, pauses.shift());
+      yield chunk;
+    }
+  }
+  const received = open(layer).then((reply) => sha256(pausing(reply)));
+  await until(() => pieces().length > 8);
   speedUp();
-  await until(() => readAhead.usedBytes === 0);
-  expect(transfer().bytes).toBeLessThan(16 * MiB);
-  expect(await sha256(reply)).toBe(hash);
+  expect(await received).toBe(hash);
+  const sentBytes = [...sockets].reduce((sum, socket) => sum + socket.bytesWritten, 0);
+  expect(sentBytes).toBeGreaterThan(size);
+  expect(sentBytes).toBeLessThan(1.1 * size);
+  const line = await until(() => proxy.logged(/^request$/)[0]);
+  expect(line.oneConnectionBecause).toBeUndefined();
 });
 
 test('TLS pulls that are cancelled in the middle of their pieces leave the proxy working', async () => {

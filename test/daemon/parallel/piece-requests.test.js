@@ -6,9 +6,9 @@ import { push, statusOf } from '../../support/http.js';
 import { fileOf, hashOf, scaled, simulatePull, USUAL } from '../../support/simulated-pull.js';
 
 const RATE = scaled(8 * MiB);
-const IN_PIECES_MS = 2500;
+const IN_PIECES_MS = 1500;
 
-/** On four connections, pieces take over after 1.6 s, and bring 32 MiB a second. It checks that the file arrives. */
+/** On four connections, pieces take over after 0.7 s, and bring 32 MiB a second. It checks that the file arrives. */
 async function pull(mebibytes, { behaviour, ...options }) {
   const bytes = fileOf(scaled(mebibytes * MiB));
   const result = await simulatePull({ bytes, behaviours: [{ rates: [RATE], ...behaviour }], streams: 4, ...options });
@@ -124,9 +124,11 @@ describe('a gateway that serves four connections and queues the rest', () => {
     ],
   ])('keeps %s waiting only for a moment', async (_, ask, status) => {
     const queue = queueing();
+    let askedAt = Infinity;
     let servedAt = Infinity;
     const gateway = async (request, response, { clock }) => {
       const isAskedMeanwhile = request.url !== '/file' && clock.now() >= IN_PIECES_MS;
+      if (isAskedMeanwhile) askedAt = Math.min(askedAt, clock.now());
       const verdict = await queue(request, response);
       if (isAskedMeanwhile) servedAt = Math.min(servedAt, clock.now());
       return verdict;
@@ -140,8 +142,8 @@ describe('a gateway that serves four connections and queues the rest', () => {
     // The registry stores a push on the real disk, which may take longer than the rest of the simulated pull.
     const { line, proxy } = await pull(116, { gateway, events, beforeStop: () => answered });
     expect(await answered).toBe(status);
-    expect(servedAt - IN_PIECES_MS).toBeGreaterThan(1000);
-    expect(servedAt - IN_PIECES_MS).toBeLessThan(2000);
+    expect(servedAt - askedAt).toBeGreaterThan(1000);
+    expect(servedAt - askedAt).toBeLessThan(2000);
     expect(line.oneConnectionBecause).toBe('gave way');
     expect(proxy.logged(/outage/)).toEqual([]);
   });
@@ -228,7 +230,7 @@ test('the log says how the reply can be resumed whose head the client got', asyn
   expect(line.resumableBy).toBe('range');
 });
 
-test('breaks that are far apart do not add up to a long stretch on one connection', async () => {
+test('breaks that are far apart do not add up to a long time on one connection', async () => {
   const { files } = await pull(256, { events: { 2500: cutAll, 9000: cutAll } });
   const [, probedAt] = files[0].askedAt.filter((at) => at >= 9000);
   expect(probedAt).toBeLessThan(12_500);
@@ -256,23 +258,17 @@ test('a piece takes a new session if the server has lost the old one', async () 
 });
 
 test.each([
-  ['all shares', (readAhead) => [1, 2, 3, 4, 5].map(() => readAhead.lease('another registry'))],
-  [
-    'all slots',
-    (readAhead) => {
-      const lease = readAhead.lease('another registry');
-      while (lease.take());
-      return [lease];
-    },
-  ],
-])('the log gives "no memory" if other pulls hold %s', async (_, hold) => {
-  let holders;
+  ['all shares', 5, 0],
+  ['all slots', 1, 23],
+])('the log gives "no memory" if other pulls hold %s', async (_, pulls, slots) => {
   const events = {
     100: ({ proxy }) => {
-      holders = hold(proxy.sidecar.router.readAhead);
+      const { readAhead } = proxy.sidecar.router;
+      for (let count = 0; count < pulls; count++) readAhead.join();
+      for (let count = 0; count < slots; count++) readAhead.take();
     },
-    1900: () => {
-      for (const lease of holders) lease.end();
+    1900: ({ proxy }) => {
+      for (let count = 0; count < pulls; count++) proxy.sidecar.router.readAhead.leave();
     },
   };
   const { line } = await pull(64, { events, behaviour: { rates: [scaled(28 * MiB)] } });

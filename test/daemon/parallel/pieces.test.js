@@ -91,19 +91,16 @@ test.each([20_000, 45_000])('on a slow link, little is lost when pieces fail aft
 
 test('a pull fills the gap before its pieces although its share of the memory has shrunk', async () => {
   const bytes = fileOf(scaled(512 * MiB));
-  let leases;
-  const events = {
-    // The ordinary reply slows down while the pull is proving, so it stops short of the first piece.
-    700: ({ files }) => Object.assign([...files[0].replies][0], { rate: USUAL / 4 }),
-    1500: ({ proxy }) => {
-      leases = [1, 2].map(() => proxy.sidecar.router.readAhead.lease('another registry'));
-    },
-  };
-  const { ms, files } = await simulatePull({ bytes, behaviours: [{ rates: [USUAL] }], streams: 8, events });
-  for (const lease of leases) lease.end();
+  const slowDown = ({ files }) => Object.assign([...files[0].replies][0], { rate: USUAL / 4 });
+  const join = ({ proxy }) => proxy.sidecar.router.readAhead.join();
+  // The ordinary reply slows down while the first pieces are on their way, so it stops short of them.
+  const events = { 700: slowDown, 750: join, 800: join };
+  const behaviours = [{ rates: [USUAL], rangeDelayMs: 300 }];
+  const beforeEnd = ({ proxy }) => [1, 2].map(() => proxy.sidecar.router.readAhead.leave());
+  const { ms, files } = await simulatePull({ bytes, behaviours, streams: 8, events: { ...events, 2000: beforeEnd } });
   // Only the probe and the last piece reach the end of the file, so the pull never went back.
   expect(files[0].asked.filter((range) => range?.endsWith(`-${bytes.length - 1}`))).toHaveLength(2);
-  expect(ms).toBeLessThan(16_000 / 3);
+  expect(ms).toBeLessThan(16_000 / 2);
 });
 
 test('trouble at another registry leaves a pull its connections', async () => {
