@@ -9,7 +9,6 @@ import { toSeconds } from '../shared/units.ts';
 import { VERSION } from '../shared/version.ts';
 import type { ForwardingListener } from './bodies/exchange.ts';
 import { type Clock, createClock } from './clock.ts';
-import { Router } from './forward/router.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { type Forwarder, Gate } from './gate/gate.ts';
 import { transferHealth, upstreamsHealth } from './observe/health.ts';
@@ -18,6 +17,7 @@ import { Recorder } from './observe/recorder.ts';
 import { serveOps } from './observe/routes.ts';
 import type { OwnInstallation } from './own-installation.ts';
 import type { ReloadOf } from './reload.ts';
+import { Router } from './router.ts';
 import type { Upstream } from './upstreams/upstream.ts';
 import { Upstreams } from './upstreams/upstreams.ts';
 

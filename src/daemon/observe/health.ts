@@ -21,7 +21,7 @@ export function transferHealth(exchanges: Exchange[]): TransferHealth[] {
 
 function describe(exchange: Exchange): TransferHealth {
   const { id, listener, method, path, stats } = exchange;
-  const { resumes, connections, waitingFor, catchingUp } = stats.facts;
+  const { resumes, connections, waitingFor, catchingUp } = stats;
   const bytes = Math.max(exchange.bytesIn, exchange.bytesOut);
   const ms = performance.now() - exchange.startedAt;
   return {
@@ -52,12 +52,12 @@ const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString(
 const textOf = (failure: Failure | undefined) => (failure ? hideSecrets(failure.message) : null);
 
 export function upstreamsHealth(upstreams: Upstreams): UpstreamHealth[] {
-  return upstreams.all.map((each) => describeUpstream(each, upstreams.keyCommandFailureOf(each.keeper.login.service)));
+  return upstreams.all.map((each) => describeUpstream(each, upstreams.keyCommandFailureOf(each.login.service)));
 }
 
 function describeUpstream(upstream: Upstream, keyCommandFailure: Failure | undefined): UpstreamHealth {
   const { keeper, state, trouble, nextCheckMs } = upstream;
-  const { service, endpoint, key, expiresAt } = keeper.login;
+  const { service, endpoint, key, expiresAt } = upstream.login;
   const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
   return {
     service,

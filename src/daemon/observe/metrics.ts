@@ -58,7 +58,7 @@ export class Metrics {
 
   finished(exchange: Exchange, status: number | undefined, seconds: number): void {
     const { listener, method, outcome } = exchange;
-    const { replays } = exchange.stats.facts;
+    const { replays } = exchange.stats;
     this.#requests.inc({ listener, method: METHODS.has(method) ? method : 'other', status: status ?? 'none', outcome });
     this.#duration.observe({ listener }, seconds);
     if (outcome === 'ok' && (status ?? 0) >= 500) this.#serverErrors.inc({ listener });

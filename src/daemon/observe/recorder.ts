@@ -86,7 +86,7 @@ export class Recorder implements Observer {
 
   watch(upstream: Upstream): void {
     const { keeper } = upstream;
-    const { service } = keeper.login;
+    const { service } = upstream.login;
     const where = { service, upstream: upstream.name };
     upstream.on('down', (failure) => {
       this.#down.add(upstream);

@@ -4,8 +4,8 @@ const SHORTEST_SESSION_MS = 500;
 /** In renewals. */
 const LONGEST_PAUSE = 64;
 
-/** A retired session that can still be shown to the server. */
-export interface Witness {
+/** A session that has been replaced, and can still be shown to the server as a probe. */
+export interface RetiredSession {
   age(): number;
   isAccepted(): Promise<boolean>;
 }
@@ -14,7 +14,7 @@ export interface Witness {
 export class Lifetime {
   #ms: number;
   #lastDeathAge?: number;
-  #witness?: Witness;
+  #probe?: RetiredSession;
   /** How many renewals to let pass after a retired session was rejected. */
   #pause = 1;
   #renewalsToSkip = 0;
@@ -44,9 +44,9 @@ export class Lifetime {
    * Called at each renewal. Two restarts look like a short TTL, and trying a longer life on clients would risk their
    * uploads. So a retired session is tried instead: as long as it keeps working, the estimate grows with its age.
    */
-  async review(retired: Witness): Promise<void> {
+  async review(retired: RetiredSession): Promise<void> {
     if (this.#ms === this.configuredMs) {
-      this.#witness = undefined;
+      this.#probe = undefined;
       this.#pause = 1;
       this.#renewalsToSkip = 0;
       return;
@@ -55,11 +55,11 @@ export class Lifetime {
       this.#renewalsToSkip--;
       return;
     }
-    this.#witness ??= retired;
-    const age = this.#witness.age();
+    this.#probe ??= retired;
+    const age = this.#probe.age();
     if (age <= this.#ms) return;
     try {
-      if (await this.#witness.isAccepted()) this.sawLife(age);
+      if (await this.#probe.isAccepted()) this.sawLife(age);
       else this.#askLessOften();
     } catch {
       // An outage says nothing about the session, so it is tried again at the next renewal.
@@ -68,7 +68,7 @@ export class Lifetime {
 
   /** The estimate was right. Each further try would be a 401 in the server's log. */
   #askLessOften(): void {
-    this.#witness = undefined;
+    this.#probe = undefined;
     this.#pause = Math.min(this.#pause * 4, LONGEST_PAUSE);
     this.#renewalsToSkip = this.#pause;
   }

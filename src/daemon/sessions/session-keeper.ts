@@ -34,8 +34,7 @@ export interface KeeperState {
   sessionAgeMs?: number;
   lifetimeMs: number;
   nextRenewalMs: number;
-  failure?: Failure;
-  /** Set while reloaded credentials have not taken over. */
+  /** Set while new credentials have not taken over. */
   candidate?: { failure?: Failure };
 }
 
@@ -50,12 +49,15 @@ interface Events {
 const isSameLogin = (a: Login, b: Login) =>
   a.identity !== undefined && a.identity === b.identity && isSameKey(a.key, b.key);
 
-/** Supplies the sessions of one server. Whether that server is up is not its concern. */
+/**
+ * Supplies the sessions of one server, and renews each before it ends. Whether that server is up is not its concern.
+ * `propose` is the only way to change its credential, for a reload and for a key command alike.
+ */
 export class SessionKeeper extends EventEmitter<Events> {
   readonly #options: KeeperOptions;
   #lifetime: Lifetime;
   #current: Renewal;
-  /** Reloaded credentials. They are tried beside the current ones, which go on being renewed meanwhile. */
+  /** New credentials. They are tried beside the current ones, which go on being renewed meanwhile. */
   #candidate?: Renewal;
   /** Set while credentials are being fetched, which may then be proposed. */
   #fetching?: Promise<void>;
@@ -106,7 +108,7 @@ export class SessionKeeper extends EventEmitter<Events> {
   async acquire(soonMs = 0): Promise<Session> {
     const askedAt = this.#options.clock.now();
     if (!this.session && !this.streak) await this.#awaitHandshake(SESSION_WAIT_MS);
-    if (!this.session) await this.#awaitVerdictSince(askedAt, soonMs);
+    if (!this.session) await this.#awaitHandshakeSince(askedAt, soonMs);
     if (!this.session && !this.streak?.failure.isTransient) await this.#awaitNewCredentials();
     const { session, streak } = this;
     if (session) return session;
@@ -176,7 +178,6 @@ export class SessionKeeper extends EventEmitter<Events> {
       sessionAgeMs: session && this.#age(session),
       lifetimeMs: this.#lifetime.ms,
       nextRenewalMs: this.#current.dueInMs,
-      failure: this.streak?.failure,
       candidate: (this.#candidate ?? this.#fetching) && { failure: this.#candidate?.streak?.failure },
     };
   }
@@ -186,11 +187,11 @@ export class SessionKeeper extends EventEmitter<Events> {
   }
 
   /** Waits for a session, or for the failure of a handshake that began at `askedAt` or later. */
-  async #awaitVerdictSince(askedAt: number, soonMs: number): Promise<void> {
+  async #awaitHandshakeSince(askedAt: number, soonMs: number): Promise<void> {
     const { clock } = this.#options;
     const giveUpAt = clock.now() + NEW_HANDSHAKE_MS;
-    const hasVerdict = () => this.session !== undefined || (this.streak && this.streak.lastAttemptAt >= askedAt);
-    while (!hasVerdict() && clock.now() < giveUpAt) {
+    const hasResult = () => this.session !== undefined || (this.streak && this.streak.lastAttemptAt >= askedAt);
+    while (!hasResult() && clock.now() < giveUpAt) {
       const isComing = this.#current.hurry(soonMs);
       if (!isComing) return;
       await this.#current.ended(giveUpAt - clock.now());
@@ -209,7 +210,7 @@ export class SessionKeeper extends EventEmitter<Events> {
       });
     }
     const candidate = this.#candidate;
-    if (candidate && !candidate.streak) await candidate.ended(giveUpAt - clock.now());
+    if (!this.session && candidate?.hurry(0)) await candidate.ended(giveUpAt - clock.now());
   }
 
   #age(session: Session): number {
@@ -219,16 +220,18 @@ export class SessionKeeper extends EventEmitter<Events> {
   #renewalOf(login: Login): Renewal {
     const renewal: Renewal = new Renewal(login, this.#options, {
       worked: (auth, hadFailed) => this.#adopt(renewal, auth, hadFailed),
-      failed: (failure) => {
-        const isCurrent = renewal === this.#current;
-        // A root token or a certificate does not expire, so only a refusal ends its use.
-        if (isCurrent && !failure.isTransient && this.#session?.method !== 'key') this.#session = undefined;
-        const fetching = KEY_REFUSALS.includes(failure.code) && this.#options.onRefusal?.();
-        if (fetching) this.expectCredentials(fetching);
-        this.emit('failed', failure, isCurrent ? 'renewal' : 'candidate');
-      },
+      failed: (failure) => this.#failed(renewal, failure),
     });
     return renewal;
+  }
+
+  #failed(renewal: Renewal, failure: Failure): void {
+    const isCurrent = renewal === this.#current;
+    // A root token or a certificate does not expire, so only a refusal ends its use.
+    if (isCurrent && !failure.isTransient && this.#session?.method !== 'key') this.#session = undefined;
+    const fetching = KEY_REFUSALS.includes(failure.code) && this.#options.onRefusal?.();
+    if (fetching) this.expectCredentials(fetching);
+    this.emit('failed', failure, isCurrent ? 'renewal' : 'candidate');
   }
 
   /** Returns how long the next renewal can wait. */

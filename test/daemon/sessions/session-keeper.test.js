@@ -146,6 +146,20 @@ test.each([
   expect(tries).toEqual([0, 0.4 * TTL, 0.4 * TTL + ms]);
 });
 
+test('a request that finds the old key refused has a new one tried again, though that has failed before', async () => {
+  const { keeper, server, clock } = await setUp();
+  const refuse = () => Promise.reject(new Failure('unknown-id', 'no'));
+  const next = server.login();
+  const { open } = next;
+  keeper.propose(Object.assign(next, { open: refuse }));
+  await clock.advance(200_000);
+  next.open = open;
+  keeper.login.open = refuse;
+  keeper.drop(keeper.session);
+  const [session] = await Promise.all([keeper.acquire(), clock.advance(100)]);
+  expect(session.login).toBe(next);
+});
+
 test('a session is not used after a sleep past its TTL, though no timer has fired', async () => {
   const { clock, requestEvery } = await setUp();
   clock.sleep(TTL + 1);
