@@ -19,7 +19,7 @@ const tenths = (ms: number) => Math.round(ms * 10) / 10;
 
 export function requestLine(exchange: Exchange): RequestLine {
   const { id, listener, account, method, path, response, bytesIn, bytesOut, startedAt, failure, stats } = exchange;
-  const { firstByteAt, replays, resumes, resumableBy, mostConnections, oneConnectionBecause } = stats.facts;
+  const { firstByteAt, replays, resumes, resumableBy, mostConnections, oneConnectionBecause } = stats;
   const isLarge = Math.max(bytesOut, exchange.expectedBytes ?? 0) >= LIMITS.parallelFromBytes;
   const now = performance.now();
   const ms = now - startedAt;
