@@ -12,7 +12,7 @@ import type { Address } from '../shared/settings/values.ts';
 /** A check of each upstream, and a handshake after it, end well within this. */
 const FRESH_HEALTH_MS = MINUTE;
 
-export function askOps(ops: Address, path: string, timeoutMs = LIMITS.healthMs): Promise<string> {
+function askOps(ops: Address, path: string, timeoutMs = LIMITS.healthMs): Promise<string> {
   const options = { agent: false, signal: AbortSignal.timeout(timeoutMs) };
   return new Promise<string>((resolve, reject) => {
     get(localUrl(ops) + path, options, (reply) => resolve(text(reply))).on('error', reject);

@@ -29,3 +29,17 @@ export async function interruptible<Result extends { problem?: Problem }>(
   complain(result.problem);
   process.exit(EXIT.failed);
 }
+
+/** The first signal aborts, so that a change can be taken back. A second one ends the process. */
+export function listenForInterruption(): { signal: AbortSignal; stopListening(): void } {
+  const controller = new AbortController();
+  const stopListening = () => {
+    for (const name of SIGNALS) process.off(name, abort);
+  };
+  const abort = () => {
+    stopListening();
+    controller.abort(new Error('it was interrupted'));
+  };
+  for (const name of SIGNALS) process.on(name, abort);
+  return { signal: controller.signal, stopListening };
+}

@@ -17,9 +17,8 @@ export interface Location {
 }
 
 /** Finds the proxy that a command is about. Works without the right to read the installed settings. */
-export function locate(flags: SettingsFlags): Location {
+export function locate(flags: SettingsFlags, sources = sourcesOf(flags)): Location {
   const installed = installation(flags);
-  const sources = sourcesOf(flags, installed);
   refuseTypedMistakes(flags, sources);
 
   const reader = new SettingsReader(sources);

@@ -9,3 +9,5 @@ export const needsSudo = (layout: Layout | undefined): boolean => layout?.kind =
 export function withSudo(layout: Layout | undefined, remedy: string): string {
   return needsSudo(layout) ? remedy.replace(CHANGING_COMMAND, '`sudo ') : remedy;
 }
+
+export const sudoFor = (layout: Layout): string => (needsSudo(layout) ? 'sudo ' : '');

@@ -7,7 +7,6 @@ import {
   readDigestKey,
 } from '../shared/installation/in-force.ts';
 import { type Layout, layoutOfProgram } from '../shared/installation/layout.ts';
-import { confirmIfShown } from '../shared/installation/unconfirmed.ts';
 import type { Settings } from '../shared/settings/settings.ts';
 
 /** The installation as the service sees it. */
@@ -36,8 +35,5 @@ export class OwnInstallation {
     return { ...this.#job, settings, logins: digestLogins(key, services) };
   }
 
-  /** Call it whenever the service may have begun to serve with a change. */
-  confirm(inForce: InForce, servers: string[]): void {
-    confirmIfShown(this.#layout, { program: inForce.program, settings: inForce.settings, servers });
-  }
+  confirm(_inForce: InForce, _servers: string[]): void {}
 }

@@ -2,22 +2,30 @@
 // adding a release or a case, write its files with `npm run test:external -- releases --update`.
 
 import { execFile, execFileSync } from 'node:child_process';
-import { appendFileSync, cpSync, mkdtempSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import {
+  appendFileSync,
+  cpSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { afterAll, describe, expect, test } from 'vitest';
-import { answer } from '../../scripts/lib/faults.ts';
 import { VERSION } from '../../src/shared/version.ts';
 import { preloading } from '../support/command.js';
 import { describeInstallation, fixturePath, NEXT_KEY } from '../support/fixtures.js';
 import { needs } from '../support/needs.js';
-import { failsWith, prepare, reboot, release, snapshot } from '../support/service.js';
+import { editSettings, failsWith, prepare, ROOT_TOKEN, reboot, release, snapshot } from '../support/service.js';
 import { KEY, pem, startController, tempFile, tempFolder } from '../support/world.js';
 
 /** The commit that released each format. */
-const COMMITS = { 1: '9189370', 2: '567b264', 3: 'ac4cfd5', 4: '2f5ccef' };
+const COMMITS = { 1: '9189370', 2: '567b264', 3: 'ac4cfd5', 4: '2f5ccef', 5: '6e4b8b0' };
 
 const builds = mkdtempSync(join(tmpdir(), 'anka-releases-'));
 const built = new Map();
@@ -87,6 +95,12 @@ const upgradeKilledAfter = (pattern) => (mac) =>
 const CASES = {
   installed: () => {},
   'new-key': ({ runOld }) => runOld(['config', 'set', ...newKeyAssignments()]),
+  rotated({ run, old }) {
+    const nodeArgs = preloading(`
+      const crypto = require('node:crypto');
+      crypto.generateKeyPairSync = () => ({ privateKey: crypto.createPrivateKey(${JSON.stringify(pem(NEXT_KEY))}) });`);
+    return run(['rotate', '--id', 'rotated', '--ttl', '90d'], { ANKA_ROOT_TOKEN: ROOT_TOKEN }, { ...old, nodeArgs });
+  },
   'no-start': ({ runOld }) => runOld(['install', '--user', '--no-start', ...newKeyFlags()]),
   'killed-after-settings': ({ runOld }) =>
     runOld(['config', 'set', ...newKeyAssignments()], killedAfterRenameTo(/settings\.env$/)),
@@ -113,6 +127,12 @@ test.each([
   [4, 'no-start'],
   [4, 'killed-after-settings'],
   [4, 'killed-on-bridge'],
+  [5, 'installed'],
+  [5, 'rotated'],
+  [5, 'no-start'],
+  [5, 'killed-after-settings'],
+  [5, 'killed-after-program'],
+  [5, 'killed-on-bridge'],
 ])(
   'format %i, %s: the fixture is what that release writes, and the real installation upgrades',
   async (format, name) => {
@@ -129,51 +149,53 @@ test.each([
   },
 );
 
-describe('while a release runs that cannot say what it has in force', () => {
-  test('a placed mistake is refused, any other change restarts it, and access can be narrowed in an outage', async () => {
-    const { registry, layout, run, install, list } = await installedBy(3);
-    appendFileSync(layout.settings, 'ANKA_API_KEY_ID=nobody\n');
-    expect(await install()).toMatchObject(failsWith(/nothing was changed.*still holds/));
-    const corrected = await run(['config', 'set', 'ANKA_API_KEY_ID=node-1']);
-    expect(corrected).toMatchObject({ code: 0, stdout: expect.stringContaining('Restarted, and ready') });
-
-    await registry.stop();
-    expect((await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).code).toBe(0);
-    expect(await list('PUT')).toBe(403);
-  });
-
-  test('an upgrade of format 1 that crashes leaves it as it was, and it can be reloaded', async () => {
-    const { layout, install, run, list } = await installedBy(1);
+describe.each([1, 2, 3, 4, 5])('while format %i runs', (format) => {
+  test('a placed mistake is refused, a crashing upgrade is taken back, and it can be stopped and removed', async () => {
+    const { layout, install, run, list, health, launchd } = await installedBy(format);
     const before = snapshot(layout);
+    const good = readFileSync(layout.settings);
+    editSettings(layout, 'ANKA_API_KEY_ID=nobody');
+    expect(await install()).toMatchObject(failsWith(/nothing was changed.*refused id nobody/));
+    writeFileSync(layout.settings, good);
+    expect(await run(['restart'])).toMatchObject(failsWith(/is installed, and this is/));
+
     expect(await install(['--now'], {}, release('crashes'))).toMatchObject(failsWith(/previous installation is back/));
     expect(snapshot(layout)).toEqual(before);
-    expect(await run(['reload'])).toMatchObject({ code: 0, stdout: expect.stringContaining('older release') });
+    expect((await health()).version).toBe(`0.${format}.0`);
     expect(await list()).toBe(200);
+    expect((await run(['stop', '--now'])).code).toBe(0);
+    expect(launchd.jobs).toEqual([]);
+    expect((await run(['uninstall', '--user'])).code).toBe(0);
+  });
+
+  test('an upgrade with --no-start takes effect at a restart', async () => {
+    const { install, run, health } = await installedBy(format);
+    expect((await install(['--no-start'])).code).toBe(0);
+    expect(await run(['reload'])).toMatchObject(failsWith(/still runs another version/));
+    expect((await run(['restart', '--now'])).code).toBe(0);
+    expect((await health()).version).toBe(VERSION);
   });
 });
 
-describe('format 4', () => {
-  test('an outage of the controller that the release has not noticed blocks no upgrade, and one can go back to it', async () => {
-    const controller = await startController();
-    const { install, runOld, health } = await installedBy(4, ['--controller', controller.url]);
-    // The release answers a queue request before its own check has ended, and here that check is the slower one.
-    controller.inject(/^(?!GET \/queue)/, () => sleep(300, 'continue'));
-    controller.inject(/./, answer(503));
-    expect(await install()).toMatchObject({ code: 0, stderr: expect.stringContaining('could not be proven') });
-    expect((await runOld(['install', '--user'])).code).toBe(0);
-    expect((await health()).version).toBe('0.4.0');
-  });
+test('an upgrade from format 5 names the new defaults, and one can go back to that release', async () => {
+  const controller = await startController();
+  const { install, runOld, health } = await installedBy(5, ['--controller', controller.url]);
+  const { code, stdout, stderr } = await install();
+  expect(code).toBe(0);
+  expect(stderr).toMatch(/only administrators may push.*only root may use the queue/s);
+  expect(stdout).not.toContain('Point Anka');
+  expect((await runOld(['install', '--user'])).code).toBe(0);
+  expect((await health()).version).toBe('0.5.0');
+});
 
-  test('a refused command does not undo its earlier `install --no-start`, with which the node has booted', async () => {
-    const mac = await installedBy(4);
-    await CASES['no-start'](mac);
-    const stored = mac.settings();
-    await reboot(mac);
-    await mac.registry.stop();
-    await reboot(mac);
-    const elsewhere = ['ANKA_PROXY_OPS_LISTEN=192.0.2.1:1', 'ANKA_PROXY_ALLOW_CLIENTS=127.0.0.1'];
-    expect(await mac.run(['config', 'set', ...elsewhere])).toMatchObject(failsWith(/nothing was changed/));
-    expect(mac.settings()).toBe(stored);
-    expect(await mac.list('PUT')).toBe(403);
-  });
+test('a refused upgrade does not undo an `install --no-start` of format 4, with which the node has booted', async () => {
+  const mac = await installedBy(4);
+  await CASES['no-start'](mac);
+  const stored = mac.settings();
+  await reboot(mac);
+  await mac.registry.stop();
+  await reboot(mac);
+  expect(await mac.install()).toMatchObject(failsWith(/nothing was changed/));
+  expect(mac.settings()).toBe(stored);
+  expect(await mac.list('PUT')).toBe(403);
 });

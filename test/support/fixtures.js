@@ -20,7 +20,7 @@ export const NEXT_KEY = newKey();
 
 export const fixturePath = (format, name) => join(import.meta.dirname, `../fixtures/version-${format}/${name}.txt`);
 
-/** An independent copy of how format 4 makes a login's digest. */
+/** An independent copy of how formats 4 and 5 make a login's digest. */
 function loginDigest(digestKey, id, key) {
   const login = JSON.stringify([[id, publicDer(key).toString('base64')], []]);
   return createHmac('sha256', digestKey).update(login).digest('hex').slice(0, 32);
@@ -38,6 +38,7 @@ function placeholdersOf({ HOME, registry, ports }, DIGEST_KEY) {
     NEXT_KEY: pem(NEXT_KEY).trimEnd(),
     DIGEST_KEY,
     LOGIN: loginDigest(DIGEST_KEY, ID, KEY),
+    ROTATED_LOGIN: loginDigest(DIGEST_KEY, 'rotated', NEXT_KEY),
     NEXT_LOGIN: loginDigest(DIGEST_KEY, 'next', NEXT_KEY),
   };
 }
@@ -64,20 +65,24 @@ export function describeInstallation(mac) {
   // The record holds a copy of a settings file.
   for (const entry of entries.filter(({ path }) => basename(path).startsWith('settings.env')))
     text = text.replaceAll(`"${Buffer.from(entry.text).toString('base64')}"`, `"{{BASE64 ${basename(entry.path)}}}"`);
+  // These differ from run to run. Nothing reads them any more.
+  text = text.replace(/"\d+ \d+ \d+(\.\d+)?"/g, '"1 2 3"').replace(/"pid": \d+/, '"pid": 1');
+  text = text.replace(/("(?:program|settings|settingsDigest)": ?)"[0-9a-f]{32}"/g, `$1"${'0'.repeat(32)}"`);
+  text = text.replace(/^Expires: (?!2099).*/m, 'Expires: 2098-01-01T00:00:00.000Z');
   const digestKey = /"digestKey": "(\w+)"/.exec(text)?.[1] ?? 'no digest key';
   for (const [name, value] of Object.entries(placeholdersOf(mac, digestKey)))
     text = text.replaceAll(value, `{{${name}}}`);
   return text;
 }
 
-/** SimulatedLaunchd runs today's proxy for it. Only format 4 has a manifest, and the others' code names the version. */
+/** SimulatedLaunchd runs today's proxy for it. Formats from 4 on have a manifest, and the others' code names the version. */
 function writeProgram(folder, format) {
   const version = `0.${format}.0`;
   const write = (name, text) => writeFileSync(join(folder, 'dist', name), text);
   mkdirSync(join(folder, 'dist'), { recursive: true });
   write('anka-auth-proxy.js', '');
   write('serve.js', `name: "anka-auth-proxy",\n  version: "${version}"\n${NAMES.join()}`);
-  if (format === 4) write('manifest.json', JSON.stringify({ version, settings: NAMES }));
+  if (format >= 4) write('manifest.json', JSON.stringify({ version, settings: NAMES }));
 }
 
 /** Puts a fixture into the empty home folder of `mac`. */

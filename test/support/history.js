@@ -1,11 +1,11 @@
 // Puts an installation through a history of commands and events. After each step it checks the three rules of a change,
 // and that the service can start from what is on disk.
-import { appendFileSync, existsSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, readlinkSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { compareWithSettingsFile } from '../../src/admin/service/launchd/service.ts';
 import { parseSettingsFile } from '../../src/shared/settings/settings-file.ts';
-import { deadUrl, ROOT_TOKEN, snapshot } from './service.js';
+import { deadUrl, editSettings, ROOT_TOKEN, snapshot } from './service.js';
 import { ID, KEY, newKey, pem, tempFile, until } from './world.js';
 
 const ACCESS = 'ANKA_PROXY_REGISTRY_ACCESS';
@@ -84,7 +84,6 @@ export const EVENTS = {
 
 const valuesIn = (layout) => parseSettingsFile(readFileSync(layout.settings)).values;
 const healthOf = (mac) => mac.health().catch(() => undefined);
-const journalOf = ({ serviceJson }) => `${serviceJson}.change-journal`;
 
 async function isInForce(mac) {
   const health = await healthOf(mac);
@@ -120,7 +119,7 @@ export class History {
   }
 
   edit(line) {
-    appendFileSync(this.mac.layout.settings, `${line}\n`);
+    editSettings(this.mac.layout, line);
     this.#beforeKill = undefined;
   }
 
@@ -200,7 +199,7 @@ export class History {
     // A second kill may have come after the clean-up of the first, so either state is accepted.
     if (!said) this.#beforeKill ??= before.stored;
     else this.#beforeKill = undefined;
-    if (said) this.#expect(existsSync(journalOf(layout)), 'only a kill leaves a journal').toBe(false);
+    if (said) this.#expect(existsSync(layout.undo), 'only a kill leaves an undo file').toBe(false);
   }
 
   /** Rule 2: a refused command changes no file, and what a command says is what health shows. */

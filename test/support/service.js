@@ -93,6 +93,16 @@ export function release(flaw = 'none') {
   return { bin: join(dist, basename(BIN)) };
 }
 
+/** Edits the settings by hand: each `NAME=value` takes the place of that name's line. */
+export function editSettings({ settings }, ...lines) {
+  const isReplaced = (present) => lines.some((line) => present.startsWith(`${line.split('=')[0]}=`));
+  const kept = readFileSync(settings, 'utf8')
+    .trimEnd()
+    .split('\n')
+    .filter((line) => !isReplaced(line));
+  writeFileSync(settings, [...kept, ...lines, ''].join('\n'));
+}
+
 /** Every file of an installation but its program and log, with its mode and contents. */
 export function snapshot({ home, plist }) {
   const paths = readdirSync(home, { recursive: true })

@@ -9,6 +9,7 @@ import { createLogger } from '../../src/daemon/observe/log.ts';
 import { OwnInstallation } from '../../src/daemon/own-installation.ts';
 import { Reloader } from '../../src/daemon/reload.ts';
 import { Sidecar } from '../../src/daemon/sidecar.ts';
+import { KeyCredential } from '../../src/shared/auth/credential.ts';
 import { LABEL } from '../../src/shared/installation/layout.ts';
 import { loadSettings } from '../../src/shared/settings/settings.ts';
 import { until } from './world.js';
@@ -18,7 +19,10 @@ let lastPid = 0;
 
 /** The service shows the settings that it was given, but no server knows its key. */
 function withoutLogin(settings) {
-  const services = settings.services.map((each) => ({ ...each, credential: { ...each.credential, id: 'flawed' } }));
+  const services = settings.services.map((each) => ({
+    ...each,
+    credential: new KeyCredential({ ...each.credential.loaded, id: 'flawed' }),
+  }));
   return { ...settings, services };
 }
 
@@ -52,7 +56,6 @@ export class SimulatedLaunchd {
         await this.bootout(withinMs);
         if (this.bootstrapFails) throw new Error('launchctl bootstrap failed');
         await this.#load();
-        return TARGET;
       },
     };
     const spies = Object.entries(methods).map(([name, act]) =>

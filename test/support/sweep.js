@@ -9,7 +9,6 @@ import {
   readlinkSync,
   realpathSync,
   rmSync,
-  writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'plist';
@@ -20,7 +19,7 @@ import { findAccount } from '../../src/shared/os/accounts.ts';
 import { fixedPorts, isReady, preloading, SHORT_KEYS } from './command.js';
 import { History } from './history.js';
 import { gate, open, sha256, statusOf } from './http.js';
-import { installed, prepare, ROOT_TOKEN, reboot, release, settled, snapshot } from './service.js';
+import { editSettings, installed, prepare, ROOT_TOKEN, reboot, release, settled, snapshot } from './service.js';
 import { ID, KEY, newKey, pem, tempFile, until } from './world.js';
 
 /**
@@ -255,7 +254,7 @@ export function sweepBadSettings(how) {
 
     test(`an upgrade over a placed file with ${name}, stopped by ${how}`, async () => {
       const service = await installed();
-      writeFileSync(service.layout.settings, `${service.settings()}${await assignment()}\n`);
+      editSettings(service.layout, await assignment());
       expect(await sweepBad(service, how, ['install', '--user'], release())).toBeGreaterThan(1);
     });
   }

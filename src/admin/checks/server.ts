@@ -1,8 +1,8 @@
 // Checks a server. Both `doctor` and the trial of a change use this, so they cannot disagree.
 import type { TLSSocket } from 'node:tls';
+import type { Credential, KeyCredential } from '../../shared/auth/credential.ts';
 import {
   type Authorization,
-  type Credential,
   type Login,
   rootAuthorization,
   type Service,
@@ -74,30 +74,32 @@ async function checkPlain(endpoint: Endpoint, { egress }: NetworkSettings): Prom
 }
 
 /** Fills in `auth` as it goes. */
-function tapChecks(login: Login, { id, key }: Extract<Credential, { kind: 'key' }>, auth: Authorization): Check[] {
+function tapChecks(login: Login, credential: KeyCredential, auth: Authorization): Check[] {
   let challenge: Buffer = Buffer.alloc(0);
   let secret = '';
 
   const checkHand = async () => {
     // A key command may take longer than the challenge lives, so it runs first.
-    await key();
+    const { id } = await credential.load();
     try {
       challenge = await hand(login.endpoint, id);
       return `got a challenge for id ${id}`;
     } catch (error) {
       if (Failure.from(error).isTransient) throw error;
-      if (!(await login.isOpenToAll(error))) throw (await findMixUp(login, auth)) ?? error;
+      if (!(await login.isOpenToAll(error))) throw (await findWrongService(login, auth)) ?? error;
       auth.method = 'none';
       return 'authentication is off on this server';
     }
   };
   const checkDecrypt = async () => {
     if (auth.method === 'none') return 'not needed';
-    secret = decrypt(challenge, id, await key());
+    const { id, privateKey } = await credential.load();
+    secret = decrypt(challenge, id, privateKey);
     return 'the key matches the id';
   };
   const checkShake = async () => {
     if (auth.method === 'none') return 'not needed';
+    const { id } = await credential.load();
     auth.authorization = await shake(login.endpoint, id, secret);
     return 'got a session';
   };
@@ -113,8 +115,8 @@ async function checkStatus(login: Login, auth: Authorization): Promise<string | 
   const { status, text } = await login.status(auth);
   if (status === 401) throw login.refusal();
   if (status === 403 || parseEnvelope(text)?.status === 'OK') return `${STATUS_PATH[service]} accepted the credential`;
-  const mixUp = await findMixUp(login, auth);
-  if (mixUp) throw mixUp;
+  const wrongService = await findWrongService(login, auth);
+  if (wrongService) throw wrongService;
 
   const problem = `${endpoint.name} answered ${STATUS_PATH[service]} with HTTP ${status}, and not as an Anka ${service} does`;
   const failure = new Failure(codeOfOddReply(status), problem, `check ${URL_SETTING[service]} and its path`);
@@ -124,7 +126,10 @@ async function checkStatus(login: Login, auth: Authorization): Promise<string | 
 }
 
 /** Registry and controller both speak TAP, so only their status routes tell them apart. */
-async function findMixUp({ service, endpoint }: Login, { authorization }: Authorization): Promise<Failure | undefined> {
+async function findWrongService(
+  { service, endpoint }: Login,
+  { authorization }: Authorization,
+): Promise<Failure | undefined> {
   const other: Service = service === 'registry' ? 'controller' : 'registry';
   const answersAs = async (kind: Service) => {
     const reply = await endpoint.call({ path: STATUS_PATH[kind], authorization }).catch(() => undefined);

@@ -1,54 +1,61 @@
+// `config set` and `config unset`.
 import type { Command } from 'commander';
-import type { Name, Values } from '../../shared/settings/definitions.ts';
-import { readAssignments, settingOf, UsageError } from '../../shared/terminal/inputs.ts';
-import { say } from '../../shared/terminal/output.ts';
+import type { Problem } from '../../shared/problem.ts';
+import { NAMES } from '../../shared/settings/definitions.ts';
+import { readAssignments, type SettingsFlags, UsageError } from '../../shared/terminal/inputs.ts';
 import { command } from '../../shared/terminal/program.ts';
-import { printResult } from '../service/change-output.ts';
-import { installedLayout, installedSources } from '../service/installed.ts';
-import { planSettings } from '../service/plan/settings.ts';
-import type { Result } from '../service/result.ts';
-import { type ChangeFlags, forScripts, runChange, withRestart, withStrict } from '../service/run-change.ts';
+import { change, type Options } from '../service/change.ts';
+import {
+  type ChangeFlags,
+  forScripts,
+  installedLayout,
+  reportResult,
+  requireThisVersion,
+  runChange,
+  splitOffStrayNames,
+  warnOfStaleConnections,
+  withRestart,
+  withStrict,
+} from '../service/command.ts';
+import { installedSources } from '../service/plan/inputs.ts';
+import type { State } from '../service/state.ts';
 
-type Options = ChangeFlags & { config?: string; set?: string[] };
-
-interface Edits {
-  flags: Values;
-  without: Name[];
-}
+type Flags = ChangeFlags & SettingsFlags;
 
 export function defineSetAndUnset(config: Command): void {
-  forScripts(withStrict(withRestart(command(config, 'set', 'check, store and apply settings', set)))).argument(
-    '<NAME=value...>',
-  );
-  forScripts(withRestart(command(config, 'unset', 'return settings to their defaults', unset))).argument('<NAME...>');
+  const setCommand = command(config, 'set', 'check, store and apply settings', set);
+  const unsetCommand = command(config, 'unset', 'return settings to their defaults', unset);
+  forScripts(withStrict(withRestart(setCommand))).argument('<NAME=value...>');
+  forScripts(withRestart(unsetCommand)).argument('<NAME...>');
 }
 
-const set = (options: Options, assignments: string[]): Promise<number> =>
-  store(options, () => readAssignments(assignments, options));
-
-const unset = (options: Options, names: string[]): Promise<number> =>
-  store(options, () => ({ flags: {}, without: names.map((name) => settingOf(name)) }));
-
-function store(options: Options, readEdits: () => Edits): Promise<number> {
-  return runChange(options, () => {
-    const edits = readEdits();
-    if (options.config || options.set)
+function set(flags: Flags, assignments: string[]): Promise<number> {
+  const findLayout = () => {
+    if (flags.config || flags.set)
       throw new UsageError('this changes the installed settings, so it takes neither --config nor --set');
-    const layout = installedLayout(options);
-    const sources = { ...installedSources(layout), ...edits };
-    return {
-      layout,
-      plan: (state) => planSettings(state, { mode: 'edit', sources, isStrict: options.strict }),
-      describe: (result) => describe(result, edits),
-    };
-  });
+    return installedLayout(flags);
+  };
+  return runChange(flags, findLayout, (state, options) => store(state, assignments, flags, options));
 }
 
-function describe(result: Result, { flags }: Edits): void {
-  for (const name of Object.keys(flags) as Name[]) {
+function unset(flags: Flags, names: string[]): Promise<number> {
+  // A value that is given by mistake must not be set.
+  const removals = names.map((name) => `${name.split('=')[0]}=`);
+  return set(flags, removals);
+}
+
+async function store(state: State, given: string[], flags: Flags, options: Options): Promise<Problem | undefined> {
+  const { assignments, strayNames } = splitOffStrayNames(given, state.layout);
+  const edits = readAssignments(assignments, flags);
+  requireThisVersion(state);
+  const sources = { ...installedSources(state.layout), ...edits };
+  const result = await change(state, { mode: 'edit', sources, strayNames, isStrict: flags.strict }, options);
+  for (const name of NAMES.filter((name) => edits.flags[name])) {
     // A key string is stored, but as a file.
-    const isStored = result.plan.desired?.stored.values[name] || name.endsWith('_STRING');
-    if (!isStored) say(`${name} is not stored, as the service would not use it.`);
+    const isStored = result.plan.stored.values[name] || name.endsWith('_STRING');
+    if (!isStored) options.reporter.say(`${name} is not stored, as the service would not use it.`);
   }
-  printResult(result);
+  reportResult(result, options);
+  await warnOfStaleConnections(result, options);
+  return result.problem;
 }

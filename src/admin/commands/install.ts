@@ -1,30 +1,44 @@
 import { dirname, join } from 'node:path';
 import { type Command, Option } from 'commander';
+import type { Layout } from '../../shared/installation/layout.ts';
 import { localUrl } from '../../shared/net/addresses.ts';
-import type { Problem } from '../../shared/problem.ts';
+import { entryAt } from '../../shared/os/files.ts';
+import { Problem } from '../../shared/problem.ts';
+import { definitionOf, NAMES } from '../../shared/settings/definitions.ts';
+import type { Sources } from '../../shared/settings/sources.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
 import { layoutFor, type SettingsFlags, sourcesOf, UsageError } from '../../shared/terminal/inputs.ts';
-import { print, say, wrapPath } from '../../shared/terminal/output.ts';
+import { wrapPath } from '../../shared/terminal/output.ts';
 import { command } from '../../shared/terminal/program.ts';
 import { shellWord } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
-import { connectCallers } from '../anka-cli/connecting.ts';
-import { reportConnection } from '../anka-cli/report-connection.ts';
-import { printNothingToChange, printUnusedFiles, sudoFor } from '../service/change-output.ts';
-import { requireRights } from '../service/installed.ts';
+import { connectCallers } from '../anka-cli/connections.ts';
+import { change, type Options } from '../service/change.ts';
+import {
+  type ChangeFlags,
+  forScripts,
+  reportConnection,
+  reportResult,
+  requireRights,
+  runChange,
+  splitOffStrayNames,
+  warnOfStaleConnections,
+  withRestart,
+  withStrict,
+} from '../service/command.ts';
 import { LaunchdJob } from '../service/launchd/launchctl.ts';
 import { LAUNCHER } from '../service/launchd/program.ts';
-import type { Reporter } from '../service/options.ts';
-import type { Desired, Plan } from '../service/plan/plan.ts';
-import { planSettings } from '../service/plan/settings.ts';
-import type { Result } from '../service/result.ts';
-import { type ChangeFlags, forScripts, runChange, withRestart, withStrict } from '../service/run-change.ts';
-import type { CurrentState } from '../service/state.ts';
+import type { Request } from '../service/plan/inputs.ts';
+import type { Plan } from '../service/plan/plan.ts';
+import type { Reporter } from '../service/reporter.ts';
+import type { State } from '../service/state.ts';
+import { sudoFor } from '../sudo.ts';
 
-interface Options extends SettingsFlags, ChangeFlags {
+interface Flags extends SettingsFlags, ChangeFlags {
   runAs?: string;
   start: boolean;
-  links: boolean;
+  links?: boolean;
+  downgrade?: boolean;
   connect?: boolean;
 }
 
@@ -33,92 +47,104 @@ export function defineInstall(program: Command): void {
   withRestart(withSettings(install))
     .addOption(new Option('--run-as <user>', "the daemon's account (default: root, or as installed)").conflicts('user'))
     .option('--no-start', 'only write the files')
-    .option('--no-links', 'do not link the command, its man page and its completion into /usr/local')
+    .option('--links', 'link the command, its man page and its completion into /usr/local again')
+    .option('--no-links', 'make no such links, now or in an upgrade')
+    .option('--downgrade', 'install this version over a later one')
     .option('--connect', 'then point the anka CLI at the proxy, as `connect` does');
   forScripts(withStrict(install));
 }
 
-export function run(options: Options): Promise<number> {
-  return runChange(options, () => {
-    if (options.connect && !options.start) throw new UsageError('--connect needs a running service, so not --no-start');
-    const layout = layoutFor(options.user);
-    if (!options.dryRun) requireRights(layout, options.start);
-    return {
-      layout,
-      plan: (state) => planInstall(state, options),
-      describe: (result) => describe(result, options),
-      describeDryRun,
-      afterwards: options.connect ? (result, reporter) => connect(result, reporter, options) : undefined,
-    };
-  });
+function run(flags: Flags): Promise<number> {
+  const findLayout = () => {
+    if (flags.connect && !flags.start) throw new UsageError('--connect needs a running service, so not --no-start');
+    const layout = layoutFor(flags.user);
+    if (!flags.dryRun) requireRights(layout, flags.start);
+    return layout;
+  };
+  return runChange(flags, findLayout, (state, options) => install(state, flags, options));
 }
 
-async function planInstall(state: CurrentState, options: Options): Promise<Plan> {
-  const { layout, hasLaunchd } = state;
-  const choosesSession = options.user && options.start && hasLaunchd;
-  return planSettings(state, {
-    mode: options.start ? 'install' : 'install, no start',
-    sources: sourcesOf(options, layout),
-    isStrict: options.strict,
-    makesLinks: options.links,
-    runAs: options.runAs,
+async function install(state: State, flags: Flags, options: Options): Promise<Problem | undefined> {
+  const { reporter } = options;
+  if (!flags.downgrade) refuseDowngrade(state);
+  const result = await change(state, await requestOf(state, flags, reporter), options);
+  const { plan } = result;
+  reportResult(result, options, `Installed version ${VERSION}`);
+  if (flags.dryRun) reportWrites(plan, reporter);
+  else if (plan.changesAnything) reportPlaces(plan, reporter);
+  if (result.problem) return result.problem;
+
+  if (!flags.dryRun) reportNextSteps(plan, flags, reporter);
+  const problem = flags.connect ? await connect(plan, options) : undefined;
+  await warnOfStaleConnections(result, options);
+  return problem;
+}
+
+function refuseDowngrade({ version }: State): void {
+  if (!version || version.localeCompare(VERSION, 'en', { numeric: true }) <= 0) return;
+  const problem = `nothing was changed, as version ${version} is installed, and this is ${VERSION}`;
+  throw new Problem('downgrade', problem, 'add --downgrade to go back to it');
+}
+
+async function requestOf({ layout, hasLaunchd }: State, flags: Flags, reporter: Reporter): Promise<Request> {
+  const { assignments, strayNames } = splitOffStrayNames(flags.set ?? [], layout);
+  const sources = sourcesOf({ ...flags, set: assignments }, layout);
+  const choosesSession = flags.user && flags.start && hasLaunchd;
+  return {
+    mode: flags.start ? 'install' : 'install, no start',
+    sources: { ...sources, env: usableEnvironment(sources, layout, reporter) },
+    strayNames,
+    isStrict: flags.strict,
+    makesLinks: flags.links,
+    runAs: flags.runAs,
     sessionType: choosesSession ? await new LaunchdJob(layout).sessionType() : undefined,
-  });
+  };
 }
 
-async function connect(
-  { plan: { desired } }: Result,
-  reporter: Reporter,
-  options: Options,
-): Promise<Problem | undefined> {
-  if (!desired) return undefined;
-  const connection = await connectCallers(desired.layout, desired.settings.listen.registry, options.dryRun);
+/**
+ * A shell may hold the operator's own key, or the root token for `enroll`. So only a first installation takes settings
+ * from it, and never that token.
+ */
+function usableEnvironment({ env, flags }: Sources, layout: Layout, reporter: Reporter): Sources['env'] {
+  if (!entryAt(layout.settings)) return { ...env, ANKA_ROOT_TOKEN: undefined };
+  const ignored = NAMES.filter(
+    (name) => env[name] && !flags?.[name] && name !== 'ANKA_ROOT_TOKEN' && !definitionOf(name).isBorrowed,
+  );
+  if (ignored.length > 0)
+    reporter.warn(`an installed node takes nothing from the shell (${ignored.join(', ')}); use --set or --config`);
+  return {};
+}
+
+async function connect({ layout, settings }: Plan, { reporter, dryRun }: Options): Promise<Problem | undefined> {
+  const connection = await connectCallers(layout, settings.listen.registry, dryRun);
   reportConnection(connection, reporter);
   if (connection.problem) return connection.problem.about('the service is installed, but');
-  if (connection.changed && !options.dryRun) reporter.say('Connected: `anka registry` goes through the proxy.');
+  if (connection.changed && !dryRun) reporter.say('Connected: `anka registry` goes through the proxy.');
   return undefined;
 }
 
-function describe(result: Result, options: Options): void {
-  const { plan, action, changed, target, health, problem } = result;
-  const installed = `Installed version ${VERSION}`;
-  if (!changed || !plan.desired) {
-    printNothingToChange(result);
-    return;
-  }
-  if (action === 'write only') say(`${installed}, but not started.`);
-  else if (!health) say(`${installed}, but the service does not work yet. launchd keeps trying it.`);
-  else if (health.ready) say(`${installed}, and ready${target ? ` as ${target}` : ''}.`);
-  else say(`${installed}, but not ready: ${health.reason}`);
-  printPlaces(plan.desired);
-  printUnusedFiles(result);
-  if (!problem) printNextSteps(plan.desired, options);
+function reportWrites({ layout, writes, plist }: Plan, reporter: Reporter): void {
+  if (writes.length > 0) reporter.print('It would write:');
+  for (const path of writes) reporter.print(`  ${path}`);
+  if (writes.includes(layout.plist)) reporter.print(`\n${plist}`);
 }
 
-function printPlaces({ layout, logFile }: Desired): void {
-  const printPlace = (name: string, path: string) => print(wrapPath(path, `  ${name.padEnd(9)} `));
-  printPlace('plist', layout.plist);
-  printPlace('settings', layout.settings);
-  printPlace('log', logFile);
-  printPlace('command', join(layout.program, LAUNCHER));
+function reportPlaces({ layout, logFile, isFirstInstallation }: Plan, reporter: Reporter): void {
+  const launcher = join(layout.program, LAUNCHER);
+  const places = { plist: layout.plist, settings: layout.settings, log: logFile, command: launcher };
+  for (const [name, path] of Object.entries(places)) reporter.print(wrapPath(path, `  ${name.padEnd(9)} `));
+  if (layout.kind === 'daemon' || !isFirstInstallation) return;
+  reporter.print('\nTo put the command on your PATH, run this, and add it to ~/.zprofile:');
+  reporter.print(`  export PATH=${shellWord(dirname(launcher))}:"$PATH"`);
 }
 
-function printNextSteps({ layout, settings: { listen } }: Desired, { connect }: Options): void {
-  const commandFolder = dirname(join(layout.program, LAUNCHER));
-  if (layout.kind === 'agent') {
-    print('\nTo put the command on your PATH, run this, and add it to ~/.zprofile:');
-    print(`  export PATH=${shellWord(commandFolder)}:"$PATH"`);
-  }
+/** Only for a listener that is new. */
+function reportNextSteps({ layout, settings, formerListen }: Plan, { connect }: Flags, reporter: Reporter): void {
+  const { registry, queue } = settings.listen;
   const steps: string[] = [];
-  if (listen.registry && !connect) steps.push(`${sudoFor(layout)}anka-auth-proxy connect`);
-  if (listen.queue) steps.push(`sudo ankacluster join ${shellWord(localUrl(listen.queue))} --skip-tests`);
-  if (steps.length > 0) print('\nPoint Anka at it:');
-  for (const step of steps) print(`  ${step}`);
-}
-
-function describeDryRun({ plan: { desired } }: Result): void {
-  if (!desired?.writes.length) return;
-  print('It would write:');
-  for (const path of desired.writes) print(`  ${path}`);
-  if (desired.writes.includes(desired.layout.plist)) print(`\n${desired.plist}`);
+  if (registry && !formerListen.registry && !connect) steps.push(`${sudoFor(layout)}anka-auth-proxy connect`);
+  if (queue && !(formerListen.queue && localUrl(formerListen.queue) === localUrl(queue)))
+    steps.push(`sudo ankacluster join ${shellWord(localUrl(queue))} --skip-tests`);
+  if (steps.length > 0) reporter.print('\nPoint Anka at it:');
+  for (const step of steps) reporter.print(`  ${step}`);
 }

@@ -1,15 +1,18 @@
 import type { KeyObject } from 'node:crypto';
 import { join } from 'node:path';
 import type { Command } from 'commander';
+import { KeyCredential } from '../../shared/auth/credential.ts';
 import { describeExpiry } from '../../shared/auth/key-expiry.ts';
-import { Login } from '../../shared/auth/login.ts';
+import { Login, type Service } from '../../shared/auth/login.ts';
 import { Failure } from '../../shared/failure.ts';
 import { contents, entryAt, rename, writeExactly } from '../../shared/os/files.ts';
-import { keySources, type Name, type Values } from '../../shared/settings/definitions.ts';
+import { Problem } from '../../shared/problem.ts';
+import { CredentialReader, keySettingOf } from '../../shared/settings/credentials.ts';
+import { isCommand, keySources, type Name } from '../../shared/settings/definitions.ts';
 import { environment } from '../../shared/settings/environment.ts';
+import { URL_SETTING } from '../../shared/settings/settings.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
 import { UsageError } from '../../shared/terminal/inputs.ts';
-import { say } from '../../shared/terminal/output.ts';
 import { command } from '../../shared/terminal/program.ts';
 import {
   checkKeyFlags,
@@ -25,15 +28,28 @@ import {
   withNewKey,
 } from '../keys/enrolling.ts';
 import { lookUpKey, TOKEN_REFUSED } from '../keys/enrollment.ts';
-import { printResult } from '../service/change-output.ts';
-import { installedLayout, installedSources } from '../service/installed.ts';
-import type { ChangeOptions, Reporter } from '../service/options.ts';
-import type { Request } from '../service/plan/inputs.ts';
-import type { Plan } from '../service/plan/plan.ts';
-import { planSettings } from '../service/plan/settings.ts';
-import type { Result } from '../service/result.ts';
-import { type ChangeFlags, forScripts, runChange, withRestart } from '../service/run-change.ts';
-import type { CurrentState } from '../service/state.ts';
+import { change, type Options, type Result } from '../service/change.ts';
+import {
+  type ChangeFlags,
+  forScripts,
+  installedLayout,
+  reportResult,
+  requireThisVersion,
+  runChange,
+  withRestart,
+} from '../service/command.ts';
+import { installedSources, type Request } from '../service/plan/inputs.ts';
+import { planChange } from '../service/plan/plan.ts';
+import { rotatedKeyName } from '../service/plan/stored-settings.ts';
+import type { Reporter } from '../service/reporter.ts';
+import type { State } from '../service/state.ts';
+
+type Flags = ChangeFlags & KeyFlags;
+
+/** The id of the present key at each kind of server. */
+type KeyIds = Partial<Record<Service, string>>;
+
+const SERVICES: Service[] = ['registry', 'controller'];
 
 /** One key serves every server, so it replaces these. */
 const REPLACED: Name[] = [
@@ -53,72 +69,103 @@ export function defineRotate(program: Command): void {
   forScripts(withNewKey(withRestart(rotate)));
 }
 
-export function run(flags: ChangeFlags & KeyFlags): Promise<number> {
-  return runChange(flags, () => {
+function run(flags: Flags): Promise<number> {
+  const findLayout = () => {
     checkKeyFlags(flags);
-    return {
-      layout: installedLayout(flags),
-      plan: (state, options) => planRotation(state, flags, options),
-      describe: (result) => describe(result, flags.id),
-    };
+    return installedLayout(flags);
+  };
+  return runChange(flags, findLayout, async (state, options) => {
+    const result = await rotate(state, flags, options);
+    reportResult(result, options);
+    if (!options.dryRun) reportKeys(result, flags.id, options.reporter);
+    return result.problem;
   });
 }
 
-function describe(result: Result, id: string): void {
-  const { plan, health, worksEverywhere } = result;
-  printResult(result);
-  const credential = plan.desired?.servers[0]?.credential;
-  if (credential?.kind === 'key' && credential.expiresAt) say(`Key ${id} ${describeExpiry(credential.expiresAt)}.`);
-  if (!worksEverywhere) return;
-
-  const { ANKA_API_KEY_ID, ANKA_PROXY_CONTROLLER_KEY_ID } = plan.desired?.installed.values ?? {};
-  const hasTakenOver = health?.upstreams.every(({ keyId }) => keyId === id);
-  const when = hasTakenOver ? 'This node' : 'Once `anka-auth-proxy status` shows the new id, this node';
-  for (const old of new Set([ANKA_API_KEY_ID, ANKA_PROXY_CONTROLLER_KEY_ID])) {
-    if (old && old !== id) say(`${when} no longer uses ${old}. That id may be deleted as soon as no other node does.`);
-  }
-}
-
 /**
- * The one planner that writes: a key can be tried only once it is registered, and has to be on disk before that. So all
- * that can refuse it comes first. Its file is named by its id, so a second run goes on where the first has stopped.
+ * A key can be tried only once it is registered, and has to be on disk before that. So all that can refuse it comes
+ * first. Its file is named by its id, so a second run goes on where the first has stopped.
  */
-async function planRotation(state: CurrentState, flags: KeyFlags, options: ChangeOptions): Promise<Plan> {
+async function rotate(state: State, flags: KeyFlags, options: Options): Promise<Result> {
   const { id } = flags;
+  const { reporter, dryRun } = options;
+  requireThisVersion(state);
   const installed = installedSources(state.layout);
   const reader = new SettingsReader({ ...installed, flags: { ANKA_ROOT_TOKEN: environment.ANKA_ROOT_TOKEN } });
+  refuseKeyCommand(reader);
   const registrars = await readRegistrars(reader);
-  const path = join(state.layout.privateDir, `uak-${encodeURIComponent(id)}.pem`);
-  const sources = { ...installed, flags: { ANKA_API_KEY_ID: id, ANKA_API_KEY_FILE: path }, without: REPLACED };
-  const request: Request = { mode: 'edit', sources };
+  refuseServerNotInForce(registrars, state);
 
+  const oldIds = presentKeyIds(reader);
+  const path = join(state.layout.privateDir, rotatedKeyName(id));
+  const sources = { ...installed, flags: { ANKA_API_KEY_ID: id, ANKA_API_KEY_FILE: path }, without: REPLACED };
+  const replacedKeyIds = [...new Set(Object.values(oldIds))].filter((old) => old !== id);
+  const request: Request = { mode: 'edit', sources, replacedKeyIds };
   // A key that has its final name may have been in use, and been revoked since. So it is never registered again.
   if (entryAt(path)) {
     await refuseIfRetired(registrars.servers, id, readKey(path));
-    return planSettings(state, request);
+    return change(state, request, options);
   }
 
-  const newKey = await prepareKey(path, flags, registrars, reader.values);
+  const newKey = await prepareKey(path, flags, registrars, oldIds);
   const inMemory = new Map([[path, { bytes: Buffer.from(toPem(newKey.key)), mode: 0o600 }]]);
-  const rehearsal = await planSettings(state, { ...request, sources: { ...sources, inMemory }, isUntriable: true });
+  const rehearsal = { ...request, sources: { ...sources, inMemory }, isUntriable: true };
   const groups = [...new Set(newKey.groupsAt.flat())];
-  if (!flags.group && groups.length > 0) options.say(`The new key keeps the old one's groups: ${groups.join(', ')}`);
-  if (options.isDryRun) return rehearsal;
+  if (!flags.group && groups.length > 0) reporter.say(`The new key keeps the old one's groups: ${groups.join(', ')}`);
+  if (dryRun) return change(state, rehearsal, options);
 
-  await registerKey(path, flags, newKey, registrars, options);
-  const leadOfRefusal = `${id} is registered and stored, but the service keeps its present key, as`;
-  return { ...(await planSettings(state, request)), leadOfRefusal };
+  await planChange(state, rehearsal);
+  await registerKey(path, flags, newKey, registrars, reporter);
+  const refusalLead = `${id} is registered and stored, but the service keeps its present key, as`;
+  return change(state, { ...request, refusalLead }, options);
+}
+
+/** A key that a secret store holds must not move to this disk. */
+function refuseKeyCommand({ values }: SettingsReader): void {
+  const setting = SERVICES.flatMap((service) => keySettingOf(service, values) ?? []).find(isCommand);
+  if (!setting) return;
+  const remedy = 'make the next key with `anka-auth-proxy enroll`, and put that file in the secret store';
+  throw new Problem('key-command', `nothing was changed, as ${setting} supplies the key`, remedy);
+}
+
+/** The root token must not go to a server that someone has only written into the settings file. */
+function refuseServerNotInForce({ servers }: Registrars, { service }: State): void {
+  const inForce = service?.health.upstreams.map(({ url }) => url);
+  const other = servers.find(({ endpoint }) => inForce && !inForce.includes(endpoint.name));
+  if (!other) return;
+  const problem = `nothing was changed, as the settings file names ${other.endpoint.name}, which the service does not use`;
+  throw new Problem('reload-due', problem, 'check that, and run `anka-auth-proxy reload` first');
+}
+
+function presentKeyIds(reader: SettingsReader): KeyIds {
+  const credentials = new CredentialReader(reader, {});
+  const ids: KeyIds = {};
+  for (const service of SERVICES.filter((service) => reader.values[URL_SETTING[service]])) {
+    const credential = credentials.credentialOf(service);
+    // The present key's file may be lost, which is one reason to rotate.
+    const id = credential?.kind === 'key' ? credential.loaded?.id : reader.values.ANKA_API_KEY_ID;
+    if (id) ids[service] = id;
+  }
+  return ids;
+}
+
+function reportKeys({ plan, health, worksEverywhere }: Result, id: string, reporter: Reporter): void {
+  const credential = plan.servers[0]?.credential;
+  const expiresAt = credential?.kind === 'key' && credential.loaded?.expiresAt;
+  if (expiresAt) reporter.say(`Key ${id} ${describeExpiry(expiresAt)}.`);
+  if (!worksEverywhere) return;
+
+  const hasTakenOver = health?.upstreams.every(({ keyId }) => keyId === id);
+  const when = hasTakenOver ? 'This node' : 'Once `anka-auth-proxy status` shows the new id, this node';
+  for (const old of plan.replacedKeyIds ?? [])
+    reporter.say(`${when} no longer uses ${old}. That id may be deleted as soon as no other node does.`);
 }
 
 const pendingAt = (path: string) => `${path}.pending`;
 
 /** Writes nothing, here or on a server. */
-async function prepareKey(path: string, flags: KeyFlags, registrars: Registrars, present: Values): Promise<NewKey> {
+async function prepareKey(path: string, flags: KeyFlags, registrars: Registrars, oldIds: KeyIds): Promise<NewKey> {
   const { id } = flags;
-  const oldIds = {
-    registry: present.ANKA_API_KEY_ID,
-    controller: present.ANKA_PROXY_CONTROLLER_KEY_ID ?? present.ANKA_API_KEY_ID,
-  };
   if (Object.values(oldIds).includes(id))
     throw new UsageError(`${id} is the id in use, and an id cannot be given another key; choose a new --id`);
   const groupsAt = await Promise.all(
@@ -156,11 +203,11 @@ async function registerKey(
 ): Promise<void> {
   const pending = pendingAt(path);
   if (!entryAt(pending)) writeExactly(pending, contents(0o600, toPem(key)));
-  reporter.onLastingChange();
+  reporter.changed = true;
   const outcomes = await register(
     pending,
     servers.map((server, index) => [server, { id, key, ttlMs, groups: groupsAt[index] ?? [], rootToken }]),
-    reporter.say,
+    (line) => reporter.say(line),
   );
   const failed = outcomes.find((outcome) => outcome.state !== 'works');
   if (failed) {
@@ -174,7 +221,7 @@ async function registerKey(
 
 async function refuseIfRetired(servers: Registrar[], id: string, key: KeyObject): Promise<void> {
   for (const { service, endpoint } of servers) {
-    const opened = await new Login(service, endpoint, { kind: 'key', id, key: async () => key })
+    const opened = await new Login(service, endpoint, new KeyCredential({ id, privateKey: key }))
       .open()
       .catch(Failure.from);
     if (!(opened instanceof Failure)) continue;

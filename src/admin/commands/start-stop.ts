@@ -1,76 +1,75 @@
 // `reload`, `restart`, `stop` and `start`.
-
 import type { Command } from 'commander';
 import { entryAt } from '../../shared/os/files.ts';
 import { withUser } from '../../shared/terminal/flags.ts';
-import { say } from '../../shared/terminal/output.ts';
 import { command } from '../../shared/terminal/program.ts';
-import type { Planner } from '../service/change.ts';
-import { printResult } from '../service/change-output.ts';
-import { installedLayout, installedSources } from '../service/installed.ts';
-import { isOldestVersion } from '../service/legacy.ts';
-import { NO_CHANGE, type Plan } from '../service/plan/plan.ts';
-import { planSettings } from '../service/plan/settings.ts';
-import { planStop } from '../service/plan/take-down.ts';
-import type { Result } from '../service/result.ts';
+import { VERSION } from '../../shared/version.ts';
+import { change, type Options, stopService } from '../service/change.ts';
 import {
   type ChangeFlags,
   forScripts,
+  installedLayout,
+  reportDryRun,
+  reportResult,
+  requireThisVersion,
   runChange,
+  type Work,
+  warnOfStaleConnections,
   withQuietMoment,
   withRestart,
   withService,
-} from '../service/run-change.ts';
-import type { CurrentState } from '../service/state.ts';
+} from '../service/command.ts';
+import { installedSources } from '../service/plan/inputs.ts';
+import type { State } from '../service/state.ts';
 
 export function defineStartAndStop(program: Command): void {
-  const reload = changing(planReload, describeReload);
-  const restart = changing(planRestart, (result) => printResult(result));
-  const stop = changing(planStop, describeStop);
-  const start = changing(planStart, (result) => printResult(result, 'Started'));
+  const define = (name: string, summary: string, work: Work) =>
+    command(program, name, summary, (flags: ChangeFlags) => runChange(flags, () => installedLayout(flags), work));
+  forScripts(withService(define('reload', 'try the settings file, and make the service read it again', reload)));
+  forScripts(withRestart(define('restart', 'restart the service at a quiet moment', restart)));
   forScripts(
-    withService(command(program, 'reload', 'try the settings file, and make the service read it again', reload)),
+    withQuietMoment(withUser(define('stop', 'stop the service at a quiet moment, until the next boot', stop))),
   );
-  forScripts(withRestart(command(program, 'restart', 'restart the service at a quiet moment', restart)));
-  forScripts(
-    withQuietMoment(
-      withUser(command(program, 'stop', 'stop the service at a quiet moment, until the next boot', stop)),
-    ),
-  );
-  forScripts(withService(command(program, 'start', 'start the service', start)));
+  forScripts(withService(define('start', 'start the service', start)));
 }
 
-function changing(plan: Planner, describe: (result: Result) => void): (flags: ChangeFlags) => Promise<number> {
-  return (flags) => runChange(flags, () => ({ layout: installedLayout(flags), plan, describe }));
+async function reload(state: State, options: Options): ReturnType<Work> {
+  const { layout, service } = state;
+  requireThisVersion(state);
+  if (!service) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `start`');
+  if (service.health.version !== VERSION) throw new Error('the service still runs another version; use `restart`');
+  const result = await change(state, { mode: 'reload', sources: installedSources(layout) }, options);
+  reportResult(result, options, 'Reloaded');
+  const waiting = result.health?.pendingRestart ?? [];
+  if (waiting.length > 0) options.reporter.say(`Waiting for \`anka-auth-proxy restart\`: ${waiting.join(', ')}`);
+  return result.problem;
 }
 
-function planReload(state: CurrentState): Promise<Plan> {
-  if (!state.service) throw new Error('the service is not running; see `anka-auth-proxy logs`, and `start`');
-  return planSettings(state, { mode: 'reload', sources: installedSources(state.layout) });
+async function restart(state: State, options: Options, done?: string): ReturnType<Work> {
+  const { layout } = state;
+  requireThisVersion(state);
+  if (!entryAt(layout.plist)) throw new Error('the service has been removed; run `anka-auth-proxy install`');
+  const result = await change(state, { mode: 'restart', sources: installedSources(layout) }, options);
+  reportResult(result, options, done);
+  await warnOfStaleConnections(result, options);
+  return result.problem;
 }
 
-function planRestart(state: CurrentState): Promise<Plan> {
-  if (!entryAt(state.layout.plist)) throw new Error('the service has been removed; run `anka-auth-proxy install`');
-  return planSettings(state, { mode: 'restart', sources: installedSources(state.layout) });
+async function start(state: State, options: Options): ReturnType<Work> {
+  const health = state.service?.health;
+  if (!health) return restart(state, options, 'Started');
+  const { reporter } = options;
+  if (health.ready) reporter.say('Nothing to change. The service is ready.');
+  else reporter.say(`Nothing to change, but the service is not ready: ${health.reason}`);
+  return undefined;
 }
 
-function planStart(state: CurrentState): Promise<Plan> | Plan {
-  return state.service ? NO_CHANGE : planRestart(state);
-}
-
-function describeReload(result: Result): void {
-  const { health } = result;
-  if (health && isOldestVersion(health)) {
-    say('Asked. The service is an older release, which reloads only its credentials; see `anka-auth-proxy status`.');
-    return;
-  }
-  printResult(result, 'Reloaded');
-  if (health?.pendingRestart.length)
-    say(`Waiting for \`anka-auth-proxy restart\`: ${health.pendingRestart.join(', ')}`);
-}
-
-function describeStop({ changed }: Result): void {
-  say(
-    changed ? 'Stopped, until `anka-auth-proxy start` or the next boot.' : 'Nothing to change. The service is stopped.',
-  );
+/** It reads no settings, so it works whatever is wrong with those. */
+async function stop(state: State, options: Options): ReturnType<Work> {
+  const { reporter, dryRun } = options;
+  await stopService(state, options);
+  if (!state.job) reporter.say('Nothing to change. The service is stopped.');
+  else if (dryRun) reportDryRun('stop', reporter);
+  else reporter.say('Stopped, until `anka-auth-proxy start` or the next boot.');
+  return undefined;
 }

@@ -1,26 +1,32 @@
 import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { type Command, Option } from 'commander';
 import type { Layout } from '../../shared/installation/layout.ts';
-import { entryAt } from '../../shared/os/files.ts';
+import { entryAt, remove } from '../../shared/os/files.ts';
 import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../shared/settings/sources.ts';
 import { duration, withUser } from '../../shared/terminal/flags.ts';
 import { installation, layoutFor } from '../../shared/terminal/inputs.ts';
-import { print, say } from '../../shared/terminal/output.ts';
 import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
-import { disconnectCallers } from '../anka-cli/connecting.ts';
-import { reportConnection } from '../anka-cli/report-connection.ts';
-import { sudoFor } from '../service/change-output.ts';
-import type { ChangeOptions } from '../service/options.ts';
-import type { Plan } from '../service/plan/plan.ts';
-import { keptByUninstall, planUninstall } from '../service/plan/take-down.ts';
-import type { Result } from '../service/result.ts';
-import { type ChangeFlags, forScripts, runChange, withQuietMoment } from '../service/run-change.ts';
-import type { CurrentState } from '../service/state.ts';
+import { disconnectCallers } from '../anka-cli/connections.ts';
+import { type Options, stopService } from '../service/change.ts';
+import {
+  type ChangeFlags,
+  forScripts,
+  reportConnection,
+  reportDryRun,
+  runChange,
+  withQuietMoment,
+} from '../service/command.ts';
+import { findOurLinks, removeLinks } from '../service/links.ts';
+import { bridgeFolderOf, homesOfFormat1 } from '../service/migrate.ts';
+import type { Reporter } from '../service/reporter.ts';
+import type { State } from '../service/state.ts';
+import { sudoFor } from '../sudo.ts';
 
-type Options = ChangeFlags & { purge?: boolean };
+type Flags = ChangeFlags & { purge?: boolean };
 
 export function defineUninstall(program: Command): void {
   const uninstall = command(program, 'uninstall', 'remove the launchd service', run);
@@ -29,39 +35,55 @@ export function defineUninstall(program: Command): void {
   forScripts(uninstall).addOption(new Option('--wait <duration>').argParser(duration).hideHelp());
 }
 
-export function run(options: Options): Promise<number> {
-  return runChange(options, () => {
-    const layout = layoutFor(options.user);
+function run(flags: Flags): Promise<number> {
+  const findLayout = () => {
+    const layout = layoutFor(flags.user);
     refuseWrongKind(layout);
-    if (!options.user && process.getuid?.() !== 0)
+    if (!flags.user && process.getuid?.() !== 0)
       throw new Error('removing the LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
-    const ownKeys = options.purge ? keysOutside(layout) : [];
-    return {
-      layout,
-      plan: (state, changeOptions) => planWithDisconnect(state, options, changeOptions),
-      describe: (result) => describe(result, layout, ownKeys),
-    };
-  });
+    return layout;
+  };
+  return runChange(flags, findLayout, (state, options) => uninstall(state, flags, options));
 }
 
-/** A CLI that still pointed at the proxy would fail every pull. */
-async function planWithDisconnect(state: CurrentState, { purge }: Options, options: ChangeOptions): Promise<Plan> {
-  const plan = planUninstall(state, { purge });
-  if (!state.program) return plan;
-  const disconnect = async () => reportConnection(await disconnectCallers(state.layout, options.isDryRun), options);
-  if (options.isDryRun) await disconnect();
-  return { ...plan, beforeStop: disconnect };
-}
+/** Each step can be repeated, and none needs valid settings. */
+async function uninstall(state: State, { purge }: Flags, options: Options): Promise<undefined> {
+  const { layout, job, version } = state;
+  const { reporter, dryRun } = options;
+  const ownKeys = purge ? keysOutside(layout) : [];
+  const links = findOurLinks(layout);
+  const programs = [layout.program, layout.programs, bridgeFolderOf(layout)];
+  // The plist goes first, so that launchd is never left with a job whose program is gone.
+  const removals = [layout.plist, ...(purge ? storedData(layout) : programs)].filter(entryAt);
+  // A CLI that still pointed at the proxy would fail every pull.
+  const disconnect = async () => reportConnection(await disconnectCallers(layout, dryRun), reporter);
+  await stopService(state, options, version ? disconnect : undefined);
 
-function describe({ changed }: Result, layout: Layout, ownKeys: string[]): void {
+  const removed = [...links.map(({ path }) => path), ...removals];
+  reporter.addDifferences(removed.map((path) => `remove: ${path}`));
+  reporter.changed ||= removed.length > 0;
+  if (dryRun) {
+    reportDryRun(job ? 'stop' : 'none', reporter);
+    return;
+  }
+  removeLinks(links, layout, reporter.warn);
+  for (const path of removals) remove(path);
   const name = layout.kind === 'agent' ? 'LaunchAgent' : 'LaunchDaemon';
-  say(changed ? `Removed the ${name}.` : `No ${name} is installed.`);
-  // The advice is `rm`, because the command that could run `--purge` may just have been removed.
-  const kept = keptByUninstall(layout);
-  if (kept.length > 0) say('Kept the key, the settings and the logs, for a later install. To delete them:');
-  for (const path of kept) print(`  ${sudoFor(layout)}rm -r ${shellWord(path)}`);
-  if (ownKeys.length > 0) say('The settings also named these keys, which are your own files. To delete them:');
-  for (const path of ownKeys) print(`  ${sudoFor(layout)}rm ${shellWord(printable(path))}`);
+  reporter.say(job || removed.length > 0 ? `Removed the ${name}.` : `No ${name} is installed.`);
+  reportWhatStays(layout, ownKeys, reporter);
+}
+
+/** What only `--purge` removes. */
+const storedData = (layout: Layout) =>
+  [layout.home, ...homesOfFormat1(layout), dirname(layout.logFile)].filter(entryAt);
+
+/** The advice is `rm`, because the command that could run `--purge` may just have been removed. */
+function reportWhatStays(layout: Layout, ownKeys: string[], reporter: Reporter): void {
+  const kept = storedData(layout);
+  if (kept.length > 0) reporter.say('Kept the key, the settings and the logs, for a later install. To delete them:');
+  for (const path of kept) reporter.print(`  ${sudoFor(layout)}rm -r ${shellWord(path)}`);
+  if (ownKeys.length > 0) reporter.say('The settings also named these keys, which are your own files. To delete them:');
+  for (const path of ownKeys) reporter.print(`  ${sudoFor(layout)}rm ${shellWord(printable(path))}`);
 }
 
 /** Someone who has only the other kind of installation has forgotten `--user`, or added it by mistake. */

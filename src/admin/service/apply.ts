@@ -1,125 +1,69 @@
-// Carries out a change that has been decided on.
-import { messageOf } from '../../shared/failure.ts';
+// Puts files in place, tells the service, and waits until its health shows them. It makes a change, and takes one back.
+import type { Health } from '../../shared/contracts/health.ts';
+import type { Layout } from '../../shared/installation/layout.ts';
 import { confineToServiceOf } from '../../shared/installation/service-account.ts';
-import { holds, remove } from '../../shared/os/files.ts';
-import { Problem } from '../../shared/problem.ts';
-import { activate } from './activate.ts';
-import { confirm, type Timing } from './confirm.ts';
-import type { Decision } from './decide.ts';
-import type { Journal } from './files/journal.ts';
-import { makeLinks, removeLinks } from './files/links.ts';
-import { stage } from './files/stage.ts';
+import { SECOND } from '../../shared/limits.ts';
+import { entryAt, remove, rename } from '../../shared/os/files.ts';
+import { allServe, awaitHealth, hasReloaded, isSettled, type Wait } from './await-health.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
-import { removeOldJournal } from './legacy.ts';
-import type { ChangeOptions } from './options.ts';
-import type { Action, Desired, Plan } from './plan/plan.ts';
-import { type Afterwards, type Result, recordWhatWorked, resultOf } from './result.ts';
-import { rollBack } from './rollback.ts';
-import type { CurrentState } from './state.ts';
-import { removeUnusedCopies } from './tidy.ts';
+import { findService } from './launchd/service.ts';
+import { keptAt, type Replacement, stagedAt, type Undo } from './undo.ts';
 
-export interface Approved {
-  state: CurrentState;
-  plan: Plan;
-  decision: Decision;
-  /** How long the running service may still take to finish its transfers. */
-  drainLeftMs(): number;
+/** What is done to the service. With `write only` it gets the files at its next start. */
+export type Action = 'none' | 'write only' | 'reload' | 'restart' | 'stop';
+
+/**
+ * macOS keeps a port from an account other than root while another account's closed connections linger there, which
+ * they do for 30 s. launchd then takes up to 10 s to start the service again.
+ */
+const PORTS_HELD_MS = 40 * SECOND;
+
+/** Returns the health of a service that has been given the files. Throws unless it serves with them in time. */
+export async function apply(
+  undo: Undo,
+  direction: 'forward' | 'back',
+  action: Action,
+  drainMs: number,
+  wait: Wait,
+): Promise<Health | undefined> {
+  const { layout } = wait;
+  if (direction === 'forward') undo.files.forEach(putNewInPlace);
+  else undo.files.toReversed().forEach(putOldInPlace);
+  await confineToServiceOf(layout);
+
+  const job = new LaunchdJob(layout);
+  if (action === 'stop') await job.stop(drainMs);
+  if (action === 'stop' || action === 'write only') return undefined;
+  const before = action === 'restart' ? undefined : (await findService(layout))?.health;
+  if (action === 'none') return before;
+  // If the process has ended meanwhile, a reload becomes a restart.
+  if (before) await job.hangUp();
+  else await job.restart(drainMs);
+
+  const mustServe = direction === 'forward' ? undo.mustServe : [];
+  const longerWait = { ...wait, waitMs: wait.waitMs + PORTS_HELD_MS, endsWithProcess: false };
+  const firstWait = arePortsHeld(layout, undo) ? longerWait : wait;
+  const health = await awaitHealth(firstWait, hasReloaded(layout, before), allServe(mustServe, before));
+  // The change works already, so a server that is slow to answer is no reason to go back.
+  return awaitHealth(wait, isSettled).catch(async () => (await findService(layout))?.health ?? health);
 }
 
-/** For a plan without settings. Its steps can be repeated, so it needs no journal. */
-export async function takeDown(
-  { state, plan, decision, drainLeftMs }: Approved,
-  options: ChangeOptions,
-): Promise<Result> {
-  await plan.beforeStop?.();
-  if (decision.action === 'stop') await new LaunchdJob(state.layout).stop(drainLeftMs());
-  removeLinks(plan.linksToRemove, state.layout, options.warn);
-  for (const path of plan.removals) remove(path);
-  return resultOf(state, plan, decision);
+const putNewInPlace = ({ path }: Replacement) => replace(path, stagedAt(path), keptAt(path));
+
+/** It goes by the files that exist, so it works from any point of a change, and can be repeated. */
+function putOldInPlace({ path, oldHash }: Replacement): void {
+  if (!oldHash) remove(path);
+  else if (entryAt(keptAt(path))) replace(path, keptAt(path), stagedAt(path));
 }
 
-/** Throws if the change was taken back. */
-export async function applySettings(desired: Desired, approved: Approved, options: ChangeOptions): Promise<Result> {
-  const { state, plan, decision } = approved;
-  const journal = stage(state, desired, decision);
-  const afterwards = await commitOrRollBack(journal, desired, approved, options);
-  // From here on the change is final.
-  journal.close();
-  const result = resultOf(state, plan, decision, afterwards);
-  if (result.problem && !result.changed) return result;
-
-  recordWhatWorked(state, desired, decision, result.health);
-  if (!result.problem) makeLinks(plan.linksToMake, state.layout, options.warn);
-  try {
-    removeOldJournal(state.layout);
-    await removeUnusedCopies(state.layout, decision.action);
-  } catch (error) {
-    options.warn(`some unused files stay until the next change: ${messageOf(error)}`);
-  }
-  return result;
+/** No rename can replace a folder, or put one in the place of a file, so then what is there moves aside first. */
+function replace(path: string, replacement: string, aside: string): void {
+  const involvesFolder = [path, replacement].some((each) => entryAt(each)?.isDirectory());
+  if (involvesFolder && entryAt(path)) rename(path, aside);
+  rename(replacement, path);
 }
 
-async function commitOrRollBack(
-  journal: Journal,
-  desired: Desired,
-  approved: Approved,
-  options: ChangeOptions,
-): Promise<Afterwards> {
-  const { signal, stopListening } = listenForInterruption();
-  let isCommitted = false;
-  try {
-    journal.commit();
-    isCommitted = true;
-    await confineToServiceOf(desired.layout);
-    return await bringIntoForce(desired, approved, { waitMs: options.waitMs, portsMs: journal.portsHeldMs(), signal });
-  } catch (error) {
-    const why = `${messageOf(error)} (see \`anka-auth-proxy logs\` and \`doctor\`)`;
-    // There is nothing to go back to. launchd keeps the service running, and it gets ready when the cause is gone.
-    if (desired.isFirstInstallation && isCommitted) return { problem: new Problem('not-ready', why) };
-    if (isCommitted && wouldLoseEdit(desired))
-      return {
-        problem: new Problem('edited', `the change failed, but stays, as the settings were edited meanwhile: ${why}`),
-      };
-    const action = isCommitted ? actionToGoBack(approved) : 'none';
-    const ending = await rollBack(journal, action, approved.drainLeftMs, options);
-    throw new Error(`the change failed, ${ending}: ${why}`);
-  } finally {
-    stopListening();
-  }
-}
-
-async function bringIntoForce(
-  desired: Desired,
-  { state, decision, drainLeftMs }: Approved,
-  timing: Timing,
-): Promise<Afterwards> {
-  const { action } = decision;
-  if (action !== 'reload' && action !== 'restart') return {};
-  const activation = await activate(state.layout, action, drainLeftMs());
-  return { target: activation.target, health: await confirm(desired, decision, activation, timing) };
-}
-
-function wouldLoseEdit({ layout, writes, ownership, stored }: Desired): boolean {
-  const hasReplacedSettings = writes.includes(layout.settings) || ownership.newPrivateFolder !== undefined;
-  return hasReplacedSettings && !holds(layout.settings, stored.text);
-}
-
-/** The service ends as the command found it, so one that was stopped is stopped again. */
-function actionToGoBack({ state, decision }: Approved): Action {
-  return decision.action === 'restart' && !state.job ? 'stop' : decision.action;
-}
-
-/** The first signal, such as a Ctrl-C, fails a change that is not confirmed yet. A second one ends the process. */
-function listenForInterruption(): { signal: AbortSignal; stopListening(): void } {
-  const controller = new AbortController();
-  const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'];
-  const stopListening = () => {
-    for (const name of signals) process.off(name, abort);
-  };
-  const abort = () => {
-    stopListening();
-    controller.abort(new Error('it was interrupted'));
-  };
-  for (const name of signals) process.on(name, abort);
-  return { signal: controller.signal, stopListening };
+function arePortsHeld({ kind, privateDir }: Layout, { files }: Undo): boolean {
+  const changesAccount = kind === 'daemon' && files.some(({ path, oldHash }) => path === privateDir && oldHash);
+  return changesAccount && entryAt(privateDir)?.uid !== 0;
 }

@@ -5,10 +5,8 @@ import type { Layout } from '../../shared/installation/layout.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { readHealth } from '../health-client.ts';
 import { opsAddressesOfService } from '../ops-address.ts';
-import type { Activation } from './activate.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { compareWithSettingsFile, findImpostor, howItEnded } from './launchd/service.ts';
-import { isOldestVersion } from './legacy.ts';
 
 /** Returns undefined if health shows what is awaited, and otherwise why not yet. It throws if waiting cannot help. */
 export type HealthCheck = (health: Health) => string | undefined;
@@ -53,10 +51,10 @@ async function look({ layout, endsWithProcess }: Wait, checks: HealthCheck[]): P
   return { health };
 }
 
-/** A new process has read the files as it started. One that was sent SIGHUP has to finish its reload. */
-export function hasTakenFiles(layout: Layout, { beforeReload }: Activation): HealthCheck {
+/** A new process has read the files as it started, but one that was sent SIGHUP has to finish its reload. */
+export function hasReloaded(layout: Layout, beforeReload?: Health): HealthCheck {
   return (health) => {
-    if (health.pid !== beforeReload?.pid || isOldestVersion(health)) return undefined;
+    if (health.pid !== beforeReload?.pid) return undefined;
     const notYet = 'the service has not reloaded';
     if (health.reloads === beforeReload.reloads) return notYet;
     if (health.reloadError) throw new Error(health.reloadError);
@@ -66,13 +64,16 @@ export function hasTakenFiles(layout: Layout, { beforeReload }: Activation): Hea
   };
 }
 
-export function allServe(names: string[]): HealthCheck {
-  return ({ upstreams }) => {
+export function allServe(names: string[], beforeReload?: Health): HealthCheck {
+  return ({ upstreams, inForce }) => {
     for (const name of names) {
       const upstream = upstreams.find((each) => subjectOf(each) === name);
       if (!upstream) return `the service does not use the ${name}`;
       if (!servesWithLoginInForce(upstream))
         return `${name}: ${upstream.pendingCredentials ?? upstream.lastError ?? 'no session yet'}`;
+      // A service whose new key command fails goes on with the key from before.
+      const isLoginNew = inForce?.logins?.[upstream.service] !== beforeReload?.inForce?.logins?.[upstream.service];
+      if (isLoginNew && upstream.keyCommandError) return `${name}: ${upstream.keyCommandError}`;
     }
     return undefined;
   };

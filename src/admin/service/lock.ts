@@ -12,11 +12,13 @@ import { Problem } from '../../shared/problem.ts';
 /** Of two commands that start together, one withdraws well within this. */
 const LOCK_RACE_MS = 2 * SECOND;
 
-/** Version 0.2 has one claim of exactly this name. */
 const PREFIX = 'change.lock';
 
 /** Counted from the state, in /proc/PID/stat. */
 const START_TIME_FIELD = 19;
+
+/** The folders that this process has locked. */
+const held = new Set<string>();
 
 interface Rival {
   pid: number;
@@ -26,6 +28,7 @@ interface Rival {
 
 /** Returns a function that releases the lock. Throws if another command holds it, but waits for one that is finishing. */
 export async function lock(folder: string): Promise<() => void> {
+  if (held.has(folder)) return () => {};
   const release = await claim(folder, process.pid);
   const raceEnd = performance.now() + LOCK_RACE_MS;
   for (let rivals = await rivalsIn(folder); rivals.length > 0; rivals = await rivalsIn(folder)) {
@@ -38,7 +41,11 @@ export async function lock(folder: string): Promise<() => void> {
     }
     await sleep(LIMITS.pollMs);
   }
-  return release;
+  held.add(folder);
+  return () => {
+    held.delete(folder);
+    release();
+  };
 }
 
 /** A claim is a link, because a link and its text are made in one step. */

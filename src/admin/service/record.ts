@@ -3,17 +3,12 @@ import { randomBytes } from 'node:crypto';
 import { readDigestKey, readRecordFields } from '../../shared/installation/in-force.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { contents, holds, unlessDiskIsFull, writeExactly } from '../../shared/os/files.ts';
+import type { Server } from './servers.ts';
 
-/** Earlier logins are kept, so that going back to an earlier key or server succeeds even during an outage. */
 const MOST_LOGINS = 64;
 
-/** A server, and a login at it. */
-interface Server {
-  name: string;
-  loginDigest: string;
-}
-
 const entryOf = ({ name, loginDigest }: Server) => `${name} ${loginDigest}`;
+const listIn = (field: unknown): string[] => (Array.isArray(field) ? field : []);
 
 export class NodeRecord {
   /** The key of the digests in health. */
@@ -22,32 +17,47 @@ export class NodeRecord {
   readonly isNew: boolean;
   /** The settings file with which the service was last confirmed. */
   confirmedSettings?: Buffer;
+  /** The keys that `rotate` has replaced, and to which `config set` has not gone back. */
+  replacedKeyIds: string[];
   readonly #path: string;
   /** Each server, with the digest of a login that has worked there. */
   #logins: string[];
 
   constructor(layout: Layout) {
-    const { logins, confirmedSettings } = readRecordFields(layout);
+    const { logins, confirmedSettings, replacedKeyIds } = readRecordFields(layout);
     const key = readDigestKey(layout);
     this.digestKey = key ?? randomBytes(32).toString('hex');
     this.isNew = key === undefined;
+    this.replacedKeyIds = listIn(replacedKeyIds);
     this.#path = layout.record;
-    this.#logins = Array.isArray(logins) ? logins : [];
+    this.#logins = listIn(logins);
     if (typeof confirmedSettings === 'string') this.confirmedSettings = Buffer.from(confirmedSettings, 'base64');
   }
 
   get text(): string {
+    const { digestKey, replacedKeyIds } = this;
     const confirmedSettings = this.confirmedSettings?.toString('base64');
-    return `${JSON.stringify({ digestKey: this.digestKey, logins: this.#logins, confirmedSettings }, null, 2)}\n`;
+    return `${JSON.stringify({ digestKey, logins: this.#logins, replacedKeyIds, confirmedSettings }, null, 2)}\n`;
+  }
+
+  get hasNoLogins(): boolean {
+    return this.#logins.length === 0;
   }
 
   hasWorked(server: Server): boolean {
     return this.#logins.includes(entryOf(server));
   }
 
-  save(proven: Server[]): void {
+  addLogins(proven: Server[]): void {
     const entries = proven.map(entryOf);
     this.#logins = [...this.#logins.filter((entry) => !entries.includes(entry)), ...entries].slice(-MOST_LOGINS);
+  }
+
+  setKeyIds(inUse: string[], replaced: string[] = []): void {
+    this.replacedKeyIds = [...new Set([...this.replacedKeyIds, ...replaced])].filter((id) => !inUse.includes(id));
+  }
+
+  save(): void {
     if (!holds(this.#path, this.text)) unlessDiskIsFull(() => writeExactly(this.#path, contents(0o600, this.text)));
   }
 }

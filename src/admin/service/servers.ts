@@ -1,7 +1,8 @@
-// The servers that the desired settings name, and what the running service says about each.
-import type { Credential, Service } from '../../shared/auth/login.ts';
-import { type Health, subjectOf, type UpstreamHealth } from '../../shared/contracts/health.ts';
-import type { SettingsDigests } from '../../shared/installation/in-force.ts';
+// The servers that some settings name, and what the running service says about each.
+import type { Credential } from '../../shared/auth/credential.ts';
+import type { Service } from '../../shared/auth/login.ts';
+import { type Health, isServing, subjectOf, type UpstreamHealth } from '../../shared/contracts/health.ts';
+import { digestLogins } from '../../shared/installation/in-force.ts';
 import type { Settings } from '../../shared/settings/settings.ts';
 import { serverName } from '../../shared/settings/values.ts';
 
@@ -11,39 +12,41 @@ export interface Server {
   service: Service;
   url: URL;
   credential: Credential;
+  /** Unknown for a key that a command gives, and that no setting names. */
+  keyId?: string;
+  hasKeyCommand: boolean;
   loginDigest: string;
 }
 
-export function serversOf({ services }: Settings, logins: SettingsDigests['logins']): Server[] {
-  return services.flatMap(({ service, urls, credential }) =>
-    urls.map((url) => {
-      const name = subjectOf({ service, url: serverName(url) });
-      return { name, service, url, credential, loginDigest: logins[service] ?? '' };
-    }),
-  );
+export function serversOf({ services }: Settings, digestKey: string): Server[] {
+  const logins = digestLogins(digestKey, services);
+  return services.flatMap(({ service, urls, credential }) => {
+    const key = credential.kind === 'key' ? credential : undefined;
+    const keyId = key?.statedId ?? key?.loaded?.id;
+    const login = {
+      service,
+      credential,
+      keyId,
+      hasKeyCommand: key?.command !== undefined,
+      loginDigest: logins[service] ?? '',
+    };
+    return urls.map((url) => ({ ...login, url, name: subjectOf({ service, url: serverName(url) }) }));
+  });
 }
 
-export function upstreamAt({ name }: Server, health: Health | undefined): UpstreamHealth | undefined {
+export function upstreamAt({ name }: Pick<Server, 'name'>, health?: Health): UpstreamHealth | undefined {
   return health?.upstreams.find((upstream) => subjectOf(upstream) === name);
 }
 
-/** True if the service says that it uses the desired login at this server, whether or not that works. */
-export function usesLogin(server: Server, health: Health | undefined): boolean {
+/** The service serves from this server, with whatever login. */
+export function isInUse(server: Server, health?: Health): boolean {
   const upstream = upstreamAt(server, health);
-  return (
-    upstream !== undefined &&
-    !upstream.pendingCredentials &&
-    health?.inForce?.logins?.[server.service] === server.loginDigest
-  );
+  return upstream !== undefined && isServing(upstream);
 }
 
-/**
- * Like `usesLogin`, but for a service that has no digests it compares the key's id. That is only a guess, so it serves
- * to judge a trial that has failed, and never to skip one.
- */
-export function seemsToUseLogin(server: Server, health: Health | undefined, changesLogin: boolean): boolean {
-  if (health?.inForce?.logins) return usesLogin(server, health);
+/** The service has this login at this server, whether or not that works. */
+export function usesLogin(server: Server, health?: Health): boolean {
   const upstream = upstreamAt(server, health);
-  const keyId = server.credential.kind === 'key' ? server.credential.id : null;
-  return upstream !== undefined && !upstream.pendingCredentials && upstream.keyId === keyId && !changesLogin;
+  if (!upstream || upstream.pendingCredentials) return false;
+  return health?.inForce?.logins?.[server.service] === server.loginDigest;
 }

@@ -1,106 +1,136 @@
-// Tries what a plan desires, with the program and the account that the service will have. It only gathers findings.
+// A new login, URL or program is tried first. It has to work at every server that is new or in use, and at one at least.
 import { Login } from '../../shared/auth/login.ts';
-import type { Health } from '../../shared/contracts/health.ts';
-import { confineToServiceOf } from '../../shared/installation/service-account.ts';
+import { isServing } from '../../shared/contracts/health.ts';
+import { isTransient } from '../../shared/failure.ts';
+import { asFutureService } from '../../shared/installation/service-account.ts';
+import { accepts, bindError, hostAndPort } from '../../shared/net/addresses.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
-import { confineTo } from '../../shared/os/rights.ts';
 import { Problem } from '../../shared/problem.ts';
+import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../shared/settings/settings.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
 import { checkServer, LISTING_CHECK } from '../checks/server.ts';
-import { readHealthAt } from '../health-client.ts';
-import { needsInstalledDoctor, runInstalledDoctor } from './installed-doctor.ts';
-import { promptHealthCheck } from './legacy.ts';
-import type { Desired, Plan } from './plan/plan.ts';
-import { whyCannotListen } from './ports.ts';
-import { type Server, upstreamAt, usesLogin } from './servers.ts';
-import type { CurrentState, Service } from './state.ts';
+import type { Plan } from './plan/plan.ts';
+import { isInUse, type Server, upstreamAt, usesLogin } from './servers.ts';
+import type { State } from './state.ts';
 
-export interface ServerFinding {
+export interface Trial {
+  passed: Server[];
+  /** One for each server at which it has failed, but which the change can do without. */
+  warnings: Problem[];
+}
+
+interface Attempt {
   server: Server;
-  /** Missing if the login works. Beside the codes of a check, it can be `may-not-list` and `no-finding`. */
-  problem?: Problem;
+  failure?: Finding;
 }
 
-export interface Findings {
-  cannotListen?: Problem;
-  /** Only the servers that were tried. */
-  servers: ServerFinding[];
-  /** The running service's. If the trial has failed somewhere, the service has checked its servers since. */
-  health?: Health;
+/** Throws if the change is refused. */
+export async function runTrial(state: State, plan: Plan): Promise<Trial> {
+  const { action, isFirstInstallation, refusalLead = 'nothing was changed, as' } = plan;
+  const needsPorts = action !== 'write only' && !isFirstInstallation;
+  const cannotListen = needsPorts && (await whyCannotListen(plan.settings, state));
+  if (cannotListen) throw cannotListen.about(refusalLead);
+
+  const attempts = await tryAsService(plan, serversToTry(state, plan));
+  const counted = attempts.filter((attempt) => !isExcused(attempt, state, plan));
+  const decisive = counted.find((attempt) => attempt.failure && !isSpare(attempt.server, attempts, state, plan));
+  if (decisive?.failure) throw refusalFor(decisive.failure, decisive.server, state, plan).about(refusalLead);
+
+  const what = plan.program && !isFirstInstallation ? "this version's login" : 'the login';
+  const warningFor = ({ server, failure }: Attempt) =>
+    failure ? new Problem('unproven', `${what} could not be proven at the ${server.name}: ${failure.detail}`) : [];
+  return {
+    passed: attempts.filter(({ failure }) => !failure).map(({ server }) => server),
+    warnings: attempts.flatMap(warningFor),
+  };
 }
 
-export async function runTrial(state: CurrentState, { action, desired }: Plan): Promise<Findings> {
-  const { service } = state;
-  if (!desired) return { servers: [] };
-  const cannotListen = action === 'write only' ? undefined : await tryPorts(state, desired);
-  if (cannotListen) return { cannotListen, servers: [] };
-
-  const servers = await tryLogins(state, desired, serversToTry(state, desired, action));
-  const failed = servers.filter(({ problem }) => problem).map(({ server }) => server);
-  return { servers, health: service && failed.length > 0 ? await askAgain(service, failed) : service?.health };
-}
-
-async function tryPorts({ job, service }: CurrentState, desired: Desired): Promise<Problem | undefined> {
-  // A process of the service that does not answer may still hold the ports itself.
-  const isHanging = job?.pid !== undefined && !service;
-  if (desired.isFirstInstallation || isHanging) return undefined;
-  return whyCannotListen(desired.settings, service?.health);
-}
-
-function serversToTry({ service }: CurrentState, desired: Desired, action: Plan['action']): Server[] {
-  const { mode, servers, record } = desired;
+function serversToTry(state: State, plan: Plan): Server[] {
+  const { mode, action, servers } = plan;
   // A first `install --no-start` prepares a disk image, perhaps where no server can be reached.
-  if (desired.isUntriable || (mode === 'install, no start' && desired.isFirstInstallation)) return [];
-  if (mode === 'install' || action === 'restart' || desired.program) return servers;
-  // A login that has worked and that stays as it is needs no trial, so access can be narrowed whatever the servers do.
-  return servers.filter((server) => {
-    if (!record.hasWorked(server)) return true;
-    if (!service) return desired.changesLogin;
-    return !usesLogin(server, service.health) || upstreamAt(server, service.health)?.state === 'unauthenticated';
-  });
+  if (plan.isUntriable || (mode === 'install, no start' && plan.isFirstInstallation)) return [];
+  if (isProgramNew(state, plan)) return servers;
+  // A restart loses the key that a command gave, and nobody knows what that command prints now.
+  const mayGetOtherKey = (server: Server) =>
+    action === 'restart' && server.hasKeyCommand && isInUse(server, state.service?.health);
+  return servers.filter(
+    (server) => isUrlNew(server, state, plan) || isLoginNew(server, state, plan) || mayGetOtherKey(server),
+  );
 }
 
-async function tryLogins(state: CurrentState, desired: Desired, servers: Server[]): Promise<ServerFinding[]> {
-  const { layout, service } = state;
-  if (servers.length === 0) return [];
-  if (needsInstalledDoctor(state, desired)) {
-    const checksOf = await runInstalledDoctor(state, desired);
-    return servers.map((server) => findingOf(server, checksOf(server)));
-  }
+function isProgramNew({ service }: State, { program, action }: Plan): boolean {
+  return program !== undefined || (action === 'restart' && service?.runsInstalledProgram === false);
+}
 
-  // The new account never runs a key command that the old one wrote: `uninheritableSettings` has refused that.
-  if (layout.kind === 'daemon') confineTo(desired.ownership.account);
-  try {
-    const triesAt = (server: Server) => (upstreamAt(server, service?.health)?.state === 'unreachable' ? 1 : 2);
-    return await Promise.all(servers.map((server) => tryLogin(server, desired, { tries: triesAt(server) })));
-  } finally {
-    await confineToServiceOf(layout);
-  }
+function isUrlNew(server: Server, { service }: State, { installed }: Plan): boolean {
+  if (service) return !upstreamAt(server, service.health);
+  return !installed.get(URL_SETTING[server.service])?.some(({ href }) => href === server.url.href);
+}
+
+function isLoginNew(server: Server, { service }: State, { servers, record, changesLogin, action }: Plan): boolean {
+  if (service?.health.inForce?.logins) return !usesLogin(server, service.health);
+  // Without a service to ask, the record shows whether someone has edited the login that is about to start.
+  const hasWorked = servers.some((other) => other.service === server.service && record.hasWorked(other));
+  return changesLogin || (action !== 'write only' && !hasWorked);
+}
+
+/** The server is neither new nor in use, and the trial has worked at another. A new login needs one of the same kind. */
+function isSpare(server: Server, attempts: Attempt[], state: State, plan: Plan): boolean {
+  if (isUrlNew(server, state, plan) || isInUse(server, state.service?.health)) return false;
+  const canStandIn = (other: Server) => other.service === server.service || !isLoginNew(server, state, plan);
+  return attempts.some((other) => !other.failure && canStandIn(other.server));
+}
+
+/** A failure that does not show that the change is wrong. */
+function isExcused({ server, failure }: Attempt, state: State, plan: Plan): boolean {
+  // A node whose key has lost the right to list still pulls, so it must still be able to upgrade.
+  if (failure?.check === LISTING_CHECK && failure.code === 'refused') return !isLoginNew(server, state, plan);
+  // The command may read a file that its account gets only with the change.
+  if (failure?.code === 'key-command') return Boolean(plan.ownership.newPrivateFolder?.size);
+  // A first installation goes on during an outage until it has worked once, and so does `--no-start`.
+  const mayWait = plan.hasNeverWorked || plan.mode === 'install, no start';
+  return mayWait && isTransient(failure?.code ?? '') && !state.service?.health.upstreams.some(isServing);
+}
+
+/** Says whether the version or the settings are at fault, and whether the fault is still on disk. */
+function refusalFor({ code = 'internal', detail, remedy }: Finding, server: Server, state: State, plan: Plan): Problem {
+  const areSettingsNew = plan.changesLogin || isUrlNew(server, state, plan) || isLoginNew(server, state, plan);
+  const subject = plan.program && !areSettingsNew ? 'the trial of this version has failed' : 'the settings do not work';
+  const isEditedByHand = areSettingsNew && !plan.changesLogin && state.service?.health.inForce?.logins;
+  const reminder = `${plan.layout.settings} still holds them, and the service would use them at its next start`;
+  return new Problem(code, `${subject}: ${detail}`, [remedy, isEditedByHand && reminder].filter(Boolean).join('; '));
+}
+
+/** The new account never runs a key command that the old one wrote, because validation.ts has refused that. */
+function tryAsService({ layout, ownership, settings }: Plan, servers: Server[]): Promise<Attempt[]> {
+  const attempt = async (server: Server) => ({ server, failure: await tryLogin(server, settings) });
+  return asFutureService(layout, ownership.account, () => Promise.all(servers.map(attempt)));
 }
 
 /** A second try gives a slow server more time. It also helps if another node's handshake with the same id cancels ours. */
-async function tryLogin(server: Server, { settings }: Desired, { tries }: { tries: number }): Promise<ServerFinding> {
-  const login = new Login(server.service, new Endpoint(server.url, settings.network), server.credential);
-  let checks: Finding[] = [];
-  for (let count = 0; count < tries; count++) {
-    checks = (await checkServer(login, settings.network)).findings;
-    if (!checks.some(hasFailed)) break;
+export async function tryLogin(server: Server, { network }: Settings): Promise<Finding | undefined> {
+  const endpoint = new Endpoint(server.url, network);
+  const login = new Login(server.service, endpoint, server.credential);
+  const firstFailure = async () => (await checkServer(login, network)).findings.find(hasFailed);
+  const failure = (await firstFailure()) && (await firstFailure());
+  endpoint.pool.closeIdle();
+  return failure;
+}
+
+/** Says why the service could not listen at one of its addresses. */
+export async function whyCannotListen(settings: Settings, { job, service }: State): Promise<Problem | undefined> {
+  // A process of the service that does not answer may still hold the ports itself.
+  if (job?.pid && !service) return undefined;
+  const ours = Object.values(service?.health.listeners ?? {}).map((url) => Number(new URL(url).port));
+  for (const [name, address] of listenersOf(settings)) {
+    // The service will give up a port that it holds, so then only the host is tried.
+    const error = await bindError(ours.includes(address.port) ? { ...address, port: 0 } : address);
+    if (!error) continue;
+    // macOS also refuses a port while another account's closed connections linger there, which passes by itself.
+    if (error === 'EADDRINUSE' && !(await accepts(address))) continue;
+    const cause = error === 'EADDRINUSE' ? 'another program listens there' : error;
+    const problem = `${LISTEN_SETTING[name]}: ${hostAndPort(address)} is not available (${cause})`;
+    return new Problem('port-unavailable', problem);
   }
-  login.endpoint.pool.closeIdle();
-  return findingOf(server, checks);
-}
-
-function findingOf(server: Server, checks: Finding[]): ServerFinding {
-  const failed = checks.find(hasFailed);
-  if (!failed) return { server };
-  const mayNotList = failed.check === LISTING_CHECK && failed.code === 'refused';
-  const code = mayNotList ? 'may-not-list' : (failed.code ?? 'internal');
-  return { server, problem: new Problem(code, failed.detail, failed.remedy) };
-}
-
-/** An idle service may not know yet that a server has gone down, or has come back. */
-async function askAgain({ ops, health }: Service, failed: Server[]): Promise<Health> {
-  const hasNoticed = (now: Health) => failed.every((server) => upstreamAt(server, now)?.state !== 'ready');
-  await promptHealthCheck(ops, health, hasNoticed);
-  return readHealthAt(ops, { isFresh: true }).catch(() => health);
+  return undefined;
 }

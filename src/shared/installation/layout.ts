@@ -13,7 +13,7 @@ export interface Layout {
   plist: string;
   /** Holds all that follows, except for the log. */
   home: string;
-  /** A link to one of the folders in `programs`. MDM and earlier versions put a real folder here. */
+  /** A link to one of the folders in `programs`. MDM may put a real folder here. */
   program: string;
   programs: string;
   privateDir: string;
@@ -23,6 +23,8 @@ export interface Layout {
   /** What has worked on this node, and the key of the digests in health. */
   record: string;
   logFile: string;
+  /** Exists only during a change, or after a command was killed. */
+  undo: string;
 }
 
 export interface ServiceJson {
@@ -31,6 +33,8 @@ export interface ServiceJson {
   formerOpsListen?: string;
   logFile?: string;
   runAs?: string;
+  /** `install --no-links` has been given, and `--links` has not since. */
+  noLinks?: true;
 }
 
 export function layoutOf(kind: Layout['kind'], base: string): Layout {
@@ -47,6 +51,7 @@ export function layoutOf(kind: Layout['kind'], base: string): Layout {
     serviceJson: join(home, 'service.json'),
     settings: join(home, 'private', 'settings.env'),
     record: join(home, 'private', 'record.json'),
+    undo: join(home, 'undo.json'),
     logFile: join(library, 'Logs', 'anka-auth-proxy', 'anka-auth-proxy.log'),
   };
 }

@@ -29,3 +29,13 @@ function ownerOf({ kind, base, privateDir }: Layout): Owner | undefined {
 export async function confineToServiceOf(layout: Layout): Promise<void> {
   if (process.getuid?.() === 0) confineTo(await serviceAccountOf(layout));
 }
+
+/** Does `work` with the rights of the account that a change is about to give a daemon. */
+export async function asFutureService<T>(
+  layout: Layout,
+  account: Account | undefined,
+  work: () => Promise<T>,
+): Promise<T> {
+  if (layout.kind === 'daemon') confineTo(account);
+  return work().finally(() => confineToServiceOf(layout));
+}

@@ -52,11 +52,29 @@ export const entryAt = (path: string): Stats | undefined => inFolderOf(path, () 
 
 export const readFile = (path: string): Buffer => asRootIfSafe(path, () => readFileSync(path));
 
-export const rename = (from: string, to: string): void => inFolderOf(to, () => renameSync(from, to));
-
 export const readText = (path: string): string => (entryAt(path) ? readFile(path).toString() : '');
 
 export const readLink = (path: string): string => inFolderOf(path, () => readlinkSync(path));
+
+/** A new name, or a missing one, survives a power cut only once its folder is synced. */
+export function syncFolder(folder: string): void {
+  const fd = openSync(folder, 'r');
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function changeEntry(path: string, change: () => void): void {
+  inFolderOf(path, () => {
+    change();
+    syncFolder(dirname(path));
+  });
+}
+
+/** Both paths are in one folder. */
+export const rename = (from: string, to: string): void => changeEntry(to, () => renameSync(from, to));
 
 /** For what every account has to read. `sudo` keeps a strict umask, and macOS applies that to a new link too. */
 export function withUsualUmask<T>(work: () => T): T {
@@ -110,8 +128,8 @@ export function holds(path: string, bytes: Buffer | string): boolean {
 export function remove(path: string): void {
   const entry = entryAt(path);
   if (!entry) return;
-  if (entry.isDirectory()) inFolderOf(path, () => runToolSync('rm', ['-rf', path], REMOVE_MS));
-  else inFolderOf(path, () => unlinkSync(path));
+  if (entry.isDirectory()) changeEntry(path, () => runToolSync('rm', ['-rf', path], REMOVE_MS));
+  else changeEntry(path, () => unlinkSync(path));
 }
 
 export const partialBeside = (path: string): string => join(dirname(path), '.anka-auth-proxy.partial');
@@ -122,7 +140,7 @@ export function writeExactly(path: string, { mode, read }: Contents, owner?: Own
   const bytes = read();
   makeFolders(dirname(path));
   remove(partial);
-  inFolderOf(path, () => {
+  changeEntry(path, () => {
     const fd = openSync(partial, 'wx', 0o600);
     try {
       writeFileSync(fd, bytes);
@@ -143,7 +161,7 @@ export function makeFolders(path: string, mode = 0o755, owner?: Owner): void {
   // Under another name first, so that a kill cannot leave it with the wrong mode or owner.
   const partial = partialBeside(path);
   remove(partial);
-  inFolderOf(path, () => {
+  changeEntry(path, () => {
     mkdirSync(partial, { mode });
     chmodSync(partial, mode);
     if (owner && process.geteuid?.() === 0) lchownSync(partial, owner.uid, owner.gid);
@@ -163,6 +181,7 @@ export function writeTree(folder: string, mode: number, tree: Tree, owner?: Owne
       for (const name of [...tree.keys(), '.']) lchownSync(join(folder, name), owner.uid, owner.gid);
     }
     chmodSync(folder, mode);
+    syncFolder(folder);
   });
 }
 

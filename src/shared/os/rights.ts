@@ -4,7 +4,7 @@
 // In a process that root did not start, every function here just does the work that it is given.
 
 import { absolute } from './paths.ts';
-import { canChange } from './reach.ts';
+import { canChange } from './writable.ts';
 
 /** The ids of an account, which decide its rights. */
 interface Identity {
@@ -114,10 +114,3 @@ function switchTo(identity: Identity): void {
   process.seteuid?.(identity.uid);
   actingIdentity = identity;
 }
-
-export {
-  asRootIfSafe as forOperator,
-  asServiceAccount as asService,
-  asServiceAccountIfUnsafe as forSettings,
-  restoreRootRights as actAsRootAgain,
-};

@@ -1,15 +1,23 @@
 // Each changing command once, through the built program and the stand-in for launchctl. The other files of this folder
 // check the decisions, in this process.
 import { execFileSync } from 'node:child_process';
-import { appendFileSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { LABEL } from '../../../src/shared/installation/layout.ts';
 import { VERSION } from '../../../src/shared/version.ts';
 import { isReady } from '../../support/command.js';
 import { open, seedLayer, sha256 } from '../../support/http.js';
-import { disturbances, FLAWS, failsWith, installed, prepare, ROOT_TOKEN, release } from '../../support/service.js';
-import { newKey, pem, startController, tempFile } from '../../support/world.js';
+import {
+  disturbances,
+  editSettings,
+  failsWith,
+  installed,
+  prepare,
+  ROOT_TOKEN,
+  release,
+} from '../../support/service.js';
+import { startController } from '../../support/world.js';
 
 const modeOf = (path) => statSync(path).mode & 0o777;
 const says = (pattern) => ({ code: 0, stdout: expect.stringMatching(pattern), stderr: '' });
@@ -53,7 +61,7 @@ test('the life of an agent', async () => {
   expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).toMatchObject(says(/Applied, and ready/));
   expect(await list('DELETE')).toBe(403);
   expect(await run(['config', 'unset', 'ANKA_PROXY_REGISTRY_ACCESS'])).toMatchObject(says(/Applied, and ready/));
-  appendFileSync(layout.settings, 'ANKA_PROXY_REGISTRY_ACCESS=push\n');
+  editSettings(layout, 'ANKA_PROXY_REGISTRY_ACCESS=push');
   expect(await run(['reload'])).toMatchObject(says(/Reloaded, and ready/));
   expect(await list('DELETE')).toBe(403);
   expect((await run(['rotate', '--id', 'next', '--ttl', '90d'], { ANKA_ROOT_TOKEN: ROOT_TOKEN })).code).toBe(0);
@@ -68,29 +76,14 @@ test('the life of an agent', async () => {
   expect(launchd.jobs).toEqual([]);
 });
 
-test('the trial is made by the program that will run: a new release, or else the installed one', async () => {
+test('a new release makes its own trial', async () => {
   // This also installs over SSH, with a label that was once disabled.
   const target = `user/${process.getuid()}/${LABEL}`;
-  const { registry, run, install, launchd, layout, health } = await installed(
-    [],
-    {},
-    { launchd: { hasGui: false, disabled: [target] } },
-  );
+  const { install, launchd } = await installed([], {}, { launchd: { hasGui: false, disabled: [target] } });
   expect(launchd.jobs).toMatchObject([{ target, plist: { LimitLoadToSessionType: 'Background' } }]);
   const flawed = release('cannot log in');
   expect(await install([], {}, flawed)).toMatchObject(failsWith(/nothing was changed.*this version/));
   expect(disturbances(launchd)).toEqual([]);
-
-  const key = newKey();
-  const setKey = ['config', 'set', 'ANKA_API_KEY_ID=next', `ANKA_API_KEY_FILE=${tempFile(pem(key))}`];
-  expect(await run(setKey, {}, flawed)).toMatchObject(failsWith(/refused id next/));
-  registry.auth.addKey('next', key);
-  expect((await run(setKey, {}, flawed)).code).toBe(0);
-  expect((await health()).upstreams[0].keyId).toBe('next');
-
-  // As MDM would place it.
-  FLAWS['cannot log in'](join(layout.program, 'dist'));
-  expect(await run(['restart'])).toMatchObject(failsWith(/nothing was changed.*gave no session/));
 });
 
 test('without launchctl, install writes nothing', async () => {

@@ -1,13 +1,12 @@
-import { appendFileSync, existsSync, readlinkSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../../scripts/lib/ports.ts';
 import { MiB } from '../../../src/shared/limits.ts';
 import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
-import { VERSION } from '../../../src/shared/version.ts';
 import { isReady } from '../../support/command.js';
 import { listenRaw, open, seedLayer, sha256, statusOf } from '../../support/http.js';
-import { failsWith, ROOT_TOKEN, snapshot } from '../../support/service.js';
+import { editSettings, failsWith, ROOT_TOKEN, snapshot } from '../../support/service.js';
 import { installed, prepare, release } from '../../support/simulated-mac.js';
 import {
   forwardedTo,
@@ -105,15 +104,15 @@ describe('config', () => {
     expect(settings()).toContain('LOG_LEVEL=debug');
   });
 
-  test('during an outage, only what changes is proven', async () => {
+  test('during an outage, only a new login is refused', async () => {
     const { registry, run, settings } = await installed();
     await registry.stop();
     expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).toMatchObject({ code: 0, stderr: '' });
     expect(await run(['restart', '--now'])).toMatchObject({ code: 0, stdout: expect.stringContaining('Restarted') });
     const { code, stderr } = await run(['config', 'set', 'ANKA_API_KEY_ID=later']);
     expect(code).toBe(1);
-    expect(stderr).toContain('not be proven');
-    expect(settings()).toContain('later');
+    expect(stderr).toContain('nothing was changed');
+    expect(settings()).not.toContain('later');
   });
 
   test('a new key is proven also while the service is stopped', async () => {
@@ -161,18 +160,6 @@ describe('config', () => {
     for (const secret of ['hunter2', keyString.slice(10, 40)]) expect(JSON.stringify(outputs)).not.toContain(secret);
   });
 
-  test('a setting that the installed version would ignore is refused', async () => {
-    const { firstInstall, run, layout } = await prepare();
-    await firstInstall(['--no-start']);
-    rmSync(join(layout.program, 'dist/manifest.json'));
-    writeFileSync(join(layout.program, 'dist/serve.js'), 'name: "anka-auth-proxy",\n  version: "0.1.0"');
-    expect(await run(['config', 'set', `ANKA_PROXY_REGISTRY_ACCOUNTS=${process.getuid()}`])).toMatchObject({
-      code: 78,
-      stderr: expect.stringContaining('would be ignored by version 0.1.0'),
-    });
-    expect((await run(['install', '--user', '--no-start'])).stdout).toContain(`version: 0.1.0 -> ${VERSION}`);
-  });
-
   test('a settings file that is a link stays one, and can be edited and reloaded', async () => {
     const { run, install, layout, settings, list } = await installed();
     const real = tempFile(settings());
@@ -193,7 +180,7 @@ describe('config', () => {
     async (line) => {
       const { firstInstall, run, layout } = await prepare();
       await firstInstall(['--no-start']);
-      appendFileSync(layout.settings, `${line}\n`);
+      editSettings(layout, `${line}`);
       const [name] = line.split('=');
       expect(await run(['config', 'get', name])).toEqual({
         code: 78,

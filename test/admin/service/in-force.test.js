@@ -3,7 +3,7 @@ import { appendFileSync, chmodSync, readFileSync, rmSync, writeFileSync } from '
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../../scripts/lib/ports.ts';
-import { deadUrl, disturbances, flat, ROOT_TOKEN, snapshot } from '../../support/service.js';
+import { deadUrl, disturbances, editSettings, flat, ROOT_TOKEN, snapshot } from '../../support/service.js';
 import { installed, prepare } from '../../support/simulated-mac.js';
 import { ID, KEY, newKey, pem, startController, tempFile, until } from '../../support/world.js';
 
@@ -12,7 +12,7 @@ describe('what is in force', () => {
     const { run, layout } = await installed();
     appendFileSync(layout.settings, '# Ask ops first.\n');
     expect((await run(['config'])).stderr).toBe('');
-    appendFileSync(layout.settings, 'ANKA_PROXY_REGISTRY_ACCESS=pull\n');
+    editSettings(layout, 'ANKA_PROXY_REGISTRY_ACCESS=pull');
     expect((await run(['config', 'get', 'ANKA_PROXY_REGISTRY_ACCESS'])).stderr).toContain('a reload is due');
     expect(JSON.parse((await run(['config', '--json'])).stdout).reloadDue).toBe(true);
     expect(flat((await run(['doctor'])).stdout)).toContain('a reload is due');
@@ -25,7 +25,7 @@ describe('what is in force', () => {
     ['gets a chmod', (path) => chmodSync(path, 0o400)],
   ])('a key file that %s does not bring an edit into force', async (_, touch) => {
     const { layout, health, list } = await installed();
-    appendFileSync(layout.settings, `ANKA_PROXY_REGISTRY_URL=${await deadUrl()}\n`);
+    editSettings(layout, `ANKA_PROXY_REGISTRY_URL=${await deadUrl()}`);
     const { inForce } = await health();
     touch(join(layout.privateDir, 'key.pem'));
     await until(async () => (await health()).reloads > 0);
@@ -35,7 +35,7 @@ describe('what is in force', () => {
 
   test('a new key is read although the settings file is not valid, and that failed reload still shows', async () => {
     const { registry, launchd, layout, health } = await installed();
-    appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=loud\n');
+    editSettings(layout, 'ANKA_PROXY_LOG_LEVEL=loud');
     launchd.hangUp();
     await until(async () => (await health()).reloadError);
     const key = newKey();
@@ -59,8 +59,7 @@ describe('what is in force', () => {
 
   test('health holds nothing from which a password could be guessed', async () => {
     const { registry, install, ports, layout, health } = await prepare();
-    const env = { ...ports.env, ANKA_ROOT_TOKEN: ROOT_TOKEN };
-    await install(['--registry', registry.url], env);
+    await install(['--registry', registry.url, '--set', `ANKA_ROOT_TOKEN=${ROOT_TOKEN}`], ports.env);
     const first = (await health()).inForce;
     rmSync(layout.record);
     await install();
@@ -139,8 +138,8 @@ describe('--json and --dry-run', () => {
 
   test('a placed file counts as a change', async () => {
     const { install, layout, list } = await installed();
-    appendFileSync(layout.settings, 'ANKA_PROXY_REGISTRY_ACCESS=pull\n');
-    const result = { changed: true, differences: [expect.stringContaining('edited since')] };
+    editSettings(layout, 'ANKA_PROXY_REGISTRY_ACCESS=pull');
+    const result = { changed: true, differences: ['ANKA_PROXY_REGISTRY_ACCESS: manage (default) -> pull'] };
     expect(JSON.parse((await install(['--json'])).stdout)).toMatchObject(result);
     expect(await list('DELETE')).toBe(403);
   });
@@ -164,7 +163,7 @@ describe('--json and --dry-run', () => {
 
 test('a whole key in the place of its path can be corrected', async () => {
   const { run, layout } = await installed();
-  appendFileSync(layout.settings, `ANKA_API_KEY_FILE=${Buffer.from(pem(KEY)).toString('base64')}\n`);
+  editSettings(layout, `ANKA_API_KEY_FILE=${Buffer.from(pem(KEY)).toString('base64')}`);
   const { code, stdout } = await run(['config', 'set', `ANKA_API_KEY_FILE=${tempFile(pem(KEY))}`]);
   expect(code).toBe(0);
   expect(stdout).not.toContain('LS0t');

@@ -1,6 +1,5 @@
 import { execFileSync } from 'node:child_process';
 import {
-  appendFileSync,
   existsSync,
   mkdirSync,
   readdirSync,
@@ -20,8 +19,8 @@ import { formatSettingsFile } from '../../../src/shared/settings/settings-file.t
 import { VERSION } from '../../../src/shared/version.ts';
 import { isReady } from '../../support/command.js';
 import { listenRaw } from '../../support/http.js';
-import { failsWith, flat, snapshot } from '../../support/service.js';
-import { installed, prepare } from '../../support/simulated-mac.js';
+import { editSettings, failsWith, flat, snapshot } from '../../support/service.js';
+import { installed, prepare, release } from '../../support/simulated-mac.js';
 import { KEY, KEY_ENV, newKey, pem, startProxy, startRegistry, tempFile, tempFolder } from '../../support/world.js';
 
 const modeOf = (path) => statSync(path).mode & 0o777;
@@ -60,7 +59,7 @@ describe('install --user', () => {
     expect(launchd.calls.join()).not.toMatch(/bootout|kill/);
 
     registry.auth.addKey('next', next);
-    const { code, stdout } = await install(['--key-id', 'next'], { ANKA_API_KEY_STRING: pem(next) });
+    const { code, stdout } = await install(['--key-id', 'next', '--set', `ANKA_API_KEY_STRING=${pem(next)}`]);
     expect(code).toBe(0);
     expect(stdout).toMatch(/No longer used.*\n {2}rm '.*\/key.pem'/);
     expect(['key.pem', 'key-2.pem'].map((name) => readFileSync(join(layout.privateDir, name), 'utf8'))).toEqual([
@@ -96,7 +95,7 @@ describe('install --user', () => {
   test('does not print a dropped value that may be a misplaced secret', async () => {
     const { install, settings, layout } = await installed();
     const clean = tempFile(settings());
-    appendFileSync(layout.settings, 'ANKA_PROXY_CONTROLLER_KEY_ID=hunter2\n');
+    editSettings(layout, 'ANKA_PROXY_CONTROLLER_KEY_ID=hunter2');
     const { stdout, stderr } = await install(['--config', clean]);
     expect(stderr).toContain('ANKA_PROXY_CONTROLLER_KEY_ID is dropped');
     expect(stdout + stderr).not.toContain('hunter2');
@@ -121,17 +120,21 @@ describe('install --user', () => {
   });
 
   test('a first one lists what it installs, and a dry run gives the warnings of the real run', async () => {
-    const { registry, firstInstall } = await prepare();
+    const { registry, firstInstall, install } = await prepare();
     const asJson = async (...flags) => JSON.parse((await firstInstall(['--json', ...flags])).stdout);
     const rehearsed = await asJson('--dry-run');
     expect(rehearsed.differences).toContain(`version: (none) -> ${VERSION}`);
     expect(rehearsed.differences).toContain(`ANKA_PROXY_REGISTRY_URL: (unset) -> ${registry.url}`);
     expect((await asJson()).differences).toEqual(rehearsed.differences);
 
-    registry.inject(/./, answer(503));
-    const { warnings } = await asJson('--dry-run', '--controller', '');
-    expect(warnings).toEqual([expect.stringContaining('empty --controller'), expect.stringContaining('503')]);
-    expect((await asJson('--controller', '')).warnings).toEqual(warnings);
+    const upgrade = async (...flags) => JSON.parse((await install(['--json', ...flags], {}, next)).stdout).warnings;
+    const [replica, next] = [await startRegistry(), release()];
+    await install(['--registry', `${registry.url},${replica.url}`]);
+    replica.inject(/./, answer(503));
+    const warnings = await upgrade('--dry-run', '--controller', '');
+    expect(warnings).toContainEqual(expect.stringContaining('empty --controller'));
+    expect(warnings).toContainEqual(expect.stringContaining('503'));
+    expect(await upgrade('--controller', '')).toEqual(warnings);
   });
 
   test('is not fooled by another proxy on its ports', async () => {

@@ -1,10 +1,7 @@
-// A command succeeds only on a node that works.
-import { appendFileSync, existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { deadUrl, failsWith } from '../../support/service.js';
+import { deadUrl, editSettings, failsWith } from '../../support/service.js';
 import { installed, prepare } from '../../support/simulated-mac.js';
-import { KEY, newKey, pem, tempFile, until } from '../../support/world.js';
+import { KEY, newKey, pem, startRegistry, tempFile, until } from '../../support/world.js';
 
 describe('exit 0 means that it works', () => {
   test('a first installation with a dead URL fails each time', async () => {
@@ -29,7 +26,7 @@ describe('exit 0 means that it works', () => {
   test('so is one that only a bare SIGHUP has brought in', async () => {
     const { registry, run, launchd, layout, health } = await installed();
     registry.auth.addKey('next', KEY);
-    appendFileSync(layout.settings, 'ANKA_API_KEY_ID=next\n');
+    editSettings(layout, 'ANKA_API_KEY_ID=next');
     launchd.hangUp();
     await until(async () => (await health()).upstreams[0].keyId === 'next');
     await registry.stop();
@@ -44,25 +41,20 @@ describe('exit 0 means that it works', () => {
     expect(await list('DELETE')).toBe(403);
   });
 
-  test('no key is offered for deletion during an outage, as the one that takes its place may have been revoked', async () => {
-    const { registry, run, layout } = await installed();
-    const useKey = (id, file) => run(['config', 'set', `ANKA_API_KEY_ID=${id}`, `ANKA_API_KEY_FILE=${file}`]);
+  test('no key is offered for deletion until the one that takes its place works at every server', async () => {
+    const { registry, firstInstall, run } = await prepare();
+    const replica = await startRegistry();
+    await firstInstall(['--registry', `${registry.url},${replica.url}`]);
+    await replica.stop();
     const key = newKey();
     registry.auth.addKey('next', key);
-    expect((await useKey('next', tempFile(pem(key)))).stdout).toContain('rm ');
-    await registry.stop();
-    const back = await useKey('node-1', join(layout.privateDir, 'key.pem'));
-    expect(back.code).toBe(0);
-    expect(back.stdout).not.toContain('rm ');
-  });
-
-  test('the old key is not offered for deletion while the new one is unproven', async () => {
-    const { registry, run, layout } = await installed();
-    await registry.stop();
-    const { code, stdout } = await run(['config', 'set', `ANKA_API_KEY_FILE=${tempFile(pem(newKey()))}`]);
-    expect(code).toBe(1);
-    expect(stdout).toContain('Applied');
+    const { code, stdout } = await run([
+      'config',
+      'set',
+      'ANKA_API_KEY_ID=next',
+      `ANKA_API_KEY_FILE=${tempFile(pem(key))}`,
+    ]);
+    expect(code).toBe(0);
     expect(stdout).not.toContain('rm ');
-    expect(existsSync(join(layout.privateDir, 'key.pem'))).toBe(true);
   });
 });

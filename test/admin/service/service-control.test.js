@@ -1,30 +1,28 @@
-import { appendFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
+import { writeFileSync } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { freePort } from '../../../scripts/lib/ports.ts';
 import { claim } from '../../../src/admin/service/lock.ts';
-import { untilQuiet } from '../../../src/admin/service/quiet.ts';
 import { MiB } from '../../../src/shared/limits.ts';
 import { gate, open, seedLayer, sha256 } from '../../support/http.js';
-import { disturbances, failsWith, flat } from '../../support/service.js';
+import { disturbances, editSettings, failsWith, flat } from '../../support/service.js';
 import { installed } from '../../support/simulated-mac.js';
 import { setLimits, until } from '../../support/world.js';
 
 describe('reload', () => {
   test('applies an edit, and refuses one that is wrong', async () => {
     const { run, list, layout, launchd } = await installed();
-    appendFileSync(layout.settings, 'ANKA_PROXY_REGISTRY_ACCESS=pull\n');
+    editSettings(layout, 'ANKA_PROXY_REGISTRY_ACCESS=pull');
     expect(await run(['reload'])).toMatchObject({ code: 0, stdout: expect.stringContaining('Reloaded, and ready.') });
     expect(await list('DELETE')).toBe(403);
-    appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=loud\n');
+    editSettings(layout, 'ANKA_PROXY_LOG_LEVEL=loud');
     expect(await run(['reload'])).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_PROXY_LOG_LEVEL') });
     expect(disturbances(launchd)).toEqual(['kill']);
   });
 
   test('what waits for a restart shows everywhere, until `restart`', async () => {
     const { ports, run, layout, health } = await installed();
-    appendFileSync(layout.settings, `ANKA_PROXY_OPS_LISTEN=${await freePort()}\n`);
+    editSettings(layout, `ANKA_PROXY_OPS_LISTEN=${await freePort()}`);
     for (const command of ['reload', 'status', 'doctor'])
       expect(flat((await run([command])).stdout)).toMatch(
         /restart`?: ANKA_PROXY_OPS_LISTEN|OPS_LISTEN waits for a restart/,
@@ -42,7 +40,7 @@ describe('stop and start', () => {
     const { run, launchd, layout, settings, list } = await installed();
     const changed = async (...args) => JSON.parse((await run([...args, '--json'])).stdout).changed;
     const good = settings();
-    appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=loud\n');
+    editSettings(layout, 'ANKA_PROXY_LOG_LEVEL=loud');
     expect(await changed('start')).toBe(false);
     expect([await changed('stop', '--dry-run'), await changed('stop'), await changed('stop')]).toEqual([
       true,
@@ -133,33 +131,8 @@ describe('restart', () => {
 
   test('proves a key that was changed by hand', async () => {
     const { run, layout, list } = await installed();
-    appendFileSync(layout.settings, 'ANKA_API_KEY_ID=nobody\n');
+    editSettings(layout, 'ANKA_API_KEY_ID=nobody');
     expect(await run(['restart'])).toMatchObject({ code: 1, stderr: expect.stringContaining('refused id') });
     expect(await list()).toBe(200);
-  });
-
-  test('goes by the count of bytes with version 0.1, which does not say what is under way', async () => {
-    let now = 0;
-    let bytes = 5 * MiB;
-    const server = createServer(({ url }, response) =>
-      response.end(
-        url === '/health'
-          ? '{"upstreams":[],"transfers":[]}'
-          : `anka_proxy_bytes_total{listener="registry",direction="out"} ${bytes}\n`,
-      ),
-    );
-    const port = await freePort();
-    await new Promise((resolve) => server.listen(port, '127.0.0.1', resolve));
-    const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
-    onTestFinished(() => {
-      clock.mockRestore();
-      server.close();
-    });
-    const onBusy = () => {
-      now += 20_000;
-      bytes += now <= 40_000 ? 5 * MiB : 100;
-    };
-    expect(await untilQuiet({ host: '127.0.0.1', port }, 100_000, onBusy)).toBe(true);
-    expect(now).toBe(80_000);
   });
 });

@@ -1,9 +1,9 @@
 // What would not work is refused before anything changes.
-import { appendFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { readdirSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { answer } from '../../../scripts/lib/faults.ts';
-import { deadUrl, disturbances, failsWith } from '../../support/service.js';
+import { deadUrl, disturbances, editSettings, failsWith } from '../../support/service.js';
 import { installed, prepare, release } from '../../support/simulated-mac.js';
 import { ID, KEY, NO_GRACE, newKey, pem, startController, startRegistry, tempFile } from '../../support/world.js';
 
@@ -19,7 +19,7 @@ describe('try first', () => {
     ['egress proxy', async () => `ANKA_PROXY_EGRESS_PROXY=${await deadUrl()}`],
   ])('a placed file with a wrong %s is refused by every command, which says where it still is', async (_, mistake) => {
     const { run, install, launchd, layout, list } = await installed();
-    appendFileSync(layout.settings, `${await mistake()}\n`);
+    editSettings(layout, `${await mistake()}`);
     const refused = failsWith(/nothing was changed.*settings.env still holds/);
     expect(await install()).toMatchObject(refused);
     expect(await install([], {}, release())).toMatchObject(refused);
@@ -68,14 +68,17 @@ describe('try first', () => {
     expect(readdirSync(HOME)).toEqual([]);
   });
 
-  test('a key that may not list is refused when it is new, but stops no restart of a node that has it', async () => {
-    const { registry, run, firstInstall } = await prepare();
+  test('a key that may not list is refused when it is new, but stops no upgrade of a node that has it', async () => {
+    const { registry, run, install, firstInstall } = await prepare();
     withoutListing(registry);
     expect(await firstInstall()).toMatchObject(failsWith(/list_vms/));
     registry.auth.addKey(ID, KEY);
     await firstInstall();
     withoutListing(registry);
-    expect(await run(['restart'])).toMatchObject({ code: 0, stderr: expect.stringContaining('may not list') });
+    expect(await install([], {}, release())).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining('may not list'),
+    });
     await run(['stop']);
     expect((await run(['start'])).code).toBe(0);
   });
@@ -93,13 +96,21 @@ describe('try first', () => {
     expect((await run(['start'])).code).toBe(0);
   });
 
-  test('an outage that the service has not noticed yet blocks no upgrade', async () => {
-    const { registry, install } = await installed();
-    await registry.stop();
-    expect(await install([], {}, release())).toMatchObject({ code: 0, stdout: expect.stringContaining('not ready') });
+  test.each([
+    ['is down', (registry) => registry.stop()],
+    ["has a gateway's page in its place", (registry) => registry.inject(/./, answer(404))],
+  ])('an upgrade is refused while every server %s, whether or not the service runs', async (_, outage) => {
+    const { registry, install, run, layout } = await installed();
+    const program = readlinkSync(layout.program);
+    await outage(registry);
+    const refused = failsWith(/nothing was changed, as the trial of this version has failed/);
+    expect(await install([], {}, release())).toMatchObject(refused);
+    await run(['stop']);
+    expect(await install([], {}, release())).toMatchObject(refused);
+    expect(readlinkSync(layout.program)).toBe(program);
   });
 
-  test("nor does one of an idle node's controller", async () => {
+  test('an outage of the controller alone, which the service has not noticed, blocks no upgrade', async () => {
     const controller = await startController();
     const { install } = await installed(['--controller', controller.url]);
     controller.inject(/./, answer(503));
@@ -116,20 +127,29 @@ describe('try first', () => {
     expect(await run(['config', 'set', broken])).toMatchObject(failsWith(/nothing was changed/));
   });
 
-  test.each([
-    ['no finding', `console.log('{"findings":[]}')`],
-    ['findings about other things', `console.log('{"findings":[{"check":"settings","result":"ok"}]}')`],
-    ['nothing at all', ''],
-  ])("an installed program's trial that prints %s has failed", async (_, code) => {
-    const { run, launchd, layout } = await installed();
-    writeFileSync(join(layout.program, 'dist/anka-auth-proxy.js'), code);
-    expect(await run(['restart'], {}, release())).toMatchObject(failsWith(/nothing was changed.*installed program/));
-    expect(disturbances(launchd)).toEqual([]);
+  test('a new key has to work at every server in use, and at one of each kind', async () => {
+    const [replica, controller] = [await startRegistry(), await startController()];
+    const { registry, firstInstall, run } = await prepare();
+    await firstInstall(['--registry', `${registry.url},${replica.url}`, '--controller', controller.url]);
+    const useNext = () => run(['config', 'set', 'ANKA_API_KEY_ID=next']);
+    registry.auth.addKey('next', KEY);
+    controller.auth.addKey('next', KEY);
+    expect(await useNext()).toMatchObject(failsWith(/nothing was changed.*refused id next/));
+    replica.auth.addKey('next', KEY);
+    await controller.stop();
+    expect(await useNext()).toMatchObject(failsWith(/nothing was changed.*refused the connection/));
+    await controller.start();
+    await replica.stop();
+    expect((await useNext()).code).toBe(0);
   });
 
-  test("a gateway's page in Anka's place blocks no upgrade", async () => {
-    const { registry, install } = await installed();
-    registry.inject(/./, (_, response) => response.writeHead(404).end('<html>Maintenance</html>'));
-    expect((await install([], {}, release())).code).toBe(0);
+  test('a restart is refused while the key command fails, but another change is not', async () => {
+    const { run, list } = await installed();
+    const store = tempFile(pem(KEY));
+    await run(['config', 'set', `ANKA_API_KEY_COMMAND=cat ${store}`]);
+    rmSync(store);
+    expect(await run(['restart'])).toMatchObject(failsWith(/nothing was changed.*exited with status 1/));
+    expect((await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).code).toBe(0);
+    expect(await list()).toBe(200);
   });
 });

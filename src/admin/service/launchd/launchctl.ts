@@ -108,9 +108,9 @@ export class LaunchdJob {
 
   /**
    * Unloads the job if it is loaded, and loads it from the plist. A process of its own does that, so that the job does
-   * not stay unloaded when this one is killed during the drain. Returns the service target.
+   * not stay unloaded when this one is killed during the drain.
    */
-  async restart(stopWithinMs: number): Promise<string> {
+  async restart(stopWithinMs: number): Promise<void> {
     const order: Relaunch = { layout: this.#layout, domain: await this.#domain(), stopWithinMs };
     // The build is flat: this code is in a file directly under dist/.
     const path = join(import.meta.dirname, 'relaunch.js');
@@ -125,7 +125,6 @@ export class LaunchdJob {
     await ended.finally(release);
     const { failure } = result;
     if (failure) throw new Problem(failure.code, failure.problem, failure.remedy);
-    return `${order.domain}/${LABEL}`;
   }
 
   /** `bootout` can return while the job is still draining, and `bootstrap` fails until it is gone. */

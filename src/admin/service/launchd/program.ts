@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, realpathSync, type Stats, statSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'plist';
 import type { Layout } from '../../../shared/installation/layout.ts';
@@ -24,19 +24,11 @@ export interface ProgramCopy {
   warnings: Problem[];
 }
 
-export interface InstalledProgram {
-  version?: string;
-  knows(setting: string): boolean;
-}
-
 export const LAUNCHER = 'bin/anka-auth-proxy';
 
 const BUNDLED_NODE = 'libexec/node';
 const VERSION_MANAGERS = /\/(Cellar|\.nvm|\.?fnm|\.volta|\.asdf|mise|\.nodenv)\//;
 const OWNER_MAY_RUN = 0o100;
-const GROUP_MAY_WRITE = 0o020;
-const ALL_MAY_WRITE = 0o002;
-const STICKY = 0o1000;
 
 /** The one that is running. The build is flat, so this code is in a file directly under dist/. */
 export const thisProgram = (): Program => ({ root: dirname(import.meta.dirname), node: process.execPath });
@@ -74,16 +66,9 @@ export function isInstalled(tree: Tree, { program }: Layout): boolean {
   return [...tree].every(([name, { read }]) => holds(join(program, name), read?.() ?? ''));
 }
 
-/** Compares only the code, because a bundle's Node takes long to read. */
-export function isSameCodeInstalled({ root }: Program, layout: Layout): boolean {
-  return isInstalled(filesIn(root, ['dist']), layout);
-}
-
-/** Undefined if no program is installed, or one that has no manifest. */
-export function readManifest({ program }: Layout): InstalledProgram | undefined {
-  const { version, settings } = parseObject(readText(join(program, 'dist/manifest.json'))) ?? {};
-  if (typeof version !== 'string' || !Array.isArray(settings)) return undefined;
-  return { version, knows: (setting) => settings.includes(setting) };
+export function versionInManifest({ program }: Layout): string | undefined {
+  const { version } = parseObject(readText(join(program, 'dist/manifest.json'))) ?? {};
+  return typeof version === 'string' ? version : undefined;
 }
 
 /** The program and the arguments of a plist's job, or none if it cannot be read. */
@@ -101,23 +86,4 @@ export const nodeIn = (plist: string): string | undefined => commandIn(plist)[0]
 export function stableNodePath(node: string): string {
   const link = node.replace(/\/Cellar\/([^/]+)\/[^/]+\//, '/opt/$1/');
   return existsSync(link) ? link : node;
-}
-
-/** The first file or folder on the way to `path` that an account other than root can change. */
-export function writableByOthers(path: string): string | undefined {
-  const resolved = existsSync(path) ? realpathSync(path) : path;
-  for (const start of [path, resolved]) {
-    for (let step = start; step !== dirname(step); step = dirname(step)) {
-      const stats = statSync(step, { throwIfNoEntry: false });
-      if (stats && othersCanChange(stats)) return step;
-    }
-  }
-  return undefined;
-}
-
-function othersCanChange({ uid, gid, mode }: Stats): boolean {
-  if (uid !== 0) return true;
-  // In a sticky folder, only its owner can replace an entry.
-  if (mode & STICKY) return false;
-  return Boolean(mode & ALL_MAY_WRITE) || (Boolean(mode & GROUP_MAY_WRITE) && gid !== 0);
 }

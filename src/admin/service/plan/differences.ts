@@ -1,6 +1,7 @@
 // How a plan differs from what is installed, in words that are safe to print.
 import { dirname } from 'node:path';
 import type { Health } from '../../../shared/contracts/health.ts';
+import { digestSettingsFile } from '../../../shared/installation/in-force.ts';
 import { pathsIn } from '../../../shared/os/files.ts';
 import { HIDDEN, hideSecrets } from '../../../shared/secrets.ts';
 import {
@@ -11,43 +12,60 @@ import {
   type Name,
   type Values,
 } from '../../../shared/settings/definitions.ts';
+import { SettingsReader } from '../../../shared/settings/sources.ts';
 import { VERSION } from '../../../shared/version.ts';
 import { compareWithSettingsFile } from '../launchd/service.ts';
-import type { CurrentState } from '../state.ts';
+import type { NodeRecord } from '../record.ts';
+import type { State } from '../state.ts';
 import type { Inputs } from './inputs.ts';
-import type { Desired } from './plan.ts';
-import { type Stored, unknownNamesToDrop } from './stored-settings.ts';
+import type { Stored } from './stored-settings.ts';
 
-export function listDifferences(desired: Desired, { program, service }: CurrentState): string[] {
-  const { layout, installed, stored } = desired;
-  const { present, account } = desired.ownership;
+export function listDifferences(
+  inputs: Inputs,
+  stored: Stored,
+  isProgramNew: boolean,
+  { version = '(none)', service }: State,
+  record: NodeRecord,
+): string[] {
+  const { layout, installed } = inputs;
+  const { present, account } = inputs.ownership;
   const health = service?.health;
+  const isEdited = health !== undefined && compareWithSettingsFile(layout, health) === 'edited';
+  const inForce = isEdited ? settingsInForce(inputs, health, record) : installed;
+  const before = inForce ?? installed;
   const lines: string[] = [];
-  if (desired.program) lines.push(`version: ${program ? program.version : '(none)'} -> ${VERSION}`);
+  if (isProgramNew) lines.push(`version: ${version} -> ${VERSION}`);
   if (present?.uid !== account?.uid) lines.push(`account: ${present?.name ?? 'root'} -> ${account?.name ?? 'root'}`);
-  if (health && compareWithSettingsFile(layout, health) === 'edited')
-    lines.push('settings.env: edited since the service read it');
-  if (unknownNamesToDrop(desired).length > 0) lines.push('settings.env: loses the lines that name no setting');
+  if (!inForce) lines.push('settings.env: edited since the service read it');
+  if (stored.droppedNames.length > 0) lines.push('settings.env: loses the lines that name no setting');
   for (const name of NAMES) {
-    if (stored.values[name] !== installed.values[name]) lines.push(describeSetting(name, desired, health));
+    if (stored.values[name] !== before.values[name]) lines.push(describeSetting(name, before, stored, inputs, health));
   }
   return lines.map((line) => hideSecrets(line));
 }
 
-function describeSetting(name: Name, desired: Desired, health?: Health): string {
-  const { installed, settings, stored } = desired;
+/** Undefined if a boot or a bare SIGHUP has brought them in, because only a command keeps a copy. */
+function settingsInForce({ layout }: Inputs, health: Health, record: NodeRecord): SettingsReader | undefined {
+  const bytes = record.confirmedSettings;
+  if (!bytes || digestSettingsFile(record.digestKey, bytes) !== health.inForce?.settings) return undefined;
+  const inMemory = new Map([[layout.settings, { bytes, mode: 0o600 }]]);
+  return new SettingsReader({ env: {}, file: layout.settings, inMemory });
+}
+
+function describeSetting(name: Name, before: SettingsReader, stored: Stored, inputs: Inputs, health?: Health): string {
   const value = stored.values[name];
   const { isBorrowed, default: fallback } = definitionOf(name);
   const unset = fallback ? `${fallback} (default)` : '(unset)';
   const to = value ? masked(name, value) : unset;
-  if (isBorrowed && settings.origins[name] === 'environment') return `${name}: ${to}, carried over from this shell`;
-  const from = mayBeMisplacedSecret(name, desired, health) ? HIDDEN : (installed.displayed(name) ?? unset);
+  if (isBorrowed && inputs.settings.origins[name] === 'environment')
+    return `${name}: ${to}, carried over from this shell`;
+  const from = mayBeMisplacedSecret(name, before, health) ? HIDDEN : (before.displayed(name) ?? unset);
   return `${name}: ${from} -> ${to}`;
 }
 
 /** The value that is being replaced may be a secret that was pasted in the wrong place. */
-function mayBeMisplacedSecret(name: Name, { installed }: Inputs, health?: Health): boolean {
-  const old = installed.values[name];
+function mayBeMisplacedSecret(name: Name, before: SettingsReader, health?: Health): boolean {
+  const old = before.values[name];
   if (!old) return false;
   if (!definitionOf(name).isSecret && hideSecrets(old, { evenWords: true }) !== hideSecrets(old)) return true;
   // A secret can look like a key's id, so an id is shown only if the service has logged in with it.

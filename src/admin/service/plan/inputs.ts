@@ -1,12 +1,20 @@
-// What a command asks for, and what that means once its settings have been read.
-
+// What a command asks for, and what that means once its settings and its account have been read.
+import { parseKeyFile } from '../../../shared/auth/private-key.ts';
 import type { Layout } from '../../../shared/installation/layout.ts';
-import { entryAt } from '../../../shared/os/files.ts';
+import { serviceAccountOf } from '../../../shared/installation/service-account.ts';
+import { type Account, findAccount } from '../../../shared/os/accounts.ts';
+import { entryAt, readTree, type Tree } from '../../../shared/os/files.ts';
+import { isWritableByServiceAccount } from '../../../shared/os/rights.ts';
 import { SYSTEM_PATH } from '../../../shared/os/tools.ts';
+import { Problem } from '../../../shared/problem.ts';
+import { KEY_PREFIXES, keySources, NAMES, type Name } from '../../../shared/settings/definitions.ts';
+import { environment } from '../../../shared/settings/environment.ts';
 import { loadSettings, type Settings } from '../../../shared/settings/settings.ts';
+import { SettingsError } from '../../../shared/settings/settings-error.ts';
+import { editSettingsFile } from '../../../shared/settings/settings-file.ts';
 import { SettingsReader, type Sources } from '../../../shared/settings/sources.ts';
 import type { SessionType } from '../launchd/plist.ts';
-import { type Ownership, planOwnership } from './ownership.ts';
+import { hashOf, isTemporary } from '../undo.ts';
 
 /**
  * The modes `reload` and `restart` reload or restart the service even if nothing differs. `install` and `edit` do only
@@ -17,34 +25,124 @@ export type Mode = 'install' | 'install, no start' | 'edit' | 'reload' | 'restar
 export interface Request {
   mode: Mode;
   sources: Sources;
+  /** Names in the installed file that are no settings, and whose lines are to go. */
+  strayNames?: string[];
   /** A name that is no setting is an error, and not a warning. */
   isStrict?: boolean;
-  /** The key is not registered yet, as in a dry run of `rotate`, so no trial can be made. */
-  isUntriable?: boolean;
+  /** Without these, the installation keeps what it has. */
   makesLinks?: boolean;
-  /** Without these, the installed account and type of session stay. */
   runAs?: string;
   sessionType?: SessionType;
+  /** For `rotate`: the keys that it replaces, and how a refusal begins once the new one is stored. */
+  replacedKeyIds?: string[];
+  refusalLead?: string;
+  /** The key is not registered yet, as in a dry run of `rotate`, so no trial can be made. */
+  isUntriable?: boolean;
 }
 
-/** What each step of planning starts from. */
 export interface Inputs extends Request {
   layout: Layout;
   settings: Settings;
   /** The installed settings file alone. */
   installed: SettingsReader;
+  /** The names whose lines in that file the command sets or removes. */
+  editedNames: string[];
   ownership: Ownership;
   /** The command installs its own program. */
   isInstall: boolean;
 }
 
+export interface Ownership {
+  /** The daemon's account before and after the change. Undefined for root, and for an agent. */
+  present?: Account;
+  account?: Account;
+  /** The user id that the service will have, as a daemon or as an agent. */
+  uid?: number;
+  /** Set if the private folder has to be made: for the first time, or for another account. It holds what is taken along. */
+  newPrivateFolder?: Tree;
+  /** Of the private folder, when that was read. */
+  privateHash?: string;
+  /** What is in that folder, but cannot be handed over. */
+  leftOut: string[];
+}
+
+/** The service never sees this shell's environment, so neither does a change to it, nor a key command in its trial. */
+export function installedSources({ kind, settings }: Layout): Sources {
+  const commandEnv = { PATH: SYSTEM_PATH, HOME: kind === 'agent' ? environment.HOME : undefined };
+  return { file: settings, env: {}, commandEnv };
+}
+
 export async function readInputs(layout: Layout, request: Request): Promise<Inputs> {
-  const { mode, sources, runAs } = request;
+  const { mode, sources, strayNames = [], runAs } = request;
   const installed = new SettingsReader({ env: {}, file: entryAt(layout.settings) ? layout.settings : undefined });
-  // A key command is tried with no more than launchd will give it.
-  const commandEnv = { PATH: SYSTEM_PATH, HOME: layout.kind === 'agent' ? sources.env.HOME : undefined };
-  const settings = await loadSettings({ ...sources, commandEnv });
-  const ownership = await planOwnership(layout, runAs);
+  const editedNames = [...NAMES.filter((name) => sources.flags?.[name]), ...(sources.without ?? []), ...strayNames];
+  const inMemory = new Map(sources.inMemory);
+  // The lines that the command replaces are not read, so it can mend any mistake in them.
+  if (installed.settingsFile) {
+    const removals = new Map(editedNames.map((name) => [name, undefined]));
+    const bytes = editSettingsFile(installed.settingsFile.bytes, removals);
+    inMemory.set(layout.settings, { ...installed.settingsFile, bytes });
+  }
+  const { commandEnv } = installedSources(layout);
+  const settings = await loadWithKeysOwnId({ ...sources, inMemory, commandEnv }).catch((error: unknown) => {
+    throw sources.file === layout.settings ? withWayToMend(error, installed, mode) : error;
+  });
+  const ownership = await readOwnership(layout, runAs);
   const isInstall = mode === 'install' || mode === 'install, no start';
-  return { ...request, layout, settings, installed, ownership, isInstall };
+  return { ...request, layout, settings, installed, editedNames, ownership, isInstall };
+}
+
+/** The id in the file is that of the key in the file. So a key that is given in its place keeps its own `Id:` line. */
+function loadWithKeysOwnId(sources: Sources): Promise<Settings> {
+  const reader = new SettingsReader({ flags: sources.flags, env: {}, inMemory: sources.inMemory });
+  const inMemory = new Map(sources.inMemory);
+  const without = [...(sources.without ?? [])];
+  for (const prefix of KEY_PREFIXES) {
+    const [fileSetting, stringSetting] = keySources(prefix);
+    const { [fileSetting]: path, [stringSetting]: text = '' } = reader.values;
+    const key = path ? reader.file(fileSetting, parseKeyFile) : reader.check('', () => parseKeyFile(Buffer.from(text)));
+    if (key?.id) without.push(`${prefix}_ID`);
+    // A pipe, as from `<(command)`, can be read only once.
+    const file = reader.files[fileSetting];
+    if (path && file) inMemory.set(path, file);
+  }
+  return loadSettings({ ...sources, inMemory, without });
+}
+
+function withWayToMend(error: unknown, installed: SettingsReader, mode: Mode): unknown {
+  if (!(error instanceof SettingsError) || installed.errors.length === 0) return error;
+  const way = mode.startsWith('install')
+    ? 'give `--set NAME=value` to replace every line of that name, or `--set NAME=` to remove them'
+    : 'run `anka-auth-proxy config set NAME=value` to replace every line of that name, or `NAME=` to remove them';
+  const advice = new Problem('invalid', 'the installed settings are as they were', `edit that file, or ${way}`);
+  return new SettingsError([...error.errors, advice], error.cautions);
+}
+
+async function readOwnership(layout: Layout, runAs: string | undefined): Promise<Ownership> {
+  const isDaemon = layout.kind === 'daemon';
+  const present = isDaemon ? await serviceAccountOf(layout) : undefined;
+  const account = runAs === undefined ? present : await lookUpAccount(runAs);
+  const uid = isDaemon ? (account?.uid ?? 0) : process.geteuid?.();
+  const owner = entryAt(layout.privateDir)?.uid;
+  const staysWithOwner = owner !== undefined && (!isDaemon || owner === uid);
+  if (staysWithOwner) return { present, account, uid, leftOut: [] };
+
+  const { tree, leftOut } = readTree(layout.privateDir);
+  // The old account may have written a temporary file, which a later change could rename into place.
+  const newPrivateFolder: Tree = new Map([...tree].filter(([name]) => !name.split('/').some(isTemporary)));
+  const privateHash = leftOut.length === 0 ? hashOf(layout.privateDir) : undefined;
+  return { present, account, uid, newPrivateFolder, privateHash, leftOut };
+}
+
+/** Undefined for root. */
+async function lookUpAccount(name: string): Promise<Account | undefined> {
+  const account = await findAccount(name);
+  if (!account)
+    throw new SettingsError([new Problem('invalid', `--run-as: there is no account named ${name}`, 'create it first')]);
+  return account.uid === 0 ? undefined : account;
+}
+
+/** True if the setting comes from a file that the service's account can write. */
+export function isChosenByServiceAccount(name: Name, { sources, settings }: Inputs): boolean {
+  return settings.origins[name] === 'file' && sources.file !== undefined && isWritableByServiceAccount(sources.file);
 }

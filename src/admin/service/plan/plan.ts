@@ -1,68 +1,184 @@
-// What a command would do. Each kind of change has a planner that returns this, and making a plan changes nothing.
-import type { SettingsDigests } from '../../../shared/installation/in-force.ts';
-import type { Tree } from '../../../shared/os/files.ts';
+// What a command would write, and what it would do to the service. Making a plan changes nothing.
+import { join } from 'node:path';
+import type { Health } from '../../../shared/contracts/health.ts';
+import { digestSettingsFile } from '../../../shared/installation/in-force.ts';
+import { readServiceJson, type ServiceJson } from '../../../shared/installation/layout.ts';
+import { addressOf, hostAndPort, localUrl } from '../../../shared/net/addresses.ts';
+import { entryAt, holds, readText, type Tree } from '../../../shared/os/files.ts';
 import type { Problem } from '../../../shared/problem.ts';
-import type { Link } from '../files/links.ts';
-import type { NodeRecord } from '../record.ts';
-import type { Server } from '../servers.ts';
-import type { Inputs } from './inputs.ts';
-import type { Stored } from './stored-settings.ts';
+import { LOGIN_SETTINGS, type Name } from '../../../shared/settings/definitions.ts';
+import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../../shared/settings/settings.ts';
+import type { Action } from '../apply.ts';
+import { buildPlist, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
+import { isInstalled, planProgram, thisProgram } from '../launchd/program.ts';
+import { type Link, planLinks } from '../links.ts';
+import { NodeRecord } from '../record.ts';
+import { type Server, serversOf, usesLogin } from '../servers.ts';
+import type { Service, State } from '../state.ts';
+import { listDifferences, unusedFiles } from './differences.ts';
+import { type Inputs, isChosenByServiceAccount, type Request, readInputs } from './inputs.ts';
+import { planStoredSettings, type Stored } from './stored-settings.ts';
+import { collectWarnings, refuseReplacedKey, refuseToReplaceLinks, refuseUnfitSettings } from './validation.ts';
 
-/**
- * What is done to the service. With `none` it is left as it is. With `write only` it gets the files at its next start,
- * because it is stopped or because of `--no-start`.
- */
-export type Action = 'none' | 'write only' | 'reload' | 'restart' | 'stop';
+/** The installation's files as they are to be. */
+interface Files {
+  stored: Stored;
+  /** Missing if the installed program stays. */
+  program?: Tree;
+  plist?: string;
+  serviceJson: string;
+}
 
-export interface Plan {
+export interface Plan extends Inputs, Files {
   action: Action;
-  /** Missing if the command leaves the settings alone, and so needs no trial. */
-  desired?: Desired;
-  /** How a refusal's message begins, if "nothing was changed, as" would not be true. */
-  leadOfRefusal?: string;
-  linksToMake: Link[];
-  linksToRemove: Link[];
-  /** Work that needs the service or its program, and that must not come before the quiet moment. */
-  beforeStop?(): Promise<void>;
-  /** The files and folders to delete once the service has stopped. */
-  removals: string[];
+  /** There is no plist yet, so there is nothing to go back to. */
+  isFirstInstallation: boolean;
+  /** It is a first installation, or goes on with one at which no login has worked yet. */
+  hasNeverWorked: boolean;
+  /** The paths that are not yet as they are to be. */
+  writes: string[];
+  links: Link[];
+  changesAnything: boolean;
   /** One line for each difference from what is installed. */
   differences: string[];
   warnings: Problem[];
-}
-
-export const NO_CHANGE: Plan = {
-  action: 'none',
-  linksToMake: [],
-  linksToRemove: [],
-  removals: [],
-  differences: [],
-  warnings: [],
-};
-
-/** The installation as it is to be. */
-export interface Desired extends Inputs {
-  /** There is no plist yet, so there is nothing to go back to. */
-  isFirstInstallation: boolean;
-  stored: Stored;
-  /** The files of a program that is to be installed. Missing if the installed one stays. */
-  program?: Tree;
-  /** The service's program will be the one of this command. */
-  willRunThisProgram: boolean;
-  plist?: string;
-  serviceJson: string;
+  /** Files in the private folder that no setting will name any more. */
+  unused: string[];
   logFile: string;
   /** False if the service's account may have chosen the log's path, because root must not make folders for it. */
   mayMakeLogFolder: boolean;
-  /** The paths that are not yet as desired. */
-  writes: string[];
-  /** Files in the private folder that no setting will name any more. */
-  unused: string[];
-
+  /** The listeners that the service has had so far. */
+  formerListen: Partial<Settings['listen']>;
   record: NodeRecord;
-  /** What the service will have in force. */
-  digests: SettingsDigests;
   servers: Server[];
-  /** The command changes a server or a login in the settings file. Edits made before the command are ignored. */
+  /** The command changes a login in the settings file. An edit that was made before the command does not count. */
   changesLogin: boolean;
+}
+
+/** Throws a SettingsError if the settings are not fit for a service. */
+export async function planChange(state: State, request: Request): Promise<Plan> {
+  const { layout } = state;
+  const inputs = await readInputs(layout, request);
+  await refuseUnfitSettings(inputs, state);
+  const { settings, installed, ownership, isInstall } = inputs;
+  const copy = isInstall ? planProgram(thisProgram(), layout) : undefined;
+  const makesLinks = request.makesLinks ?? !readServiceJson(layout).noLinks;
+  const stored = planStoredSettings(inputs);
+  const files: Files = {
+    stored,
+    program: copy && !isInstalled(copy.tree, layout) ? copy.tree : undefined,
+    plist: planPlist(inputs, copy?.node),
+    serviceJson: planServiceJson(inputs, makesLinks, state.service),
+  };
+  const writes = pathsToWrite(inputs, files);
+  refuseToReplaceLinks(inputs, stored, writes);
+
+  const record = new NodeRecord(layout);
+  const servers = serversOf(settings, record.digestKey);
+  if (isInstall) refuseReplacedKey(inputs, stored, servers, record);
+  const differences = listDifferences(inputs, stored, files.program !== undefined, state, record);
+  // A new account must not go back to settings that the old one could have edited.
+  if (ownership.newPrivateFolder) record.confirmedSettings = undefined;
+
+  const { links, warnings } = isInstall && makesLinks ? planLinks(layout) : { links: [], warnings: [] };
+  const isInForce = (health: Health) =>
+    health.inForce?.settings === digestSettingsFile(record.digestKey, stored.text) &&
+    servers.every((server) => usesLogin(server, health));
+  const isFirstInstallation = !entryAt(layout.plist);
+  const hasNeverWorked = isFirstInstallation || (!files.program && record.hasNoLogins);
+  const action = chooseAction(inputs, writes, state, isInForce);
+  return {
+    ...inputs,
+    ...files,
+    action,
+    isFirstInstallation,
+    hasNeverWorked,
+    writes,
+    links,
+    changesAnything: writes.length > 0 || links.length > 0 || action === 'reload' || action === 'restart',
+    differences: [...differences, ...links.map(({ path }) => `link: ${path}`)],
+    warnings: [...(await collectWarnings(inputs, stored, state, copy)), ...warnings],
+    unused: unusedFiles(inputs, stored),
+    logFile: settings.logFile ?? layout.logFile,
+    mayMakeLogFolder: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', inputs),
+    formerListen: hasNeverWorked ? {} : formerListeners(inputs, state.service),
+    record,
+    servers,
+    changesLogin: LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]),
+  };
+}
+
+/** `install` passes its `node`, and writes the whole plist. The other commands keep the one that is there, if any. */
+function planPlist({ layout, settings, installed, ownership, sessionType }: Inputs, node?: string): string | undefined {
+  const { drainMs } = settings;
+  const present = readText(layout.plist);
+  if (node) {
+    const runAs = ownership.account?.name;
+    return buildPlist({ layout, node, drainMs, runAs, sessionType: sessionType ?? sessionTypesIn(present)[0] });
+  }
+  if (!present) return undefined;
+  return installed.get('ANKA_PROXY_DRAIN_TIMEOUT') === drainMs ? present : withExitTimeout(present, drainMs);
+}
+
+function planServiceJson({ layout, settings, ownership }: Inputs, makesLinks: boolean, service?: Service): string {
+  const opsListen = hostAndPort(settings.listen.ops);
+  const runningAt = service ? hostAndPort(service.ops) : opsListen;
+  const serviceJson: ServiceJson = {
+    opsListen,
+    // The former address is kept until the address changes again, so that the same command twice writes the same file.
+    formerOpsListen: runningAt === opsListen ? readServiceJson(layout).formerOpsListen : runningAt,
+    logFile: settings.logFile ?? layout.logFile,
+    runAs: ownership.account?.name,
+    noLinks: makesLinks ? undefined : true,
+  };
+  return `${JSON.stringify(serviceJson, null, 2)}\n`;
+}
+
+function pathsToWrite({ layout, ownership }: Inputs, { stored, program, plist, serviceJson }: Files): string[] {
+  const isAsPlanned = (path: string, mode: number, bytes: Buffer | string) => holds(path, bytes) && hasMode(path, mode);
+  const paths: string[] = [];
+  if (program) paths.push(layout.program);
+  if (ownership.newPrivateFolder || !hasMode(layout.privateDir, 0o700)) paths.push(layout.privateDir);
+  for (const name of stored.copies.keys()) paths.push(join(layout.privateDir, name));
+  if (!isAsPlanned(layout.settings, 0o600, stored.text)) paths.push(layout.settings);
+  if (!isAsPlanned(layout.serviceJson, 0o644, serviceJson)) paths.push(layout.serviceJson);
+  if (plist && !isAsPlanned(layout.plist, 0o644, plist)) paths.push(layout.plist);
+  return paths;
+}
+
+/** A link passes with any mode, because it is the operator's own arrangement. */
+function hasMode(path: string, mode: number): boolean {
+  const entry = entryAt(path);
+  return entry !== undefined && (entry.isSymbolicLink() || (entry.mode & 0o777) === mode);
+}
+
+function chooseAction(inputs: Inputs, writes: string[], state: State, isInForce: (health: Health) => boolean): Action {
+  const { mode, layout, ownership, isInstall } = inputs;
+  const { job, service } = state;
+  if (mode === 'reload' || mode === 'restart') return mode;
+  if (mode === 'install, no start' || (mode === 'edit' && !job)) return 'write only';
+  // An earlier command may have written what needs a restart, and not have restarted the service.
+  if (!service?.runsInstalledProgram || writes.includes(layout.program) || ownership.newPrivateFolder) return 'restart';
+  // Only `install` rewrites the plist. The others change at most its ExitTimeOut, which is not worth a restart.
+  if (isInstall && (writes.includes(layout.plist) || !service.runsInstalledPlist)) return 'restart';
+  if (movesListener(inputs, service.health)) return 'restart';
+  return writes.length === 0 && isInForce(service.health) && !service.health.reloadError ? 'none' : 'reload';
+}
+
+function movesListener({ settings, installed }: Inputs, { listeners, pendingRestart }: Health): boolean {
+  return listenersOf(settings).some(([name, address]) => {
+    if (!listeners[name]) return false;
+    // Health gives 127.0.0.1 for a listener on all addresses too, so the host is also compared with the file's.
+    const isOtherHost = installed.get(LISTEN_SETTING[name]).host !== address.host;
+    return listeners[name] !== localUrl(address) || isOtherHost || pendingRestart.includes(LISTEN_SETTING[name]);
+  });
+}
+
+function formerListeners({ layout, installed }: Inputs, service?: Service): Plan['formerListen'] {
+  const former = (name: 'registry' | 'queue', urlSetting: Name) => {
+    const running = service?.health.listeners[name];
+    if (service) return running ? addressOf(new URL(running)) : undefined;
+    return entryAt(layout.plist) && installed.values[urlSetting] ? installed.get(LISTEN_SETTING[name]) : undefined;
+  };
+  return { registry: former('registry', URL_SETTING.registry), queue: former('queue', URL_SETTING.controller) };
 }

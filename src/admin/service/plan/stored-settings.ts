@@ -1,7 +1,7 @@
 // Works out the settings file that the service will have, and the copies of keys and certificates that it will name.
 // This writes nothing. A copy never takes the name of a file that is in the private folder already.
 import { basename, extname, join, relative } from 'node:path';
-import { expiryNote } from '../../../shared/auth/key-expiry.ts';
+import { formatKeyFile, parseKeyFile } from '../../../shared/auth/private-key.ts';
 import { entryAt, holds, pathsIn } from '../../../shared/os/files.ts';
 import { Problem } from '../../../shared/problem.ts';
 import { keySettingOf } from '../../../shared/settings/credentials.ts';
@@ -32,21 +32,28 @@ const COPIES: Partial<Record<Name, string>> = {
   ANKA_PROXY_KEYSTORE_FILE: 'client.p12',
 };
 
+/** A key that `rotate` makes is named by its id. */
+export const rotatedKeyName = (id: string): string => `uak-${encodeURIComponent(id)}.pem`;
+
+export const isMadeByRotate = (path = ''): boolean => /^uak-.*\.pem$/.test(basename(path));
+
 export interface Stored {
   values: Values;
   text: Buffer;
   /** New files for the private folder, by name. */
   copies: Map<string, Buffer>;
+  /** Names in the installed file that are no settings, and whose lines go. */
+  droppedNames: string[];
 }
 
 /** The key settings that the service will use, each with its key as plain PEM. A key command has no value. */
 type Keys = Map<Name, Buffer | undefined>;
 
-export async function planStoredSettings(inputs: Inputs): Promise<Stored> {
+export function planStoredSettings(inputs: Inputs): Stored {
   const { layout, settings, isInstall } = inputs;
   const values: Values = { ...settings.values };
   if (isInstall) values.ANKA_PROXY_LOG_FILE ??= layout.logFile;
-  const keys = await keysInUse(settings);
+  const keys = keysInUse(settings);
   for (const name of unusedCredentials(inputs, keys)) delete values[name];
 
   const copies = new Map<string, Buffer>();
@@ -66,25 +73,21 @@ export async function planStoredSettings(inputs: Inputs): Promise<Stored> {
     delete values[stringSetting];
     storeAsFile(fileSetting, bytes);
   }
-  return { values, copies, text: settingsText(values, inputs) };
+  const droppedNames = strayNamesToDrop(inputs);
+  return { values, copies, droppedNames, text: settingsText(values, droppedNames, inputs) };
 }
 
 function isFromInstalledFile(name: Name, { layout, sources, settings }: Inputs): boolean {
   return sources.file === layout.settings && settings.origins[name] === 'file';
 }
 
-async function keysInUse({ services, values }: Settings): Promise<Keys> {
+function keysInUse({ services, values, files }: Settings): Keys {
   const keys: Keys = new Map();
   for (const { service, credential } of services) {
     const setting = keySettingOf(service, values);
     if (credential.kind !== 'key' || !setting) continue;
-    if (isCommand(setting)) {
-      keys.set(setting, undefined);
-      continue;
-    }
-    const pem = (await credential.key()).export({ type: 'pkcs1', format: 'pem' });
-    const note = credential.expiresAt ? expiryNote(credential.expiresAt) : '';
-    keys.set(setting, Buffer.from(pem + note));
+    const given = files[setting]?.bytes ?? Buffer.from(values[setting] ?? '');
+    keys.set(setting, isCommand(setting) ? undefined : Buffer.from(formatKeyFile(parseKeyFile(given))));
   }
   return keys;
 }
@@ -125,13 +128,15 @@ function placeFor(name: Name, bytes: Buffer, { layout, installed }: Inputs): str
 }
 
 /** Comments stay: those of the installed file, or else those of the one that the operator gave. */
-function settingsText(values: Values, inputs: Inputs): Buffer {
-  const { settings, installed } = inputs;
-  const present = installed.errors.length === 0 ? installed.settingsFile?.bytes : undefined;
+function settingsText(values: Values, droppedNames: string[], inputs: Inputs): Buffer {
+  const { layout, sources, settings, installed, editedNames } = inputs;
+  const isSound = installed.errors.length === 0 || sources.file === layout.settings;
+  const present = isSound ? installed.settingsFile?.bytes : undefined;
   const base = present ?? settings.settingsFile?.bytes ?? Buffer.from(SETTINGS_HEADER);
-  const changed = NAMES.filter((name) => !present || values[name] !== installed.values[name]);
+  const mayBeMistaken = (name: Name) => installed.errors.length > 0 && editedNames.includes(name);
+  const changed = NAMES.filter((name) => !present || values[name] !== installed.values[name] || mayBeMistaken(name));
   const edits = new Map<string, string | undefined>(changed.map((name) => [name, values[name]]));
-  for (const name of unknownNamesToDrop(inputs)) edits.set(name, undefined);
+  for (const name of droppedNames) edits.set(name, undefined);
   try {
     return editSettingsFile(base, edits);
   } catch (error) {
@@ -139,8 +144,8 @@ function settingsText(values: Values, inputs: Inputs): Buffer {
   }
 }
 
-/** With `--config` the node is to match that file, also in a line whose name is misspelt. */
-export function unknownNamesToDrop({ settings, installed }: Inputs): string[] {
+/** The node is to match the file that was read, also in a line whose name is misspelt. */
+function strayNamesToDrop({ settings, installed }: Inputs): string[] {
   if (!installed.settingsFile || !settings.settingsFile) return [];
   const given = parseSettingsFile(settings.settingsFile.bytes).values;
   const present = parseSettingsFile(installed.settingsFile.bytes).values;

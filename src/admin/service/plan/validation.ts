@@ -1,24 +1,27 @@
 // What a service needs of its settings, beyond what `serve` does.
 
-import { findGrantProblems, findUnenforceableGrants } from '../../../shared/access/grants.ts';
+import { accessChanges, checkLookUp, findShutOutAgents, findUnknownNames } from '../../../shared/access/check.ts';
+import { asFutureService } from '../../../shared/installation/service-account.ts';
 import { entryAt } from '../../../shared/os/files.ts';
+import { writableByOthers } from '../../../shared/os/writable.ts';
 import { Problem } from '../../../shared/problem.ts';
-import { INPUT_FILES, isCommand, NAMES, type Name } from '../../../shared/settings/definitions.ts';
-import { ACCOUNTS_SETTING, LISTEN_SETTING, listenersOf } from '../../../shared/settings/settings.ts';
+import { INPUT_FILES, isCommand, LOGIN_SETTINGS, NAMES, type Name } from '../../../shared/settings/definitions.ts';
+import { LISTEN_SETTING, listenersOf } from '../../../shared/settings/settings.ts';
 import { SettingsError, SettingsReader } from '../../../shared/settings/sources.ts';
-import { type InstalledProgram, type ProgramCopy, writableByOthers } from '../launchd/program.ts';
-import type { CurrentState } from '../state.ts';
-import type { Inputs } from './inputs.ts';
-import { isChosenByServiceAccount } from './ownership.ts';
-import type { Desired } from './plan.ts';
+import type { ProgramCopy } from '../launchd/program.ts';
+import { admitsEveryone } from '../migrate.ts';
+import type { NodeRecord } from '../record.ts';
+import type { Server } from '../servers.ts';
+import type { State } from '../state.ts';
+import { type Inputs, isChosenByServiceAccount } from './inputs.ts';
+import { isMadeByRotate, type Stored } from './stored-settings.ts';
 
-export async function refuseUnfitSettings(inputs: Inputs, { program }: CurrentState): Promise<void> {
+export async function refuseUnfitSettings(inputs: Inputs, state: State): Promise<void> {
   const { cautions } = inputs.settings;
   const unknownNames = inputs.isStrict ? cautions.filter(({ code }) => code === 'unknown-setting') : [];
   const problems = [
     ...unknownNames,
-    ...(await unenforceableGrants(inputs)),
-    ...unknownToInstalledVersion(inputs, program),
+    ...(await accessProblems(inputs, state)),
     ...unreadableFiles(inputs),
     ...unfixedPorts(inputs),
     ...untransferableFiles(inputs),
@@ -28,8 +31,25 @@ export async function refuseUnfitSettings(inputs: Inputs, { program }: CurrentSt
   if (problems.length > 0) throw new SettingsError(problems, warnings);
 }
 
+/** The line that first installed a node still names the key that it had then. */
+export function refuseReplacedKey({ installed }: Inputs, stored: Stored, servers: Server[], record: NodeRecord): void {
+  const present = installed.values.ANKA_API_KEY_FILE;
+  const given = stored.values.ANKA_API_KEY_FILE;
+  // No record names the key of a rotation that was killed as it ended, or that an earlier release made.
+  const leavesRotatedKey = isMadeByRotate(present) && given !== present;
+  const wasHereBefore = (server: Server) => record.hasWorked(server) || Boolean(given && entryAt(given));
+  const isGiven = LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]);
+  const isReplaced = (server: Server) =>
+    record.replacedKeyIds.includes(server.keyId ?? '') || (leavesRotatedKey && wasHereBefore(server));
+  const replaced = isGiven && servers.find(isReplaced);
+  if (!replaced) return;
+  const what = replaced.keyId ? `the key ${replaced.keyId}` : 'that credential';
+  const remedy = 'leave it out to keep the present key, or go back to it with `config set`';
+  throw new Problem('replaced-key', `nothing was changed, as \`rotate\` has replaced ${what}`, remedy);
+}
+
 /** A link is the operator's own arrangement, and a change would put a file in its place. */
-export function refuseToReplaceLinks({ layout, writes, ownership, stored, installed }: Desired): void {
+export function refuseToReplaceLinks({ layout, ownership, installed }: Inputs, stored: Stored, writes: string[]): void {
   const replaced = ownership.newPrivateFolder ? [...writes, layout.settings] : writes;
   const link = replaced.find(
     (path) => path !== layout.program && path !== layout.privateDir && entryAt(path)?.isSymbolicLink(),
@@ -45,32 +65,28 @@ export function refuseToReplaceLinks({ layout, writes, ownership, stored, instal
   );
 }
 
-export async function collectWarnings(desired: Desired, copy?: ProgramCopy): Promise<Problem[]> {
-  const { settings, ownership } = desired;
+export async function collectWarnings(
+  inputs: Inputs,
+  stored: Stored,
+  { version }: State,
+  copy?: ProgramCopy,
+): Promise<Problem[]> {
+  const { settings } = inputs;
   return [
     ...settings.cautions,
-    ...droppedSettings(desired),
-    ...(await findGrantProblems(settings, ownership.uid)),
-    ...(copy ? [...copy.warnings, ...replaceableCode(desired, copy)] : []),
+    ...droppedSettings(inputs, stored),
+    ...(await findUnknownNames(settings)),
+    ...(admitsEveryone(version) ? accessChanges(settings) : []),
+    ...(copy ? [...copy.warnings, ...replaceableCode(inputs, copy)] : []),
   ];
 }
 
-function isNew(name: Name, { settings, installed }: Inputs): boolean {
-  return settings.values[name] !== undefined && settings.values[name] !== installed.values[name];
-}
-
-async function unenforceableGrants(inputs: Inputs): Promise<Problem[]> {
-  const { settings, ownership } = inputs;
-  const isNewGuard = ownership.newPrivateFolder || Object.values(ACCOUNTS_SETTING).some((name) => isNew(name, inputs));
-  return isNewGuard ? findUnenforceableGrants(settings, ownership.uid) : [];
-}
-
-function unknownToInstalledVersion(inputs: Inputs, program?: InstalledProgram): Problem[] {
-  if (inputs.isInstall || !program) return [];
-  return NAMES.filter((name) => isNew(name, inputs) && !program.knows(name)).map((name) => {
-    const problem = `${name} would be ignored by version ${program.version}, which is installed`;
-    return new Problem('unknown-setting', problem, 'upgrade it with `install` first');
-  });
+/** The look-up is proven with the rights of the account that the service will have. */
+async function accessProblems({ layout, settings, ownership, mode }: Inputs, state: State): Promise<Problem[]> {
+  const { uid = 0, account } = ownership;
+  if (mode !== 'install' && mode !== 'edit') return [];
+  const shutOut = admitsEveryone(state.version) ? await findShutOutAgents(settings, uid).catch(() => []) : [];
+  return [...shutOut, ...(await asFutureService(layout, account, () => checkLookUp(settings, uid)))];
 }
 
 /** Loading the settings reads only the files that are used. The others have to be readable too. */
@@ -108,7 +124,7 @@ function uninheritableSettings(inputs: Inputs): Problem[] {
 }
 
 /** Only `--config` drops a setting without being asked to. The differences show its old value, if that is safe. */
-function droppedSettings({ layout, sources, installed, stored }: Desired): Problem[] {
+function droppedSettings({ layout, sources, installed }: Inputs, stored: Stored): Problem[] {
   if (sources.file === layout.settings) return [];
   const isDropped = (name: Name) => installed.values[name] && !stored.values[name] && !sources.without?.includes(name);
   const warningFor = (name: Name) => new Problem('dropped', `${name} is dropped, as ${sources.file} lacks it`);

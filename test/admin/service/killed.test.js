@@ -10,12 +10,14 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { expect, test } from 'vitest';
+import { hashOf } from '../../../src/admin/service/undo.ts';
 import { disturbances, failsWith, snapshot } from '../../support/service.js';
 import { installed, REFUSED_CHANGE, release } from '../../support/simulated-mac.js';
 import { newKey, pem, tempFile } from '../../support/world.js';
 
 const BEFORE_THE_SERVICE_IS_TOLD = { killAt: (call) => call === 'kill' || call === 'bootout' };
 const TAKEN_BACK = /an earlier command was interrupted.*taken back/;
+const FOLDERS_SECOND_RENAME = 2;
 const NEXT_KEY = newKey();
 
 /** A new key, and narrower access. */
@@ -101,9 +103,10 @@ test.each(['untouched', 'edited'])(
       writeFileSync(layout.settings, first);
       let left = ++renames;
       const killAt = (from, to) =>
-        typeof to === 'string' && /change-(new|old)/.test(from + to) && !to.startsWith('programs/') && --left === 0;
+        typeof to === 'string' && /change-(staged|kept)/.test(from + to) && !to.startsWith('programs/') && --left === 0;
       wasKilled = (await install(flags, {}, { ...release(), killAt })).code === null;
-      await launchd.readJob();
+      // Only between the two renames of the folder is there no program.
+      if (renames !== FOLDERS_SECOND_RENAME) await launchd.readJob();
 
       if (files === 'edited') appendFileSync(layout.settings, '# Ask ops first.\n');
       const stored = settings();
@@ -112,7 +115,7 @@ test.each(['untouched', 'edited'])(
       expect((await launchd.readJob()).program, `rename ${renames}`).toBe(realpathSync(layout.program));
       expect(await list()).toBe(200);
     }
-    expect(renames).toBeGreaterThan(5);
+    expect(renames).toBe(5);
   },
 );
 
@@ -134,13 +137,16 @@ test('an upgrade with --no-start is final, so the restart that follows does not 
   expect((await install()).code).toBe(0);
 });
 
-test('a journal that lists a file outside the installation is ignored', async () => {
+test('an undo file that lists a file outside the installation is ignored', async () => {
   const mac = await installed();
-  const journal = `${mac.layout.serviceJson}.change-journal`;
+  const { undo } = mac.layout;
   const outside = tempFile('mine');
   await mac.run(['config', 'set', ...nextSettings(mac)], {}, BEFORE_THE_SERVICE_IS_TOLD);
-  const written = JSON.parse(readFileSync(journal, 'utf8'));
-  writeFileSync(journal, JSON.stringify({ ...written, steps: [...written.steps, { path: outside, kind: 'add' }] }));
+  const written = JSON.parse(readFileSync(undo, 'utf8'));
+  writeFileSync(
+    undo,
+    JSON.stringify({ ...written, files: [...written.files, { path: outside, newHash: hashOf(outside) }] }),
+  );
   expect((await mac.run(['reload'])).code).toBe(0);
   expect(existsSync(outside)).toBe(true);
 });

@@ -2,12 +2,12 @@
 // With Homebrew their folders can belong to a user, so nothing that is found there is followed.
 import { accessSync, constants, lstatSync, readlinkSync, statSync, symlinkSync, unlinkSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { codeOf } from '../../../shared/failure.ts';
-import type { Layout } from '../../../shared/installation/layout.ts';
-import { withUsualUmask } from '../../../shared/os/files.ts';
-import { inRealFolder } from '../../../shared/os/real-folder.ts';
-import { Problem } from '../../../shared/problem.ts';
-import { LAUNCHER } from '../launchd/program.ts';
+import { codeOf } from '../../shared/failure.ts';
+import type { Layout } from '../../shared/installation/layout.ts';
+import { syncFolder, withUsualUmask } from '../../shared/os/files.ts';
+import { inRealFolder } from '../../shared/os/real-folder.ts';
+import { Problem } from '../../shared/problem.ts';
+import { LAUNCHER } from './launchd/program.ts';
 
 export interface Link {
   path: string;
@@ -64,6 +64,7 @@ export function makeLinks(links: Link[], layout: Layout, warn: (problem: Problem
     const make = () => {
       if (isOurs(lookAt(link, layout))) unlinkSync(basename(link.path));
       withUsualUmask(() => symlinkSync(link.target, basename(link.path)));
+      syncFolder('.');
     };
     try {
       inRealFolder(dirname(link.path), make, { create: true });
@@ -86,7 +87,9 @@ export function findOurLinks(layout: Layout): Link[] {
 export function removeLinks(links: Link[], layout: Layout, warn: (problem: Problem) => void): void {
   for (const link of links) {
     const remove = (exists: boolean) => {
-      if (exists && isOurs(lookAt(link, layout))) unlinkSync(basename(link.path));
+      if (!exists || !isOurs(lookAt(link, layout))) return;
+      unlinkSync(basename(link.path));
+      syncFolder('.');
     };
     try {
       inRealFolder(dirname(link.path), remove);

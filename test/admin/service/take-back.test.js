@@ -4,7 +4,7 @@ import { appendFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { gate } from '../../support/http.js';
-import { failsWith, snapshot } from '../../support/service.js';
+import { editSettings, failsWith, snapshot } from '../../support/service.js';
 import { installed, release } from '../../support/simulated-mac.js';
 import { KEY, pem, startRegistry, tempFile, tempFolder, until } from '../../support/world.js';
 
@@ -75,7 +75,7 @@ describe('confirm, or go back', () => {
 
   test('a reload that is not confirmed in time goes back to the settings that ran, and leaves the edit', async () => {
     const { registry, run, layout, health, settings } = await installed();
-    appendFileSync(layout.settings, `ANKA_PROXY_REGISTRY_URL=${(await slowRegistry()).url}\n`);
+    editSettings(layout, `ANKA_PROXY_REGISTRY_URL=${(await slowRegistry()).url}`);
     const edited = settings();
     expect(await run(['reload', '--wait', '50ms'])).toMatchObject(failsWith(/still holds.*installation is back/s));
     expect((await health()).upstreams).toMatchObject([{ url: registry.url, state: 'ready' }]);
@@ -84,10 +84,10 @@ describe('confirm, or go back', () => {
 
   test('if there is no copy of the settings that ran, it says that the edit is in force', async () => {
     const { run, launchd, layout, health } = await installed();
-    appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=warn\n');
+    editSettings(layout, 'ANKA_PROXY_LOG_LEVEL=warn');
     await launchd.reboot();
     const slow = await slowRegistry();
-    appendFileSync(layout.settings, `ANKA_PROXY_REGISTRY_URL=${slow.url}\n`);
+    editSettings(layout, `ANKA_PROXY_REGISTRY_URL=${slow.url}`);
     const reload = run(['reload', '--wait', '50ms']);
     await until(() => launchd.calls.filter((call) => call === 'kill').length === 2);
     await slow.stop();

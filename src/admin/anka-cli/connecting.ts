@@ -1,1 +1,0 @@
-export { type ConnectionResult, connectCallers, disconnectCallers } from './connections.ts';

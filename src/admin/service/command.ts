@@ -1,0 +1,181 @@
+// What the changing commands share: their flags, the installation that they are about, and how they end.
+import { type Command, Option } from 'commander';
+import { messageOf } from '../../shared/failure.ts';
+import type { Layout } from '../../shared/installation/layout.ts';
+import { entryAt } from '../../shared/os/files.ts';
+import { Problem } from '../../shared/problem.ts';
+import { hideSecrets } from '../../shared/secrets.ts';
+import { settingNamed } from '../../shared/settings/definitions.ts';
+import { environment } from '../../shared/settings/environment.ts';
+import { SettingsError } from '../../shared/settings/settings-error.ts';
+import { parseSettingsFile } from '../../shared/settings/settings-file.ts';
+import { SettingsReader } from '../../shared/settings/sources.ts';
+import { duration, withUser } from '../../shared/terminal/flags.ts';
+import { EXIT, installation, layoutFor, UsageError } from '../../shared/terminal/inputs.ts';
+import { complain, print, takeWarnings } from '../../shared/terminal/output.ts';
+import { printableJson, shellWord } from '../../shared/text.ts';
+import { VERSION } from '../../shared/version.ts';
+import { type ConnectionResult, staleConnections } from '../anka-cli/connections.ts';
+import { sudoFor, withSudo } from '../sudo.ts';
+import type { Action } from './apply.ts';
+import { type Options, type Result, withInstallation } from './change.ts';
+import { LAUNCHER } from './launchd/program.ts';
+import { findService } from './launchd/service.ts';
+import { installedSources } from './plan/inputs.ts';
+import { Reporter } from './reporter.ts';
+import type { State } from './state.ts';
+
+export interface ChangeFlags {
+  user?: boolean;
+  now?: boolean;
+  maxWait?: number;
+  /** Missing for the commands that start nothing. */
+  wait?: number;
+  strict?: boolean;
+  dryRun?: boolean;
+  json?: boolean;
+}
+
+export function withService(base: Command): Command {
+  const wait = new Option('--wait <duration>', 'how long it may take to get ready').argParser(duration);
+  return withUser(base).addOption(wait.default(30_000, '30s'));
+}
+
+export const withRestart = (base: Command) => withQuietMoment(withService(base));
+
+export const withStrict = (base: Command) =>
+  base.option('--strict', 'refuse a name that is no setting, instead of warning');
+
+export function withQuietMoment(base: Command): Command {
+  return base
+    .option('--now', 'do not wait for pulls and pushes to end')
+    .option('--max-wait <duration>', 'cut those that have not ended after this long', duration);
+}
+
+export function forScripts(base: Command): Command {
+  return base
+    .option('--dry-run', 'try the change, and only print what it would do')
+    .option('--json', 'print JSON: changed, ready, differences and warnings');
+}
+
+/** A command's own work. A problem that it returns fails the command, although the change stays. */
+export type Work = (state: State, options: Options) => Promise<Problem | undefined>;
+
+/** Returns the exit code. With `--json`, standard output gets exactly one object, also when `findLayout` throws. */
+export async function runChange(flags: ChangeFlags, findLayout: () => Layout, work: Work): Promise<number> {
+  const { json, dryRun, now, wait: waitMs = 0, maxWait: maxWaitMs } = flags;
+  const options = { reporter: new Reporter(json), dryRun, now, waitMs, maxWaitMs };
+  let problem: Problem | undefined;
+  try {
+    problem = await withInstallation(findLayout(), options, (state) => work(state, options));
+  } catch (error) {
+    if (json) await printForScript(flags, options.reporter, error);
+    throw error;
+  }
+  if (json) await printForScript(flags, options.reporter, problem);
+  if (problem) complain(problem);
+  return problem ? EXIT.failed : EXIT.ok;
+}
+
+async function printForScript(flags: ChangeFlags, { changed, differences }: Reporter, error: unknown): Promise<void> {
+  const layout = installation(flags);
+  const running = layout && (await findService(layout).catch(() => undefined));
+  // The warnings of bad settings are printed only with their errors, after this.
+  const cautions = error instanceof SettingsError ? error.cautions : [];
+  const json = {
+    changed,
+    ready: running?.health.ready ?? false,
+    differences,
+    warnings: [...takeWarnings(), ...cautions.map(({ message }) => message)],
+    error: error ? hideSecrets(messageOf(error)) : undefined,
+  };
+  print(printableJson(json));
+}
+
+export function installedLayout({ user }: ChangeFlags): Layout {
+  const layout = user ? layoutFor(true) : installation();
+  if (!layout || !entryAt(layout.home)) throw new Error('nothing is installed; run `anka-auth-proxy install` first');
+  requireRights(layout, true);
+  return layout;
+}
+
+export function requireRights({ kind }: Layout, usesLaunchd: boolean): void {
+  const isRoot = process.getuid?.() === 0;
+  if (kind === 'daemon' && !isRoot) throw new Error('a LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
+  // `sudo` keeps HOME, but launchd would be asked about root's own agents.
+  if (kind === 'agent' && isRoot && usesLaunchd && environment.SUDO_USER)
+    throw new UsageError('a LaunchAgent belongs to its account; run this without sudo');
+}
+
+/** Only the installed version knows what its settings mean, and whether they work. */
+export function requireThisVersion({ layout, version }: State): void {
+  if (!version || version === VERSION) return;
+  const install = `anka-auth-proxy install${layout.kind === 'agent' ? ' --user' : ''}`;
+  const remedy = `run \`${install}\` to move to this one, or use ${shellWord(`${layout.program}/${LAUNCHER}`)}`;
+  const problem = `version ${version} is installed, and this is ${VERSION}`;
+  throw new Problem('other-version', problem, withSudo(layout, remedy));
+}
+
+const DRY_RUN_ACTIONS: Record<Action, string> = {
+  none: 'The service would be left alone.',
+  'write only': 'The service would not be started.',
+  reload: 'The change would apply without a restart.',
+  restart: 'The service would be started, or restarted.',
+  stop: 'The service would be stopped.',
+};
+
+export function reportDryRun(action: Action, reporter: Reporter): void {
+  reporter.say(reporter.changed ? `This is a dry run. ${DRY_RUN_ACTIONS[action]}` : 'Nothing to change.');
+}
+
+/** `done` says what has happened to a service that runs. */
+export function reportResult(result: Result, { reporter, dryRun }: Options, done?: string): void {
+  const { plan, health } = result;
+  if (dryRun) {
+    reportDryRun(plan.action, reporter);
+    return;
+  }
+  reporter.say(summaryOf(result, done ?? (plan.action === 'restart' ? 'Restarted' : 'Applied')));
+  for (const { service, url, pendingCredentials, keyCommandError } of health?.upstreams ?? []) {
+    const why = pendingCredentials ?? keyCommandError;
+    if (why) reporter.say(`The ${service} ${url} keeps the old credentials for now: ${why}`);
+  }
+  // A key is never offered for deletion unless its successor works.
+  if (plan.unused.length === 0 || !result.worksEverywhere) return;
+  reporter.say('No longer used, but kept on disk. To remove:');
+  for (const path of plan.unused) reporter.print(`  ${sudoFor(plan.layout)}rm ${shellWord(path)}`);
+}
+
+function summaryOf({ plan, health }: Result, done: string): string {
+  if (!plan.changesAnything) {
+    if (!health) return 'Nothing to change.';
+    if (health.ready) return 'Nothing to change. The service is ready.';
+    return `Nothing to change, but the service is not ready: ${health.reason}`;
+  }
+  if (health) return health.ready ? `${done}, and ready.` : `${done}, but the service is not ready: ${health.reason}`;
+  if (plan.mode === 'install, no start') return `${done}, but not started.`;
+  if (plan.action === 'write only') return 'Stored. The service is not running, so that applies at its next start.';
+  return 'Stored, but the service does not work yet. launchd keeps trying it.';
+}
+
+/** Makes what was done to the `anka` CLIs a part of a change's own report. */
+export function reportConnection({ changed, differences, warnings }: ConnectionResult, reporter: Reporter): void {
+  for (const warning of warnings) reporter.warn(warning);
+  reporter.addDifferences(differences);
+  reporter.changed ||= changed;
+}
+
+/** Names each `anka` CLI that still points where the registry listener was. */
+export async function warnOfStaleConnections({ plan }: Result, { reporter }: Options): Promise<void> {
+  const former = plan.formerListen.registry;
+  if (!former) return;
+  for (const warning of await staleConnections(former, plan.settings.listen.registry)) reporter.warn(warning);
+}
+
+/** `NAME=` also removes a line of the installed file whose name is no setting, such as a misspelt one. */
+export function splitOffStrayNames(given: string[], layout: Layout): { assignments: string[]; strayNames: string[] } {
+  const { settingsFile } = new SettingsReader(installedSources(layout));
+  const written = settingsFile ? Object.keys(parseSettingsFile(settingsFile.bytes).values) : [];
+  const strayNames = written.filter((name) => !settingNamed(name) && given.includes(`${name}=`));
+  return { strayNames, assignments: given.filter((each) => !strayNames.some((name) => each === `${name}=`)) };
+}

@@ -1,1 +1,0 @@
-export { canChange } from './writable.ts';
