@@ -1,6 +1,7 @@
 // Headers travel as flat lists of names and values, which keeps their order, case and repeats.
 import type { IncomingMessage } from 'node:http';
 import type { ServerAddress } from '../../shared/net/connection.ts';
+import { withExactDisposition } from '../../shared/node-internals/http-messages.ts';
 
 /** RFC 9110 section 7.6.1. */
 const HOP_BY_HOP = new Set([
@@ -78,15 +79,6 @@ export function replyHeaders(
   const coding = reply.headers['transfer-encoding'];
   if (coding && /,\s*chunked$/i.test(coding)) headers.push('Transfer-Encoding', coding);
   return withExactDisposition(headers);
-}
-
-/**
- * Node mangles a Content-Disposition that is not ASCII if it follows a Content-Length. Given as a Buffer of UTF-8, the
- * value comes out unchanged, wherever it stands.
- */
-function withExactDisposition(headers: string[]): string[] {
-  const isMangled = (index: number) => index % 2 === 1 && /^content-disposition$/i.test(headers[index - 1] as string);
-  return headers.map((text, index) => (isMangled(index) ? (Buffer.from(text) as unknown as string) : text));
 }
 
 /** Points a redirect within the upstream back at the listener, where the client has a credential. */

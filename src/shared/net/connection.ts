@@ -1,6 +1,7 @@
 import http from 'node:http';
 import { Failure } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
+import { keepConnectionOpen } from '../node-internals/http-messages.ts';
 import type { ConnectionPool, Pooled } from './connection-pool.ts';
 import { explain } from './explain.ts';
 import type { Signal } from './signal.ts';
@@ -73,8 +74,7 @@ export class Connection {
       this.#request = request;
       this.#pool.unanswered.add(wire.socket);
       request.maxHeadersCount = 0;
-      // Without an agent, Node would close the connection after the reply.
-      request.shouldKeepAlive = true;
+      keepConnectionOpen(request);
 
       const onError = (error: Error) => {
         const hasWholeReply = this.#hasReply && !wire.isMidBody;
@@ -85,8 +85,6 @@ export class Connection {
       request.on('response', (reply) => {
         this.#hasReply = true;
         this.#pool.unanswered.delete(wire.socket);
-        // At the end of a reply with `Connection: close`, Node would cut an upload that is still leaving.
-        request.shouldKeepAlive = true;
         reply.on('error', onError);
         wire.hold(reply);
         resolve(reply);

@@ -2,12 +2,9 @@ import { connect as connectTcp, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { Failure, messageOf } from '../failure.ts';
 import { LIMITS, SECOND } from '../limits.ts';
-import type { Done } from '../node-internals/parser-stream.ts';
-import { addressOf } from './addresses.ts';
-import { dial } from './dial.ts';
+import { delayWriteErrors } from '../node-internals/write-errors.ts';
+import { Dialer } from './dialer.ts';
 import { conventionalProxyFor, type Egress, type EgressSettings, proxyUrl, tunnel } from './egress.ts';
-import { explain } from './explain.ts';
-import { Resolver } from './resolver.ts';
 import { type CertificateExpiries, TlsClient, type TlsSettings } from './tls-client.ts';
 import { Wire } from './wire.ts';
 
@@ -28,7 +25,9 @@ export class Connector {
   readonly #url: URL;
   readonly #tlsSettings: TlsSettings;
   readonly #tls: TlsClient;
-  readonly #resolver = new Resolver();
+  readonly #dialer: Dialer;
+  /** The settings name one egress proxy at most. */
+  #proxyDialer?: Dialer;
   /** The one that worked last comes first. */
   #ways: Way[];
 
@@ -36,6 +35,7 @@ export class Connector {
     this.#url = url;
     this.#tlsSettings = tls;
     this.#tls = new TlsClient(url, 'server', tls);
+    this.#dialer = new Dialer(url, url.origin);
     this.#ways = waysTo(url, egress);
   }
 
@@ -62,7 +62,7 @@ export class Connector {
       try {
         const wire = way === 'direct' ? await this.#openDirectly(isSecure) : await this.#openThrough(way, isSecure);
         this.#ways = [way, ...this.#ways.filter((other) => other !== way)];
-        delayWriteErrors(wire.socket);
+        delayWriteErrors(wire.socket, EARLY_ANSWER_MS);
         return wire;
       } catch (error) {
         const failure = Failure.from(error);
@@ -76,12 +76,9 @@ export class Connector {
   }
 
   async #openDirectly(isSecure: boolean): Promise<Wire> {
-    const { origin } = this.#url;
-    const { port } = addressOf(this.#url);
     // TLS is prepared before dialling, because a server may not wait for a slow keychain.
     const connect = isSecure ? await this.#tls.prepare() : connectTcp;
-    const addresses = await this.#addressesOf(origin, this.#url);
-    const wire = await dial(origin, addresses, (host) => new Wire((onread) => connect({ host, port, onread })));
+    const wire = await this.#dialer.dial((options) => new Wire((onread) => connect({ ...options, onread })));
     if (isSecure) await this.#tls.verify(wire.socket as TLSSocket);
     return wire;
   }
@@ -98,24 +95,14 @@ export class Connector {
   }
 
   async #connectToProxy(proxy: URL, { setting }: Egress): Promise<Socket> {
-    const name = `the proxy ${proxy.origin} (${setting})`;
-    const { port } = addressOf(proxy);
-    const addresses = await this.#addressesOf(name, proxy);
+    this.#proxyDialer ??= new Dialer(proxy, `the proxy ${proxy.origin} (${setting})`);
     const tls = new TlsClient(proxy, 'proxy', this.#tlsSettings);
     const startTls = proxy.protocol === 'https:' ? await tls.prepare() : undefined;
-    const { socket } = await dial(name, addresses, (host) => ({ socket: connectTcp({ host, port }) }));
+    const { socket } = await this.#proxyDialer.dial((options) => ({ socket: connectTcp(options) }));
     if (!startTls) return socket;
     const secure = startTls({ socket });
     await tls.verify(secure);
     return secure;
-  }
-
-  async #addressesOf(name: string, url: URL): Promise<string[]> {
-    try {
-      return await this.#resolver.addressesOf(addressOf(url).host);
-    } catch (error) {
-      throw explain(error, name, 'connect');
-    }
   }
 }
 
@@ -131,20 +118,4 @@ function urlOf({ setting, value }: Egress): URL {
   } catch (error) {
     throw new Failure('unreachable', `${setting} ${messageOf(error)}`);
   }
-}
-
-/**
- * A server that refuses an upload answers and closes, and our next write fails. Node would then destroy the socket at
- * once, with the answer unread. Delaying the write's error leaves time to read that answer.
- */
-function delayWriteErrors(socket: Socket): void {
-  function withDelayedError(done: Done): Done {
-    return (error) => {
-      if (error) setTimeout(done, EARLY_ANSWER_MS, error).unref();
-      else done();
-    };
-  }
-  const { _write: write, _writev: writev } = socket;
-  socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, withDelayedError(done));
-  socket._writev = (chunks, done) => writev?.call(socket, chunks, withDelayedError(done));
 }

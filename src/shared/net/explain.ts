@@ -10,6 +10,7 @@ export interface Trust {
 }
 
 const CHECK_SERVER = 'check the URL and that the server is running';
+export const CHECK_ROUTE = 'check the URL, the server and any firewall between';
 const LAST_RESORT = 'or as a last resort set ANKA_PROXY_SKIP_TLS_VERIFICATION';
 
 export const WANTS_CERTIFICATE = [
@@ -21,6 +22,9 @@ const ONLY_HTTP2 = ['speaks only HTTP/2', 'allow HTTP/1.1 on the server, or on i
 
 /** These mean that this machine is out of descriptors, memory or ports. */
 const LOCAL = /^(EMFILE|ENFILE|ENOBUFS|ENOMEM|EAI_MEMORY|EAGAIN|EADDRINUSE|EADDRNOTAVAIL)$/;
+
+/** Among the errors of a name's several addresses, these mean that this machine lacks that address's family. */
+const NO_SUCH_FAMILY = /^(EADDRNOTAVAIL|ENETUNREACH|EAFNOSUPPORT)$/;
 
 const UNTRUSTED = /SELF_SIGNED|^UNABLE_TO_(VERIFY|GET_ISSUER)|^CERT_(UNTRUSTED|SIGNATURE_FAILURE)|^INVALID_CA/;
 
@@ -53,6 +57,10 @@ const TLS: typeof NETWORK = [
 /** Turns an error of a socket into words for an operator. */
 export function explain(error: unknown, server: string, phase: 'connect' | 'tls' | 'exchange'): Failure {
   if (error instanceof Failure) return error;
+  if (error instanceof AggregateError) {
+    const ofServer = error.errors.find((each) => !NO_SUCH_FAMILY.test(codeOf(each)));
+    return explain(ofServer ?? error.errors.at(-1), server, phase);
+  }
   // Only the code: the text of a parser's error may quote what was on the wire.
   const code = codeOf(error) || 'no error code';
   const options = { cause: error };

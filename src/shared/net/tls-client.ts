@@ -1,10 +1,10 @@
-import { isIP, type OnReadOpts, type Socket } from 'node:net';
+import { isIP, type Socket, type TcpNetConnectOpts } from 'node:net';
 import type { PeerCertificate, SecureContext, TLSSocket } from 'node:tls';
 import { Failure } from '../failure.ts';
 import { LIMITS, MINUTE } from '../limits.ts';
 import { addressOf } from './addresses.ts';
 import { deadline } from './deadline.ts';
-import { explain, explainTls, type Trust } from './explain.ts';
+import { CHECK_ROUTE, explain, explainTls, type Trust } from './explain.ts';
 
 /** A resumed TLS session does not show that the server has a new certificate. */
 const TLS_SESSION_MS = 10 * MINUTE;
@@ -23,7 +23,7 @@ export interface CertificateExpiries {
 }
 
 /** What TLS runs on: a connection that exists, or one that it dials. Node takes `onread` only for the second. */
-type Transport = { socket: Socket } | { host: string; port: number; onread: OnReadOpts };
+type Transport = { socket: Socket } | TcpNetConnectOpts;
 
 /** Makes the TLS connections to one peer, and resumes its sessions. */
 export class TlsClient {
@@ -71,7 +71,7 @@ export class TlsClient {
     });
     const cancelDeadline = deadline(LIMITS.tlsMs, () => {
       const problem = `${name} did not finish the TLS handshake within ${LIMITS.tlsMs / 1000}s`;
-      socket.destroy(new Failure('unreachable', problem, 'check the URL, the server and any firewall between'));
+      socket.destroy(new Failure('unreachable', problem, CHECK_ROUTE));
     });
     try {
       await this.#handshake(socket, name);

@@ -1,6 +1,8 @@
 // What needs no network of its own. The comparison with curl is in isolated/networks.test.js.
 
-import { describe, expect, test } from 'vitest';
+import dns from 'node:dns/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describe, expect, test, vi } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
 import { answer } from '../../../scripts/lib/faults.ts';
 import { findProxyMismatches } from '../../../src/admin/doctor/system-proxy.ts';
@@ -11,6 +13,7 @@ import {
   forwardedTo,
   KEY_ENV,
   NO_GRACE,
+  replaceBuiltin,
   startController,
   startPair,
   startProxy,
@@ -74,6 +77,50 @@ describe('egress', () => {
   ])("doctor judges the Mac's proxy settings (%#)", (fields, values, warnings) => {
     const mismatches = findProxyMismatches(`<dictionary> {\n${fields}}\n`, { values });
     expect(mismatches.map(({ message }) => message)).toEqual(warnings.map((warning) => expect.stringMatching(warning)));
+  });
+});
+
+describe('a name', () => {
+  const LOOPBACK = { address: '127.0.0.1', family: 4 };
+
+  /** Each POST takes a new connection, and so a look-up. */
+  async function behindName(lookup, tls) {
+    replaceBuiltin(dns, 'lookup', lookup);
+    const registry = await startRegistry({ tls });
+    registry.inject(/odd/, answer(204));
+    const settings = {
+      ANKA_PROXY_REGISTRY_URL: registry.url.replace('127.0.0.1', 'anka.test'),
+      ...(tls && { ANKA_PROXY_CA_FILE: tempFile(tls.cert) }),
+      ...NO_GRACE,
+    };
+    const proxy = await startProxy(settings, { limits: { writeReuseMs: 0, slowDnsMs: 50 } });
+    return { registry, proxy, post: () => send(`${proxy.registry}/odd`, { method: 'POST' }) };
+  }
+
+  const failWith = (code) => Promise.reject(Object.assign(new Error(code), { code }));
+
+  test.each([
+    ['has no such name', () => failWith('ENOTFOUND')],
+    ['fails at once', () => failWith('EAI_AGAIN')],
+    ['fails slowly', () => sleep(100).then(() => failWith('EAI_AGAIN'))],
+    ['never answers', () => new Promise(() => {})],
+  ])('keeps its known addresses when DNS %s', async (_, broken) => {
+    let lookup = async () => [LOOPBACK];
+    const { proxy, post } = await behindName(() => lookup());
+    lookup = vi.fn(broken);
+    expect((await post()).status).toBe(204);
+    expect(lookup).toHaveBeenCalled();
+    expect(proxy.logged(/outage/)).toEqual([]);
+  });
+
+  test.each([
+    ['plainly', undefined],
+    ['by TLS', issueCertificate(['anka.test'])],
+  ])('is reached %s at its second address, and a refusal at both is named', async (_, tls) => {
+    const { registry, post } = await behindName(async () => [{ address: '::1', family: 6 }, LOOPBACK], tls);
+    expect((await post()).status).toBe(204);
+    await registry.stop();
+    expect((await post()).json.message).toMatch(/refused the connection/);
   });
 });
 

@@ -1,0 +1,20 @@
+import type { Socket } from 'node:net';
+
+type Done = (error?: Error | null) => void;
+
+/**
+ * A server that refuses an upload answers and closes, and our next write fails. Node would then destroy the socket at
+ * once, with the answer unread. Delaying the write's error leaves time to read that answer. If Node stops calling
+ * `_write` and `_writev`, a refused push ends in 502 instead of the server's own status.
+ */
+export function delayWriteErrors(socket: Socket, ms: number): void {
+  function withDelayedError(done: Done): Done {
+    return (error) => {
+      if (error) setTimeout(done, ms, error).unref();
+      else done();
+    };
+  }
+  const { _write: write, _writev: writev } = socket;
+  socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, withDelayedError(done));
+  socket._writev = (chunks, done) => writev?.call(socket, chunks, withDelayedError(done));
+}
