@@ -15,7 +15,6 @@ import { endProcess, memoryOf, type Running, versionOf, which } from '../lib/pro
 import { CONTENDERS, FLOOR, OURS, otherBuild, PARALLEL, startOurs, TUNED } from './contenders.ts';
 import { prepareGround } from './ground.ts';
 import { ratesUnderLimit } from './limited.ts';
-import { measureLookUps } from './look-ups.ts';
 import { type Results, tables } from './report.ts';
 import { STALLED_PUSH, type Stall, stall, stalledPull, TINY_CHUNKS } from './stalls.ts';
 import {
@@ -62,7 +61,7 @@ const missing = ['curl', 'wrk', 'taskset', ...contenders.flatMap(({ needs }) => 
 if (missing.length > 0) throw new Error(`the benchmark needs these from the system's packages: ${missing.join(', ')}`);
 
 const { workshop, sandbox, ground, cert, key, serveFiles } = await prepareGround(options.node);
-const results: Results = { rounds: {}, atOnce: {}, idle: {}, peaks: {}, starts: [], lookUps: {}, limited: {} };
+const results: Results = { rounds: {}, atOnce: {}, idle: {}, peaks: {}, starts: [], limited: {} };
 
 async function startOrigins(scheme: 'http' | 'https'): Promise<Record<Shape['origin'], URL>> {
   const files = await freePort();
@@ -168,22 +167,6 @@ async function measureStarts(origin: URL): Promise<void> {
   }
 }
 
-async function compareAccounts(origin: URL, payload: Payload): Promise<void> {
-  if (!isWanted('accounts')) return;
-  const proxies = {
-    Unset: await startOurs(ground, origin),
-    Set: await startOurs(ground, origin, { ANKA_PROXY_REGISTRY_ACCOUNTS: `${process.getuid?.()}:pull` }),
-  };
-  // These rounds are short, so there is time for twice as many.
-  for (let round = 0; round <= 2 * ROUNDS; round++) {
-    for (const [name, proxy] of Object.entries(proxies)) {
-      const result = await measureLookUps(proxy, payload);
-      if (round > 0) results.lookUps[name] = [...(results.lookUps[name] ?? []), result];
-    }
-  }
-  for (const { child } of Object.values(proxies)) await endProcess(child);
-}
-
 /** Each connection is limited, because otherwise the pulls would find pieces no faster, and use little memory. */
 async function measureParallelPeak(origin: URL, { file }: Payload, count: number): Promise<void> {
   const workload = `${count} ${origin.protocol === 'https:' ? 'TLS ' : ''}pull${count > 1 ? 's' : ''} with 8 streams`;
@@ -231,7 +214,6 @@ try {
   }
   await compete('small requests', plain.files, smallRequests);
   await competeAtOnce(plain.files);
-  await compareAccounts(plain.files, payload);
 
   for (const origin of [plain.files, secure.files]) {
     await measureParallelPeak(origin, payload, 1);

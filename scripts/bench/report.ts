@@ -1,5 +1,4 @@
 import { OURS } from './contenders.ts';
-import { CROWD, type LookUps } from './look-ups.ts';
 import type { Result } from './workloads.ts';
 
 export interface Results {
@@ -12,7 +11,6 @@ export interface Results {
   /** Ours, by workload, in MiB. */
   peaks: Record<string, number>;
   starts: { startMs: number; bareMs: number }[];
-  lookUps: Record<string, LookUps[]>;
   /** MiB/s of each transfer. */
   limited: Record<string, number[]>;
 }
@@ -48,7 +46,7 @@ function view({ rounds }: Results) {
 }
 
 export function tables(results: Results): string {
-  const { rounds, atOnce, idle, peaks, starts, lookUps } = results;
+  const { rounds, atOnce, idle, peaks, starts } = results;
   const { shapes, names, values, ratios } = view(results);
   const others = names.filter((name) => name !== OURS);
   const added = (name: string, field: keyof Result) =>
@@ -104,13 +102,6 @@ export function tables(results: Results): string {
     table(
       ['Contender', 'Idle MiB'],
       Object.entries(idle).map(([name, mebibytes]) => [name, fixed(mebibytes, 0)]),
-    ),
-    table(
-      ['Accounts', 'One new connection, ms', `${CROWD} at once, ms`, 'A pull beside 4 a second, GB/s'],
-      Object.entries(lookUps).map(([name, each]) => {
-        const all = (field: keyof LookUps) => each.map((round) => round[field]);
-        return [name, spread(all('oneMs'), 0), spread(all('crowdMs'), 0), spread(all('speed'))];
-      }),
     ),
     table(
       ['Four transfers under 32 MiB/s', 'Together, MiB/s', 'Each'],

@@ -92,6 +92,8 @@ export async function simulatePull(options) {
     ANKA_PROXY_REGISTRY_URL: registries.map(({ url }) => url).join(),
     ANKA_PROXY_PUSH_URL: registries.at(-1).url,
     ANKA_PROXY_PULL_STREAMS: String(streams),
+    // Looking a caller up would take real time.
+    ANKA_PROXY_REGISTRY_ACCOUNTS: '*:manage',
   };
   const proxy = await startProxy(settings, { clock, limits: { ...SCALED_LIMITS, ...limits }, random: () => 0.5 });
   await until(() => proxy.sidecar.health().upstreams.every(({ state }) => state === 'ready'));

@@ -38,19 +38,23 @@ export async function checkReply(
   if (isWorthRetrying(status)) return checkError(request, upstream, reply);
 
   const isMismatch = download.differenceIn(reply, upstream.name) !== undefined;
-  if (isMismatch || isUnlikeAnka(request, reply)) {
-    await upstream.check(symptomOf(request, reply));
-    if (upstream.health === 'down') return 'outage';
-    // It is up now, but this reply may still have come from whatever answered in its place.
-    const hasOutageEnded = upstream.endedOutages > sent.endedOutages;
-    // A write cannot be sent again, so it is failed only for a reply that is certainly not Anka's.
-    if (hasOutageEnded && (permit.repeatable || isPageOrRedirect(reply))) return 'stale';
-  }
+  const outage = isMismatch || isUnlikeAnka(request, reply) ? await checkOddReply(request, sent, reply) : undefined;
+  if (outage) return outage;
   if (isMismatch) return kindOfMismatch(request, sent, reply);
 
   // A replica has a new file only after its next sync.
   const mayBeUnsynced = status === 404 && session && !context.upstreams.writable.includes(upstream);
   return mayBeUnsynced && permit.repeatable ? 'not found' : 'usable';
+}
+
+/** Undefined if Anka itself has sent it. */
+async function checkOddReply(request: UpstreamRequest, { upstream, endedOutages }: Sent, reply: IncomingMessage) {
+  await upstream.check(symptomOf(request, reply));
+  if (upstream.health === 'down') return 'outage';
+  // It is up now, but this reply may still have come from whatever answered in its place.
+  const hasOutageEnded = upstream.endedOutages > endedOutages;
+  // A write cannot be sent again, so it is failed only for a reply that is certainly not Anka's.
+  return hasOutageEnded && (request.permit.repeatable || isPageOrRedirect(reply)) ? 'stale' : undefined;
 }
 
 async function checkError(request: UpstreamRequest, upstream: Upstream, reply: IncomingMessage): Promise<OutcomeKind> {

@@ -6,7 +6,7 @@ import type { ClientBody } from '../bodies/client-body.ts';
 import { NO_ATTEMPTS } from '../forward/history.ts';
 import type { UpstreamRequest } from '../forward/request.ts';
 import { answer } from '../forward/retry-loop.ts';
-import { PATIENCE_MS, PieceWindow } from './piece-window.ts';
+import { PieceWindow } from './piece-window.ts';
 import { RangeFetcher, type RangeResult } from './range-fetcher.ts';
 import type { ReadAheadPool } from './read-ahead-pool.ts';
 
@@ -26,6 +26,15 @@ const MOST_RECONNECTS = 5;
 const BACKOFF_PER_LOSS = 8;
 /** A failure discards the pieces. So they hold at most this share of the download, plus what one connection gets in an interval. */
 const MOST_AT_RISK = 0.2;
+
+/** What a round has found out before it asks for pieces. */
+interface Plan {
+  /** That of the ordinary reply. */
+  rate: number;
+  /** Where the first piece begins. */
+  offset: number;
+  intervalMs: number;
+}
 
 /** Lets a GET go over several connections, if its reply turns out to be large. Call it before the request is sent. */
 export function splitIfLarge(request: UpstreamRequest, streams: number, memory: ReadAheadPool): void {
@@ -81,7 +90,7 @@ class ParallelPull {
 
   /** Resolves with the time by which it has delayed the pull. Unless the pull has ended, the ordinary reply runs then. */
   async #round(isRetry: boolean): Promise<number> {
-    const { context, exchange, download } = this.request;
+    const { download } = this.request;
     const { rangeSource, length = 0 } = download;
     if (!rangeSource) return this.#stay('no validator');
     const fetcher = new RangeFetcher(this.request, rangeSource);
@@ -96,35 +105,40 @@ class ParallelPull {
     if (isRetry && length - download.bytes < rate * intervalMs) return 0;
     if (rate > FAST_ENOUGH) return this.#stay('no faster');
     if (!this.memory.join()) return this.#stay('no memory');
+    // They begin where the ordinary reply will be when they answer, so that little is fetched twice.
+    const offset = download.bytes + Math.round(rate * probe.ms);
+    return this.#tryPieces(fetcher, { rate, offset, intervalMs });
+  }
 
+  async #tryPieces(fetcher: RangeFetcher, plan: Plan): Promise<number> {
+    const { context, exchange, download } = this.request;
     const { memory } = this;
+    const length = Number(download.length);
     const window = new PieceWindow({ fetcher, memory, clock: context.clock, length, onChange: this.#onChange });
     let lostMs: number;
     let cause: Failure | undefined;
     try {
-      // They begin where the ordinary reply will be when they answer, so that little is fetched twice.
-      const refusal = await this.#startPieces(window, download.bytes + Math.round(rate * probe.ms), rate);
+      const refusal = await this.#startPieces(window, plan);
       if (refusal || this.#hasEnded) return this.#stay(refusal);
       // The ordinary reply may have broken meanwhile, and moved to an upstream whose file these pieces must not continue.
-      if (download.rangeSource !== rangeSource || !download.hangUp()) return this.#stay('broken');
+      if (download.rangeSource !== fetcher.source || !download.hangUp()) return this.#stay('broken');
 
       exchange.stats.oneConnectionBecause = undefined;
-      lostMs = await this.#passPiecesOn(window, fetcher, rate, intervalMs);
+      lostMs = await this.#passPiecesOn(window, fetcher, plan);
       if (download.bytes === length) this.body.end();
       if (this.#hasEnded) return 0;
-      cause = fetcher.firstBreak ?? this.#stallOf(window);
-      const slowness = window.lacksMemory ? 'no memory' : 'no faster';
-      exchange.stats.oneConnectionBecause = window.findFailure() ?? (cause ? 'broken' : slowness);
+      cause = fetcher.firstBreak ?? window.findStall();
+      this.#stay(window.findFailure() ?? (cause ? 'broken' : window.whyNotFaster));
     } finally {
       window.close();
       exchange.stats.noteConnections(1);
     }
     const pausedMs = await this.#honourRetryAfter(fetcher.upstream.pauseLeftMs);
-    await this.#askForRest(rate, cause);
+    await this.#askForRest(plan.rate, cause);
     return lostMs + pausedMs;
   }
 
-  /** Ends a round that has left the ordinary reply alone, and so has lost no time. */
+  /** Records why the pull is on one connection. A round that returns this has lost no time. */
   #stay(reason: OneConnectionReason | undefined): number {
     const { stats } = this.request.exchange;
     stats.oneConnectionBecause = reason ?? stats.oneConnectionBecause;
@@ -164,11 +178,11 @@ class ParallelPull {
   }
 
   /** Asks for pieces beside the ordinary reply. Resolves with a reason unless the server serves all of them at once. */
-  async #startPieces(window: PieceWindow, offset: number, rate: number): Promise<OneConnectionReason | undefined> {
+  async #startPieces(window: PieceWindow, { offset, rate }: Plan): Promise<OneConnectionReason | undefined> {
     // Half of the memory is left for the gap that remains if the ordinary reply does not get as far as `offset`.
     window.fill(offset, { connections: this.streams - 1, pieces: this.#mostPieces(rate) / 2 });
     this.request.exchange.stats.noteConnections(window.connections + 1);
-    if (window.isEmpty) return window.lacksMemory ? 'no memory' : 'no faster';
+    if (window.isEmpty) return window.whyNotFaster;
     await this.#wait(LIMITS.pieceIntervalMs, () => window.isFlowing || window.findFailure() !== undefined);
     return window.findFailure() ?? (window.isFlowing || this.#hasEnded ? undefined : 'refused');
   }
@@ -177,7 +191,7 @@ class ParallelPull {
    * Goes on until the client has all, a piece fails, or the pieces are slower than the ordinary reply was. If they are
    * merely no faster, the client first gets those that have begun. Resolves with the time lost against `rateToBeat`.
    */
-  async #passPiecesOn(window: PieceWindow, fetcher: RangeFetcher, rateToBeat: number, intervalMs: number) {
+  async #passPiecesOn(window: PieceWindow, fetcher: RangeFetcher, { rate: rateToBeat, intervalMs }: Plan) {
     const hadBytes = this.body.bytes;
     let spentMs = 0;
     let bestRate = 0;
@@ -220,12 +234,6 @@ class ParallelPull {
       if (!isHeldBack) waitedMs += context.clock.now() - sleptAt;
     }
     return waitedMs;
-  }
-
-  #stallOf(window: PieceWindow): Failure | undefined {
-    if (window.findFailure() || !window.hasStalledPiece) return undefined;
-    const { source } = this.request.download;
-    return new Failure('stuck', `${source} sent nothing of a piece in ${formatDuration(PATIENCE_MS)}`);
   }
 
   /** One connection would not have had to ask again, so this pause is kept too short to time the pull out. */

@@ -1,12 +1,14 @@
 import type { OneConnectionReason } from '../../shared/contracts/log-lines.ts';
+import { Failure } from '../../shared/failure.ts';
 import { SECOND } from '../../shared/limits.ts';
 import { unpaced } from '../../shared/net/sink.ts';
+import { formatDuration } from '../../shared/units.ts';
 import type { Clock } from '../clock.ts';
 import { type RangeFetcher, watchOtherRequests } from './range-fetcher.ts';
 import type { ReadAheadPool } from './read-ahead-pool.ts';
 
 /** No piece is late or stalled before this. A new connection takes about that long to reach its speed on a long link. */
-export const PATIENCE_MS = SECOND;
+const PATIENCE_MS = SECOND;
 
 /** A piece is late when it has taken this many times as long as the last full-size piece that one request has fetched. */
 const LATE_FACTOR = 3;
@@ -38,8 +40,8 @@ interface Options {
 export class PieceWindow {
   /** All that has arrived for its pieces so far. */
   fetchedBytes = 0;
-  /** True if the last piece that it tried to start could get no memory. */
-  lacksMemory = false;
+  /** It is `no memory` if the last piece that it tried to start could get none. */
+  whyNotFaster: OneConnectionReason = 'no faster';
   readonly #options: Options;
   readonly #troubleOfOthers: () => OneConnectionReason | undefined;
   /** In order. There may be gaps between them. */
@@ -65,9 +67,11 @@ export class PieceWindow {
     return !this.isEmpty && this.#pieces.every((piece) => piece.arrivedBytes > 0);
   }
 
-  get hasStalledPiece(): boolean {
-    const now = this.#options.clock.now();
-    return this.#pieces.some(({ fetch, movedAt }) => fetch && now - movedAt >= PATIENCE_MS);
+  findStall(): Failure | undefined {
+    const { clock, fetcher } = this.#options;
+    const hasStalled = this.#pieces.some(({ fetch, movedAt }) => fetch && clock.now() - movedAt >= PATIENCE_MS);
+    if (!hasStalled || this.findFailure()) return undefined;
+    return new Failure('stuck', `${fetcher.upstream.name} sent nothing of a piece in ${formatDuration(PATIENCE_MS)}`);
   }
 
   /** Set once a piece has failed, or another request needs the connections. The window is of no more use then. */
@@ -85,7 +89,7 @@ export class PieceWindow {
       const { start, end, index } = this.#firstGapFrom(offset);
       if (start >= end || index >= most.pieces) return;
       const memory = this.#options.memory.take();
-      this.lacksMemory = !memory;
+      this.whyNotFaster = memory ? 'no faster' : 'no memory';
       if (!memory) return;
       const movedAt = this.#options.clock.now();
       const piece = { start, end: Math.min(end, start + memory.length), memory, arrivedBytes: 0, movedAt };

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { CANCELLED, Connection } from '../../shared/net/connection.ts';
@@ -7,6 +8,7 @@ import type { Sink } from '../../shared/net/sink.ts';
 import type { RangeSource } from '../bodies/download.ts';
 import { type Extent, holdsExactly, isFileReply, partOf, rangeHeaders } from '../bodies/range.ts';
 import type { UpstreamRequest } from '../forward/request.ts';
+import type { Session } from '../sessions/session-keeper.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
 
 /** Each further try follows a connection that had closed while it was idle, or a session that was lost. */
@@ -27,22 +29,23 @@ export class RangeFetcher {
   /** Set once a connection has broken, or could not be made. */
   firstBreak?: Failure;
   readonly #request: UpstreamRequest;
-  readonly #extent: Extent;
   readonly #pool: ConnectionPool;
   /** A connection that was opened before this is closed after its next range. */
   #renewBefore = Number.NEGATIVE_INFINITY;
 
-  constructor(request: UpstreamRequest, source: RangeSource) {
+  constructor(
+    request: UpstreamRequest,
+    readonly source: RangeSource,
+  ) {
     this.upstream = request.context.upstreams.all.find(({ name }) => name === source.upstream) as Upstream;
     this.#request = request;
-    this.#extent = source.extent;
     // This pool has no limit on age, because on a long link a new connection takes seconds to reach its speed.
     this.#pool = new ConnectionPool(() => this.upstream.endpoint.connector.open(), Infinity);
   }
 
   /** `offset` counts from the start of the client's response. Without a sink, it hangs up after the reply's head. */
   async fetch(offset: number, length: number, signal: AbortSignal, sink?: Sink): Promise<RangeResult> {
-    const part = partOf(this.#extent, offset, length);
+    const part = partOf(this.source.extent, offset, length);
     for (let tries = 0; tries < MOST_TRIES && this.upstream.pauseLeftMs === 0 && !signal.aborted; tries++) {
       const result = await this.#tryOnce(part, signal, sink);
       if (result !== 'again') return result;
@@ -70,16 +73,13 @@ export class RangeFetcher {
       const pooled = await this.#pool.take(true);
       connection = new Connection(session.login.endpoint, this.#pool, pooled, signal);
       const reply = await connection.send('GET', exchange.target, headers, (outgoing) => outgoing.end());
-      if (holdsExactly(reply, part)) {
-        if (sink) await connection.receive(reply, download.metered(sink));
-        if (pooled.openedAt < this.#renewBefore) connection.break(CANCELLED);
-        return 'served';
+      if (!holdsExactly(reply, part)) {
+        connection.close();
+        return await this.#checkOtherReply(reply, session);
       }
-      connection.close();
-      if (isFileReply(reply)) return 'no ranges';
-      this.upstream.noteRetryAfter(retryAfterMs(reply.headers));
-      const isLost = reply.statusCode === 401 && (await this.upstream.hasLost(session, `401 GET ${exchange.path}`));
-      return isLost ? 'again' : 'refused';
+      if (sink) await connection.receive(reply, download.metered(sink));
+      if (pooled.openedAt < this.#renewBefore) connection.break(CANCELLED);
+      return 'served';
     } catch (error) {
       if (connection?.wasStale) return 'again';
       if (!signal.aborted) this.firstBreak ??= Failure.from(error);
@@ -87,6 +87,14 @@ export class RangeFetcher {
     } finally {
       connection?.close();
     }
+  }
+
+  async #checkOtherReply(reply: IncomingMessage, session: Session): Promise<RangeResult | 'again'> {
+    if (isFileReply(reply)) return 'no ranges';
+    this.upstream.noteRetryAfter(retryAfterMs(reply.headers));
+    if (reply.statusCode !== 401) return 'refused';
+    const isLost = await this.upstream.hasLost(session, `401 GET ${this.#request.exchange.path}`);
+    return isLost ? 'again' : 'refused';
   }
 }
 
