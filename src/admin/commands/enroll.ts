@@ -61,31 +61,34 @@ export async function run(options: SettingsFlags & KeyFlags & { out: string; res
 }
 
 /**
- * The root token must reach no server that the operator did not mean. So all servers come from one place: the flags, or
- * else `--config`, the environment or the installed settings. And the installed settings, which may hold a token and a
- * client certificate, count only for servers that they name themselves.
+ * The root token must reach no server that the operator did not mean. So all servers come from one place. And the
+ * installed settings, which may hold a token and a client certificate, count only for servers that they name themselves.
  */
 function narrowSources(options: SettingsFlags): Sources {
-  const { file, isFileHidden, env, flags = {}, without = [] } = sourcesOf(options);
+  const sources = sourcesOf(options);
+  const { file, env, flags, without = [] } = sources;
   const fromFile = new SettingsReader({ file, without, env: {} });
-  const places: Values[] = options.config ? [fromFile.values, env] : [env, fromFile.values];
-  // An empty flag, as from an unset variable, must not stand for the installed servers.
-  const hasFlag = URL_SETTINGS.some((name) => flags[name] !== undefined);
-  const place = hasFlag ? flags : places.find((values) => URL_SETTINGS.some((name) => values[name]?.trim()));
-  const urls = Object.fromEntries(URL_SETTINGS.map((name) => [name, place?.[name]]));
+  const place = placeOfServers(sources, fromFile.values, options.config !== undefined);
+  if (!place) return sources;
 
-  const sources = {
-    env: { ...env, ...Object.fromEntries(SERVER_SETTINGS.map((name) => [name, undefined])) },
-    flags: { ...flags, ...urls, ANKA_PROXY_PUSH_URL: undefined },
-    without: [...without, ...SERVER_SETTINGS],
-  };
-  if (!place) return { ...sources, file, isFileHidden };
-  const installedServers = serversOf(fromFile);
-  const namedServers = serversOf(new SettingsReader({ env: {}, flags: urls }));
-  if (!options.config && !namedServers.every((name) => installedServers.includes(name))) return sources;
+  const urls = Object.fromEntries(URL_SETTINGS.map((name) => [name, place[name]]));
+  const unset = Object.fromEntries(SERVER_SETTINGS.map((name) => [name, undefined]));
+  const narrowed = { env: { ...env, ...unset }, flags: { ...flags, ...unset, ...urls } };
+
+  const named = serversOf(new SettingsReader({ env: {}, flags: urls }));
+  const isFileMeant = options.config || named.every((name) => serversOf(fromFile).includes(name));
+  if (!file || !isFileMeant) return narrowed;
   // The file may be a pipe, which can be read only once.
-  const inMemory = file && fromFile.settingsFile ? new Map([[file, fromFile.settingsFile]]) : undefined;
-  return { ...sources, file, inMemory };
+  const inMemory = fromFile.settingsFile && new Map([[file, fromFile.settingsFile]]);
+  return { ...narrowed, file, inMemory, without: [...without, ...SERVER_SETTINGS] };
+}
+
+/** The first of these to name a server: the flags, `--config`, the environment and the installed settings. */
+function placeOfServers({ flags = {}, env }: Sources, inFile: Values, isFileGiven: boolean): Values | undefined {
+  // An empty flag, as from an unset variable, must not stand for the installed servers.
+  if (URL_SETTINGS.some((name) => flags[name] !== undefined)) return flags;
+  const places: Values[] = isFileGiven ? [inFile, env] : [env, inFile];
+  return places.find((values) => URL_SETTINGS.some((name) => values[name]?.trim()));
 }
 
 function serversOf(reader: SettingsReader): string[] {
