@@ -34,12 +34,6 @@ export const LIMITS = {
   readAheadBytes: 92 * MiB,
   /** One sample of the ordinary reply's rate. */
   measureMs: 300,
-  /** The first pieces get this long to show their speed. On a very long link they need more, so later ones get it. */
-  provingMs: { least: SECOND, most: 4 * SECOND },
-  /** Pieces have to be faster than the ordinary reply in each lap of this length. */
-  lapMs: 2 * SECOND,
-  /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */
-  firstStretchMs: 2 * SECOND,
   /** The rate of the pieces is judged over intervals of this length. */
   pieceIntervalMs: 2 * SECOND,
   /** How long a pull stays on one connection after its pieces have first failed. It doubles each time. */

@@ -55,8 +55,3 @@ export function assignmentToAllow(
 function levelsIn(grants: Grant[]): Access[] {
   return ACCESS_LEVELS.filter((level) => grants.some(({ access }) => access === level));
 }
-
-export const findGrantProblems = async (settings: Settings, _uid?: number) =>
-  (await import('./check.ts')).findUnknownNames(settings);
-export const findUnenforceableGrants = async (settings: Settings, uid = 0) =>
-  (await import('./check.ts')).checkLookUp(settings, uid);
