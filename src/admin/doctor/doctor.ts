@@ -49,7 +49,7 @@ async function examine(flags: SettingsFlags, { sources, leftOut }: ChosenSources
     return [...aboutSettings('failed', error.errors), ...aboutSettings('warning', [...error.cautions, ...leftOut])];
   }
 
-  const { ops, logFile } = locate(flags);
+  const { ops, logFile } = locate(flags, sources);
   const log = readRecentLog(logFile);
   const servers = await Promise.all(settings.services.map((service) => checkServers(service, settings, log)));
   const health = await readHealth(...ops).catch(() => undefined);

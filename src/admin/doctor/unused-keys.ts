@@ -14,9 +14,6 @@ import { needsSudo } from '../sudo.ts';
 /** The names that commands give to keys and certificates. `.pending` is the key of a `rotate` that did not finish. */
 const KEY_OR_CERTIFICATE = /^[\w%.!~*'()-]+\.(pem|p12|pem\.pending)$/;
 
-/** A change that is running, or was killed, may still go back to the earlier key. */
-const OF_UNFINISHED_CHANGE = /journal|^change\.lock/;
-
 export interface FindingWithCommand extends Finding {
   /** The words of a command that carries out the remedy. */
   command?: string[];
@@ -74,6 +71,6 @@ function identityOf(path: string | undefined): string | undefined {
 function isSettled(layout: Layout, health: Health | undefined): boolean {
   if (!health || health.reloadError || compareWithSettingsFile(layout, health) !== 'in force') return false;
   if (health.upstreams.some(({ state, pendingCredentials }) => state !== 'ready' || pendingCredentials)) return false;
-  const files = [layout.home, layout.privateDir].flatMap(pathsIn);
-  return !files.some((path) => OF_UNFINISHED_CHANGE.test(basename(path)));
+  // A change that is running, or was killed, may still go back to the earlier key.
+  return !pathsIn(layout.home).some((path) => path === layout.undo || basename(path).startsWith('change.lock'));
 }

@@ -55,6 +55,7 @@ describe('a server that the operator did not ask for gets no request', () => {
         ANKA_PROXY_CONTROLLER_URL: other.url,
         ANKA_PROXY_EGRESS_PROXY: other.url,
         ANKA_API_KEY_ID: 'the-operator',
+        ...(name === 'doctor' && { ANKA_PROXY_OPS_LISTEN: new URL(other.url).host }),
       };
       const { code, stdout } = await run([name], exported);
       expect(other.requests).toEqual([]);

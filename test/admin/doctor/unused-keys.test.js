@@ -64,7 +64,8 @@ test.each([
   ['the new key has not taken over', withHealth({ upstreams: [{ state: 'ready', pendingCredentials: 'refused' }] })],
   ['a reload has failed', withHealth({ reloadError: 'no' })],
   ['the service runs earlier settings', withHealth({ inForce: { settings: 'earlier' } })],
-  ['a change was killed', ({ layout }) => writeFileSync(`${layout.serviceJson}.change-journal`, '')],
+  ['a change was killed', ({ layout }) => writeFileSync(layout.undo, '')],
+  ['a change is running', ({ layout }) => writeFileSync(join(layout.home, 'change.lock.1'), '')],
 ])('no key is offered for deletion while %s', (_, arrange) => {
   const node = nodeWith('ANKA_API_KEY_FILE=key-2.pem');
   const [finding] = node.check(arrange(node));
