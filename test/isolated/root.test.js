@@ -56,7 +56,7 @@ async function setUp() {
   return {
     ...service,
     inPrivate,
-    write: (line) => inPrivate('echo "$1" >> settings.env', line),
+    write: (line) => inPrivate('sed -i "/^$2=/d" settings.env; echo "$1" >> settings.env', line, line.split('=')[0]),
     rootsOwn: tempFolder(),
   };
 }
@@ -138,16 +138,19 @@ test('install refuses an account that does not exist, and warns of a Node that o
 describe('the links in /usr/local', () => {
   const present = () => LINKS.filter((path) => lstatSync(path, { throwIfNoEntry: false }));
 
-  test('come only with an installation that works, serve every account, survive an upgrade, and go with it', async () => {
+  test('come with any installation until --no-links, serve every account, survive an upgrade, and go with it', async () => {
     const { firstInstall, install, run } = await prepare({ kind: 'daemon' });
     const { differences } = JSON.parse((await firstInstall(['--dry-run', '--json'])).stdout);
     expect(differences).toEqual(expect.arrayContaining(LINKS.map((path) => `link: ${path}`)));
     expect((await firstInstall(['--registry', await deadUrl(), '--wait', '1s'])).code).toBe(1);
+    expect(present()).toEqual(LINKS);
+    await run(['uninstall', '--purge']);
     expect((await firstInstall(['--no-links'])).code).toBe(0);
+    expect((await install([], {}, release())).code).toBe(0);
     expect(present()).toEqual([]);
 
     const usual = process.umask(0o077);
-    expect(await install().finally(() => process.umask(usual))).toMatchObject({ code: 0, stderr: '' });
+    expect(await install(['--links']).finally(() => process.umask(usual))).toMatchObject({ code: 0, stderr: '' });
     expect((await install()).stdout).toContain('Nothing to change');
     expect((await install([], {}, release())).stdout).not.toContain('link:');
     const asStranger = 'PATH=/usr/local/bin:/bin; cat "$2" "$3" > /dev/null; anka-auth-proxy --version';
@@ -204,7 +207,7 @@ describe("what the service's account has written", () => {
   test('stays its own through an upgrade', async () => {
     const { inPrivate, install, layout, list } = await setUp();
     await inPrivate(
-      'mkdir sub keys; cp /bin/true sub/tool; chmod 4755 sub/tool; mv key.pem keys; echo ANKA_API_KEY_FILE=keys/key.pem >> settings.env',
+      'mkdir sub keys; cp /bin/true sub/tool; chmod 4755 sub/tool; mv key.pem keys; sed -i /KEY_FILE/d settings.env; echo ANKA_API_KEY_FILE=keys/key.pem >> settings.env',
     );
     expect((await install(['--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'])).code).toBe(0);
     expect(await list()).toBe(200);
@@ -262,14 +265,6 @@ describe("what the service's account has written", () => {
     expect(new Set(runs())).toEqual(new Set([`${svc.uid} ${svc.uid} ${svc.gid}`]));
   });
 
-  test('is run with its rights by the trial in an installed program of another release', async () => {
-    const { write, inPrivate, run, layout } = await setUp();
-    await inPrivate('sed -i /KEY_FILE/d settings.env');
-    await write(`ANKA_API_KEY_COMMAND=cd '${layout.privateDir}'; echo $(id -ru) $(id -u) >> ran; cat key.pem`);
-    expect((await run(['restart'], {}, release())).code).toBe(0);
-    expect(readFileSync(join(layout.privateDir, 'ran'), 'utf8')).toBe(`${svc.uid} ${svc.uid}\n`.repeat(2));
-  });
-
   test("cannot make root read or write through the log's path", async () => {
     const { write, run, layout, rootsOwn } = await setUp();
     const secret = join(rootsOwn, 'secret');
@@ -313,13 +308,12 @@ describe("what the service's account has written", () => {
   });
 });
 
-test('an account list that the service could not enforce is refused', async () => {
-  const { run, install, settings } = await setUp();
-  const refused = { code: 78, stderr: expect.stringContaining("only root can see other accounts' sockets") };
-  expect(await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCOUNTS=other'])).toMatchObject(refused);
-  expect(settings()).not.toContain('ACCOUNTS');
-  expect((await install(['--run-as', 'root', '--set', 'ANKA_PROXY_QUEUE_ACCOUNTS=root'])).code).toBe(0);
-  expect(await install(['--run-as', 'svc'])).toMatchObject(refused);
+test('a service that is not root can have a list of accounts', async () => {
+  const { run, list } = await setUp();
+  expect((await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCOUNTS=other'])).code).toBe(0);
+  expect(await list()).toBe(403);
+  expect((await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCOUNTS=root'])).code).toBe(0);
+  expect(await list()).toBe(200);
 });
 
 test('a disk that fills during the drain stops neither the upgrade nor a restart', async () => {
@@ -401,7 +395,7 @@ describe('a change of account', () => {
 
   test('does not inherit a file that a later change would take for its own', async () => {
     const { inPrivate, install, layout } = await setUp();
-    await inPrivate('mkdir sub; touch sub/kept sub/settings.env.change-placed');
+    await inPrivate('mkdir sub; touch sub/kept sub/settings.env.change-edited');
     await install(['--run-as', 'root']);
     expect(readdirSync(join(layout.privateDir, 'sub'))).toEqual(['kept']);
   });

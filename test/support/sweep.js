@@ -10,11 +10,12 @@ import {
   realpathSync,
   rmSync,
 } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { parse } from 'plist';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { endProcess } from '../../scripts/lib/programs.ts';
+import { keptAt, stagedAt } from '../../src/admin/service/undo.ts';
 import { findAccount } from '../../src/shared/os/accounts.ts';
 import { fixedPorts, isReady, preloading, SHORT_KEYS } from './command.js';
 import { History } from './history.js';
@@ -60,6 +61,12 @@ const STOPPER = `
   wrap(processes, 'spawn', (path, args) => path === 'launchctl' && args[0] !== 'print');`;
 
 const TIDY_HOME = ['private', 'program', 'programs', 'service.json'];
+
+/** The one point at which the service cannot start until the command is run again: `program` or the account is half changed. */
+function isReplacingFolder({ program, logFile, plist }) {
+  const isChangingAccount = existsSync(keptAt(dirname(logFile))) && existsSync(stagedAt(plist));
+  return isChangingAccount || (existsSync(keptAt(program)) && !existsSync(program));
+}
 
 /** As at boot, from the plist on disk, but on other ports. */
 async function expectToStart(layout, route = '/readyz') {
@@ -140,7 +147,7 @@ export async function sweep(service, STOP_BY, commandFor) {
       expect(await finishTransfer(), `step ${step}`).toBe(await sha256([Buffer.from('first half, second half')]));
       await expect.poll(() => list().catch(() => {}), { message: `step ${step}` }).toBe(200);
     }
-    if (existsSync(layout.plist)) await expectToStart(layout);
+    if (existsSync(layout.plist) && !isReplacingFolder(layout)) await expectToStart(layout);
 
     expect(await run(args, env), `step ${step}, after: ${stopped.stderr}`).toMatchObject({ code: 0 });
     expect(await list()).toBe(200);

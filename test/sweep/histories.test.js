@@ -1,4 +1,4 @@
-// Short histories through the built command. test/change/history.test.js plays many long ones in-process.
+// Short histories through the built command. test/admin/service/history.test.js plays many long ones in-process.
 import { test } from 'vitest';
 import { historyOfBuiltCommand } from '../support/sweep.js';
 

@@ -71,6 +71,7 @@ export async function change(found: State, request: Request, options: Options): 
   const trial = await runTrial(state, plan);
   for (const warning of trial.warnings) reporter.warn(warning);
   reporter.addDifferences(plan.differences);
+  plan.record.addLogins([...loggedInAt(plan, state.service?.health), ...trial.passed]);
   const result = dryRun ? resultOf(plan, trial, state.service?.health) : await carryOut(state, plan, trial, options);
   reporter.changed ||= plan.changesAnything;
   return result;
@@ -100,10 +101,11 @@ async function carryOut(state: State, plan: Plan, trial: Trial, options: Options
     const { health, problem } = await applyOrTakeBack(plan, undo, drainLeftMs, options);
     // From here on the change is final.
     discardUndo(layout);
+    plan.record.addLogins(loggedInAt(plan, health));
     const result = resultOf(plan, trial, health);
     if (result.problem && !plan.changesAnything) return result;
 
-    recordWhatWorked(state, plan, trial, health);
+    saveRecord(state, plan, health);
     makeLinks(plan.links, layout, reporter.warn);
     await removeUnusedPrograms(layout, plan.action === 'restart').catch((error: unknown) =>
       reporter.warn(`some unused files stay until the next change: ${messageOf(error)}`),
@@ -143,10 +145,7 @@ async function applyOrTakeBack(
   }
 }
 
-function recordWhatWorked({ job, service }: State, plan: Plan, trial: Trial, health?: Health): void {
-  const { record, servers, stored, replacedKeyIds } = plan;
-  const hasWorked = (server: Server) => hasLoggedIn(server, service?.health) || hasLoggedIn(server, health);
-  record.addLogins(servers.filter((server) => trial.passed.includes(server) || hasWorked(server)));
+function saveRecord({ job }: State, { record, servers, stored, replacedKeyIds }: Plan, health?: Health): void {
   const keyIds = servers.flatMap(({ keyId }) => keyId ?? []);
   record.setKeyIds(keyIds, replacedKeyIds);
   // The earlier settings may hold a secret that has just been removed, so they stay only while a process runs them.
@@ -155,8 +154,8 @@ function recordWhatWorked({ job, service }: State, plan: Plan, trial: Trial, hea
   record.save();
 }
 
-function hasLoggedIn(server: Server, health?: Health): boolean {
-  return usesLogin(server, health) && upstreamAt(server, health)?.hasLoggedIn === true;
+function loggedInAt({ servers }: Plan, health?: Health): Server[] {
+  return servers.filter((server) => usesLogin(server, health) && upstreamAt(server, health)?.hasLoggedIn);
 }
 
 function resultOf(plan: Plan, trial: Trial, health?: Health): Result {
@@ -173,7 +172,7 @@ function whyNotWorking(plan: Plan, trial: Trial, health?: Health): Problem | und
   if (isOnlyStored || isUntriable) return undefined;
   const isRefused = (server: Server) => upstreamAt(server, health)?.state === 'unauthenticated';
   const isProven = (server: Server) =>
-    trial.passed.includes(server) || ((record.hasWorked(server) || hasLoggedIn(server, health)) && !isRefused(server));
+    trial.passed.includes(server) || (record.hasWorked(server) && !isRefused(server));
   const provenKinds = servers.filter(isProven).map(({ service }) => service);
   const lacking = servers.find(({ service }) => !provenKinds.includes(service));
   if (!lacking) return undefined;

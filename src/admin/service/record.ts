@@ -49,8 +49,7 @@ export class NodeRecord {
   }
 
   addLogins(proven: Server[]): void {
-    const entries = proven.map(entryOf);
-    this.#logins = [...this.#logins.filter((entry) => !entries.includes(entry)), ...entries].slice(-MOST_LOGINS);
+    this.#logins = [...new Set([...this.#logins, ...proven.map(entryOf)])].slice(-MOST_LOGINS);
   }
 
   setKeyIds(inUse: string[], replaced: string[] = []): void {

@@ -60,20 +60,20 @@ function stageFile([path, write]: Write): Replacement {
   return { path, oldHash: hashOf(path), newHash: hashOf(stagedAt(path)) };
 }
 
-/** In an order in which the service can start after each rename. */
+/** In an order in which the service can start after each rename, unless a folder is being replaced. */
 function writesOf(plan: Plan, programFolder: string): Write[] {
-  const { layout, plist = '', serviceJson, writes, isFirstInstallation } = plan;
+  const { layout, plist = '', serviceJson, writes, ownership, isFirstInstallation } = plan;
   const ifNeeded = (write: Write) => (writes.includes(write[0]) ? [write] : []);
-  const link = ifNeeded([layout.program, (staged) => makeLink(staged, relative(layout.home, programFolder))]);
   const job = ifNeeded(file(layout.plist, 0o644, plist));
   const others = [
+    ...ifNeeded([layout.program, (staged) => makeLink(staged, relative(layout.home, programFolder))]),
     ...ifNeeded(file(layout.serviceJson, 0o644, serviceJson)),
     ...logWrites(plan),
     ...privateWrites(plan),
   ];
-  // The Node that the plist names may be a part of the program that is about to go.
-  const namesOwnNode = nodeIn(plist)?.startsWith(`${layout.program}/`);
-  return namesOwnNode || isFirstInstallation ? [...link, ...others, ...job] : [...job, ...link, ...others];
+  // The present plist may name a Node that goes with the present program, and the new one a Node that comes with the new.
+  const needsOthers = isFirstInstallation || ownership.newPrivateFolder || nodeIn(plist)?.startsWith(layout.program);
+  return needsOthers ? [...others, ...job] : [...job, ...others];
 }
 
 const file = (path: string, mode: number, bytes: Buffer | string): Write => [

@@ -2,7 +2,7 @@
 // them, and the old one is kept there. So a change is only renames, and taking it back needs no free space.
 import { createHash } from 'node:crypto';
 import { basename, dirname, resolve } from 'node:path';
-import type { Layout } from '../../shared/installation/layout.ts';
+import { canRead, type Layout } from '../../shared/installation/layout.ts';
 import { parseObject } from '../../shared/net/envelope.ts';
 import {
   contents,
@@ -16,6 +16,7 @@ import {
   rename,
   writeExactly,
 } from '../../shared/os/files.ts';
+import { asRootIfSafe } from '../../shared/os/rights.ts';
 
 export interface Undo {
   /** In the order of their renames. */
@@ -93,7 +94,7 @@ export function hashOf(path: string): string | undefined {
   if (!entry) return undefined;
   const hash = createHash('sha256').update(`${entry.uid} ${entry.mode}`);
   if (entry.isSymbolicLink()) hash.update(readLink(path));
-  if (entry.isFile()) hash.update(readFile(path));
+  if (entry.isFile() && asRootIfSafe(path, () => canRead(path))) hash.update(readFile(path));
   if (entry.isDirectory() && basename(path).startsWith('private')) {
     for (const child of pathsIn(path).sort()) hash.update(`${basename(child)} ${hashOf(child)}`);
   }

@@ -12,7 +12,7 @@ import { environment } from '../../../shared/settings/environment.ts';
 import { loadSettings, type Settings } from '../../../shared/settings/settings.ts';
 import { SettingsError } from '../../../shared/settings/settings-error.ts';
 import { editSettingsFile } from '../../../shared/settings/settings-file.ts';
-import { SettingsReader, type Sources } from '../../../shared/settings/sources.ts';
+import { type ReadFile, SettingsReader, type Sources } from '../../../shared/settings/sources.ts';
 import type { SessionType } from '../launchd/plist.ts';
 import { hashOf, isTemporary } from '../undo.ts';
 
@@ -76,17 +76,11 @@ export async function readInputs(layout: Layout, request: Request): Promise<Inpu
   const { mode, sources, strayNames = [], runAs } = request;
   const installed = new SettingsReader({ env: {}, file: entryAt(layout.settings) ? layout.settings : undefined });
   const editedNames = [...NAMES.filter((name) => sources.flags?.[name]), ...(sources.without ?? []), ...strayNames];
-  const inMemory = new Map(sources.inMemory);
-  // The lines that the command replaces are not read, so it can mend any mistake in them.
-  if (installed.settingsFile) {
-    const removals = new Map(editedNames.map((name) => [name, undefined]));
-    const bytes = editSettingsFile(installed.settingsFile.bytes, removals);
-    inMemory.set(layout.settings, { ...installed.settingsFile, bytes });
-  }
   const { commandEnv } = installedSources(layout);
-  const settings = await loadWithKeysOwnId({ ...sources, inMemory, commandEnv }).catch((error: unknown) => {
-    throw sources.file === layout.settings ? withWayToMend(error, installed, mode) : error;
-  });
+  const needsMending = sources.file === layout.settings && installed.errors.length > 0;
+  const mended = needsMending ? withoutLines(editedNames, installed, layout) : [];
+  const inMemory = new Map([...(sources.inMemory ?? []), ...mended]);
+  const settings = await loadWithKeysOwnId({ ...sources, inMemory, commandEnv });
   const ownership = await readOwnership(layout, runAs);
   const isInstall = mode === 'install' || mode === 'install, no start';
   return { ...request, layout, settings, installed, editedNames, ownership, isInstall };
@@ -109,13 +103,16 @@ function loadWithKeysOwnId(sources: Sources): Promise<Settings> {
   return loadSettings({ ...sources, inMemory, without });
 }
 
-function withWayToMend(error: unknown, installed: SettingsReader, mode: Mode): unknown {
-  if (!(error instanceof SettingsError) || installed.errors.length === 0) return error;
-  const way = mode.startsWith('install')
-    ? 'give `--set NAME=value` to replace every line of that name, or `--set NAME=` to remove them'
-    : 'run `anka-auth-proxy config set NAME=value` to replace every line of that name, or `NAME=` to remove them';
-  const advice = new Problem('invalid', 'the installed settings are as they were', `edit that file, or ${way}`);
-  return new SettingsError([...error.errors, advice], error.cautions);
+/** The lines that a command replaces are not read, so it can mend any mistake in them. Throws if another one is left. */
+function withoutLines(names: string[], installed: SettingsReader, layout: Layout): Map<string, ReadFile> {
+  const { settingsFile, errors, cautions } = installed;
+  if (!settingsFile) throw new SettingsError(errors, cautions);
+  const bytes = editSettingsFile(settingsFile.bytes, new Map(names.map((name) => [name, undefined])));
+  const inMemory = new Map([[layout.settings, { ...settingsFile, bytes }]]);
+  if (new SettingsReader({ env: {}, file: layout.settings, inMemory }).errors.length === 0) return inMemory;
+  const remedy =
+    'edit that file, or give `install --set` or `config set` one NAME=value for each such name (NAME= removes its lines)';
+  throw new SettingsError([...errors, new Problem('invalid', 'nothing was changed', remedy)], cautions);
 }
 
 async function readOwnership(layout: Layout, runAs: string | undefined): Promise<Ownership> {
@@ -130,8 +127,7 @@ async function readOwnership(layout: Layout, runAs: string | undefined): Promise
   const { tree, leftOut } = readTree(layout.privateDir);
   // The old account may have written a temporary file, which a later change could rename into place.
   const newPrivateFolder: Tree = new Map([...tree].filter(([name]) => !name.split('/').some(isTemporary)));
-  const privateHash = leftOut.length === 0 ? hashOf(layout.privateDir) : undefined;
-  return { present, account, uid, newPrivateFolder, privateHash, leftOut };
+  return { present, account, uid, newPrivateFolder, privateHash: hashOf(layout.privateDir), leftOut };
 }
 
 /** Undefined for root. */
