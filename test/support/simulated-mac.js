@@ -20,13 +20,13 @@ import { SimulatedLaunchd } from './simulated-launchd.js';
 import { ID, KEY, pem, replaceBuiltin, setLimits, startRegistry, tempFile, tempFolder } from './world.js';
 
 /** Makes a fake release, to be passed as options to `run` or `install`. SimulatedLaunchd acts out its flaw. */
-export function release(flaw = 'none') {
+export function release(flaw = 'none', version = VERSION) {
   const root = tempFolder();
   const write = (name, text) => writeFileSync(join(root, 'dist', name), text);
   mkdirSync(join(root, 'dist'));
   write('anka-auth-proxy.js', `// ${root}\n`);
   write('serve.js', flaw);
-  write('manifest.json', JSON.stringify({ version: VERSION, settings: NAMES }));
+  write('manifest.json', JSON.stringify({ version, settings: NAMES }));
   return { root };
 }
 

@@ -1,12 +1,14 @@
 // A change that the service does not confirm is taken back.
 
-import { appendFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import fs, { appendFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { answer } from '../../../scripts/lib/faults.ts';
+import { freePort } from '../../../scripts/lib/ports.ts';
 import { gate } from '../../support/http.js';
 import { editSettings, failsWith, snapshot } from '../../support/service.js';
 import { installed, release } from '../../support/simulated-mac.js';
-import { KEY, pem, startRegistry, tempFile, tempFolder, until } from '../../support/world.js';
+import { KEY, pem, replaceBuiltin, startRegistry, tempFile, tempFolder, until } from '../../support/world.js';
 
 /** Gives the key this many times, and then fails. */
 function keyCommandThatWorks(times) {
@@ -29,12 +31,39 @@ describe('confirm, or go back', () => {
 
   test('a change that fails while it writes leaves no copy of the key', async () => {
     const { firstInstall, layout } = await installed();
-    // Like a change of account, this makes the change write a whole private folder, and a bridge.
+    // Like a change of account, this makes the change write a whole private folder.
     rmSync(layout.privateDir, { recursive: true });
     const before = snapshot(layout);
     const logUnderFile = `ANKA_PROXY_LOG_FILE=${tempFile('')}/logs/proxy.log`;
     expect(await firstInstall(['--set', logUnderFile])).toMatchObject(failsWith(/nothing was changed/));
     expect(snapshot(layout)).toEqual(before);
+  });
+
+  test('going back needs no free space', async () => {
+    const { start, launchd, layout, list } = await installed();
+    const before = snapshot(layout);
+    const flawed = release('passes its trial, but cannot log in');
+    const upgrade = start(['install', '--user', '--set', 'ANKA_PROXY_DRAIN_TIMEOUT=1s'], {}, flawed);
+    await until(() => launchd.calls.includes('bootout'));
+    const isFull = () => {
+      throw Object.assign(new Error('no space left'), { code: 'ENOSPC' });
+    };
+    const { openSync } = fs;
+    replaceBuiltin(fs, 'openSync', (path, flags, mode) => (flags === 'wx' ? isFull() : openSync(path, flags, mode)));
+    replaceBuiltin(fs, 'symlinkSync', isFull);
+    process.listeners('SIGINT').at(-1)();
+    expect(await upgrade.ended).toMatchObject(failsWith(/installation is back/));
+    expect(snapshot(layout)).toEqual(before);
+    expect(await list()).toBe(200);
+  });
+
+  test('a server that served before has to serve afterwards, although the change had no trial', async () => {
+    const { registry, run, settings } = await installed();
+    const before = settings();
+    registry.inject(/hand/, answer(503));
+    const move = ['config', 'set', `ANKA_PROXY_REGISTRY_LISTEN=${await freePort()}`, '--wait', '50ms'];
+    expect(await run(move)).toMatchObject(failsWith(/the change failed, and the previous files are back/));
+    expect(settings()).toBe(before);
   });
 
   test('Ctrl-C takes a change back', async () => {
