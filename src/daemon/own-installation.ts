@@ -34,6 +34,4 @@ export class OwnInstallation {
     const settings = digestSettingsFile(key, settingsFile.bytes);
     return { ...this.#job, settings, logins: digestLogins(key, services) };
   }
-
-  confirm(_inForce: InForce, _servers: string[]): void {}
 }

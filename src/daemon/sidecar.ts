@@ -1,5 +1,5 @@
 import { findUnknownNames } from '../shared/access/check.ts';
-import { type Health, servesWithLoginInForce, subjectOf, whyNotReady } from '../shared/contracts/health.ts';
+import { type Health, whyNotReady } from '../shared/contracts/health.ts';
 import { Failure, messageOf } from '../shared/failure.ts';
 import type { InForce } from '../shared/installation/in-force.ts';
 import { hideSecrets } from '../shared/secrets.ts';
@@ -55,7 +55,7 @@ export class Sidecar {
     this.router = new Router(clock, this.#recorder);
     this.#upstreams = new Upstreams({
       ...this.#dependencies,
-      onNew: (upstream) => this.#watch(upstream),
+      onNew: (upstream) => this.#recorder.watch(upstream),
       onKeyCommandFailure: (failure) => this.#recorder.repeats.warn({}, failure.message),
     });
     this.#gate = new Gate({
@@ -171,17 +171,6 @@ export class Sidecar {
     return { type: metrics.contentType, text };
   }
 
-  #watch(upstream: Upstream): void {
-    this.#recorder.watch(upstream);
-    upstream.keeper.on('opened', () => this.#confirmChange());
-  }
-
-  #confirmChange(): void {
-    if (!this.#inForce) return;
-    const servers = this.health().upstreams.filter(servesWithLoginInForce).map(subjectOf);
-    this.#dependencies.installation?.confirm(this.#inForce, servers);
-  }
-
   /** Changes nothing if a port cannot be opened. */
   async #apply(settings: Settings): Promise<void> {
     const inForce = this.#dependencies.installation?.inForceWith(settings) ?? null;
@@ -192,7 +181,6 @@ export class Sidecar {
       this.#loadedAt = performance.now();
       return (listener) => this.#forwarderFor(listener);
     });
-    this.#confirmChange();
   }
 
   #forwarderFor(listener: ForwardingListener): Forwarder {

@@ -1,6 +1,10 @@
+import { writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import type { Command } from 'commander';
-import { fingerprint } from '../../shared/auth/private-key.ts';
+import { fingerprint, type Key } from '../../shared/auth/private-key.ts';
+import { codeOf } from '../../shared/failure.ts';
 import { absolute } from '../../shared/os/paths.ts';
+import { asRootIfSafe } from '../../shared/os/rights.ts';
 import type { Name, Values } from '../../shared/settings/definitions.ts';
 import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
 import { serverName } from '../../shared/settings/values.ts';
@@ -11,14 +15,16 @@ import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
 import {
   checkKeyFlags,
-  createKey,
+  generateKey,
   type KeyFlags,
   readKey,
-  readRegistrars,
+  readKeyFile,
   refuseTakenId,
-  register,
+  registerEverywhere,
+  toPem,
   withNewKey,
-} from '../keys/enrolling.ts';
+} from '../keys/new-key.ts';
+import { readRegistrars } from '../keys/registrar.ts';
 
 const URL_SETTINGS = ['ANKA_PROXY_REGISTRY_URL', 'ANKA_PROXY_CONTROLLER_URL'] as const;
 const SERVER_SETTINGS: Name[] = [...URL_SETTINGS, 'ANKA_PROXY_PUSH_URL'];
@@ -31,33 +37,44 @@ export function defineEnroll(program: Command): void {
 }
 
 export async function run(options: SettingsFlags & KeyFlags & { out: string; resume?: boolean }): Promise<number> {
-  const { id, ttl: ttlMs, group: groups = [] } = options;
+  const { id, ttl: ttlMs, group = [] } = options;
   checkKeyFlags(options);
   const reader = new SettingsReader(narrowSources(options));
   const registrars = await readRegistrars(reader);
-  const { servers, rootToken } = registrars;
   reader.cautions.forEach(warn);
 
-  const out = absolute(options.out);
-  const unfinishedKey = options.resume ? readKey(out) : undefined;
+  const path = absolute(options.out);
+  const unfinishedKey = options.resume ? readKey(path, id) : undefined;
   await refuseTakenId(registrars, id, unfinishedKey);
-  const key = unfinishedKey ?? createKey(out);
-  print(`Private key: ${printable(out)}\n  ${fingerprint(key)}`);
-  const outcomes = await register(
-    out,
-    servers.map((server) => [server, { id, key, ttlMs, groups, rootToken }]),
-    say,
-  );
+  const key = unfinishedKey ?? createKey(path, id);
+  print(`Private key: ${printable(path)}\n  ${fingerprint(key.privateKey)}`);
+
+  const groups = new Map(registrars.map((server) => [server, group]));
+  const failures = await registerEverywhere({ key, path, ttlMs, groups }, say);
   print();
-  if (outcomes.every(({ state }) => state === 'works')) {
-    print(`Use it with: --key-file ${shellWord(out)}`);
+  if (failures.length === 0) {
+    const idFlag = readKeyFile(path).id ? '' : `--key-id ${shellWord(id)} `;
+    print(`Use it with: ${idFlag}--key-file ${shellWord(path)}`);
     return EXIT.ok;
   }
-  const cure = outcomes.some(({ state }) => state === 'taken')
+  const cure = failures.some(({ state }) => state === 'taken')
     ? 'Run the same command with another --id, and'
     : 'Mend the cause, then run the same command';
   say(`The private key is kept. ${cure} with --resume.`);
   return EXIT.failed;
+}
+
+function createKey(path: string, id: string): Key {
+  const key = generateKey(id);
+  try {
+    asRootIfSafe(dirname(path), () => writeFileSync(path, toPem(key), { flag: 'wx', mode: 0o600, flush: true }));
+  } catch (error) {
+    const code = codeOf(error);
+    if (code !== 'EEXIST') throw new Error(`${path} cannot be written (${code}); choose another --out`);
+    const remedy = 'choose another --out, or add --resume to register that key';
+    throw new Error(`${path} exists, and is never overwritten; ${remedy}`);
+  }
+  return key;
 }
 
 /**

@@ -1,4 +1,3 @@
-import type { KeyObject } from 'node:crypto';
 import { KeyCommand } from './key-command.ts';
 import type { Key } from './private-key.ts';
 
@@ -36,18 +35,4 @@ export class KeyCredential {
   #named(key: Key): Key {
     return { ...key, id: this.statedId ?? key.id };
   }
-
-  get id(): string {
-    return this.loaded?.id ?? this.statedId ?? '';
-  }
-
-  get expiresAt(): number | undefined {
-    return this.loaded?.expiresAt;
-  }
-
-  get isFromCommand(): boolean {
-    return this.command !== undefined;
-  }
-
-  readonly key = async (): Promise<KeyObject> => (await this.load()).privateKey;
 }

@@ -6,11 +6,6 @@ import { formatDuration } from '../units.ts';
 
 const EXPIRY_WARNING_MS = 14 * 24 * HOUR;
 
-/** A line for the end of a key file. PEM readers ignore what stands outside the armour. */
-export function expiryNote(expiresAt: number): string {
-  return `Expires: ${new Date(expiresAt).toISOString()}\n`;
-}
-
 /** What a server's list of keys says of one. */
 export function findInListing(text: string, id: string): { expiresAt?: number; groups: string[] } | undefined {
   const entry = [parseEnvelope(text)?.body].flat().find((each) => isObject(each) && each.id === id);

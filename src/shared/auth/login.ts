@@ -162,9 +162,7 @@ export class Login {
       return { method: 'root-token', authorization: rootAuthorization(credential.token) };
 
     // The key comes first: a command may take longer than the secret lives.
-    const { id, privateKey } = credential.load
-      ? await credential.load()
-      : { id: credential.id, privateKey: await credential.key() };
+    const { id, privateKey } = await credential.load();
     try {
       const secret = decrypt(await hand(endpoint, id), id, privateKey);
       return { method: 'key', authorization: await shake(endpoint, id, secret) };

@@ -64,11 +64,13 @@ export function parseKeyFile(input: Buffer): KeyFile {
 export const parsePrivateKey = (input: Buffer): KeyObject => parseKeyFile(input).privateKey;
 
 /** PEM readers ignore what stands outside the armour, so other programs can use the file too. */
-export function formatKeyFile({ privateKey, id, expiresAt }: KeyFile): string {
-  let text = privateKey.export({ type: 'pkcs1', format: 'pem' }).toString();
-  if (id) text += `Id: ${id}\n`;
-  if (expiresAt) text += `Expires: ${new Date(expiresAt).toISOString()}\n`;
-  return text;
+export function formatKeyFile(file: KeyFile): string {
+  return file.privateKey.export({ type: 'pkcs1', format: 'pem' }) + formatFields(file);
+}
+
+export function formatFields({ id, expiresAt }: Omit<KeyFile, 'privateKey'>): string {
+  const idLine = id ? `Id: ${id}\n` : '';
+  return expiresAt ? `${idLine}Expires: ${new Date(expiresAt).toISOString()}\n` : idLine;
 }
 
 /** Names the outermost form of a key that `parseKeyFile` has accepted. */

@@ -67,6 +67,18 @@ test('says what exists where when one server fails, keeps the key, and can be re
   expect(controller.auth.keys.has('fresh')).toBe(true);
 }, 60_000);
 
+test("adds the lines to an operator's own PEM, and gives a key that has an id no second one", async () => {
+  const { registry, enroll } = await setUp();
+  const own = tempFile(newKey().export({ type: 'pkcs8', format: 'pem' }).trim());
+  expect((await enroll(['--out', own, '--resume'])).code).toBe(0);
+  expect(parseKeyFile(readFileSync(own))).toMatchObject({ id: 'fresh', expiresAt: expect.any(Number) });
+  expect(await enroll(['--out', own, '--resume', '--id', 'other'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('holds the key of fresh'),
+  });
+  expect(registry.auth.keys.has('other')).toBe(false);
+});
+
 test('never overwrites a file', async () => {
   const { registry, enroll } = await setUp();
   const existing = tempFile('precious');

@@ -134,7 +134,12 @@ describe('a node that follows a store', () => {
       auth.addKey('next', NEXT);
       auth.keys.delete(ID);
     }
-    expect(await use()).toEqual([200, 200]);
+    // The store answers only after the old key has been refused several times.
+    const release = store.hang();
+    const statuses = use();
+    await until(() => registry.auth.hands > 4);
+    release();
+    expect(await statuses).toEqual([200, 200]);
     expect(ids()).toEqual(['next', 'next']);
     expect(store.runs()).toBe(2);
   });
