@@ -119,7 +119,7 @@ export class History {
   }
 
   edit(line) {
-    editSettings(this.mac.layout, line);
+    editSettings(this.mac.layout, line, `# Edit ${++this.count}.`);
     this.#beforeKill = undefined;
   }
 

@@ -1,10 +1,8 @@
-import type { KeyObject } from 'node:crypto';
 import { join } from 'node:path';
 import type { Command } from 'commander';
-import { KeyCredential } from '../../shared/auth/credential.ts';
 import { describeExpiry } from '../../shared/auth/key-expiry.ts';
-import { Login, type Service } from '../../shared/auth/login.ts';
-import { Failure } from '../../shared/failure.ts';
+import type { Service } from '../../shared/auth/login.ts';
+import type { Key } from '../../shared/auth/private-key.ts';
 import { contents, entryAt, rename, writeExactly } from '../../shared/os/files.ts';
 import { Problem } from '../../shared/problem.ts';
 import { CredentialReader, keySettingOf } from '../../shared/settings/credentials.ts';
@@ -18,16 +16,14 @@ import {
   checkKeyFlags,
   generateKey,
   type KeyFlags,
-  type Registrar,
-  type Registrars,
+  type NewKey,
   readKey,
-  readRegistrars,
   refuseTakenId,
-  register,
+  registerEverywhere,
   toPem,
   withNewKey,
-} from '../keys/enrolling.ts';
-import { lookUpKey, TOKEN_REFUSED } from '../keys/enrollment.ts';
+} from '../keys/new-key.ts';
+import { type Registrar, readRegistrars, TOKEN_REFUSED } from '../keys/registrar.ts';
 import { change, type Options, type Result } from '../service/change.ts';
 import {
   type ChangeFlags,
@@ -57,12 +53,6 @@ const REPLACED: Name[] = [
   ...keySources('ANKA_PROXY_CONTROLLER_KEY'),
   'ANKA_ROOT_TOKEN',
 ];
-
-/** A key that no server has refused to take, and its groups at each of them. */
-interface NewKey {
-  key: KeyObject;
-  groupsAt: string[][];
-}
 
 export function defineRotate(program: Command): void {
   const rotate = command(program, 'rotate', 'move the service to a new key, using ANKA_ROOT_TOKEN', run);
@@ -103,19 +93,19 @@ async function rotate(state: State, flags: KeyFlags, options: Options): Promise<
   const request: Request = { mode: 'edit', sources, replacedKeyIds };
   // A key that has its final name may have been in use, and been revoked since. So it is never registered again.
   if (entryAt(path)) {
-    await refuseIfRetired(registrars.servers, id, readKey(path));
+    await refuseIfRetired(registrars, readKey(path, id));
     return change(state, request, options);
   }
 
   const newKey = await prepareKey(path, flags, registrars, oldIds);
   const inMemory = new Map([[path, { bytes: Buffer.from(toPem(newKey.key)), mode: 0o600 }]]);
   const rehearsal = { ...request, sources: { ...sources, inMemory }, isUntriable: true };
-  const groups = [...new Set(newKey.groupsAt.flat())];
+  const groups = [...new Set([...newKey.groups.values()].flat())];
   if (!flags.group && groups.length > 0) reporter.say(`The new key keeps the old one's groups: ${groups.join(', ')}`);
   if (dryRun) return change(state, rehearsal, options);
 
   await planChange(state, rehearsal);
-  await registerKey(path, flags, newKey, registrars, reporter);
+  await registerKey(path, newKey, reporter);
   const refusalLead = `${id} is registered and stored, but the service keeps its present key, as`;
   return change(state, { ...request, refusalLead }, options);
 }
@@ -129,7 +119,7 @@ function refuseKeyCommand({ values }: SettingsReader): void {
 }
 
 /** The root token must not go to a server that someone has only written into the settings file. */
-function refuseServerNotInForce({ servers }: Registrars, { service }: State): void {
+function refuseServerNotInForce(servers: Registrar[], { service }: State): void {
   const inForce = service?.health.upstreams.map(({ url }) => url);
   const other = servers.find(({ endpoint }) => inForce && !inForce.includes(endpoint.name));
   if (!other) return;
@@ -161,30 +151,23 @@ function reportKeys({ plan, health, worksEverywhere }: Result, id: string, repor
     reporter.say(`${when} no longer uses ${old}. That id may be deleted as soon as no other node does.`);
 }
 
-const pendingAt = (path: string) => `${path}.pending`;
-
 /** Writes nothing, here or on a server. */
-async function prepareKey(path: string, flags: KeyFlags, registrars: Registrars, oldIds: KeyIds): Promise<NewKey> {
+async function prepareKey(path: string, flags: KeyFlags, registrars: Registrar[], oldIds: KeyIds): Promise<NewKey> {
   const { id } = flags;
   if (Object.values(oldIds).includes(id))
     throw new UsageError(`${id} is the id in use, and an id cannot be given another key; choose a new --id`);
-  const groupsAt = await Promise.all(
-    registrars.servers.map((server) => groupsFor(server, flags, oldIds[server.service], registrars.rootToken)),
-  );
-  const unfinishedKey = entryAt(pendingAt(path)) && readKey(pendingAt(path));
+  const groups = new Map<Registrar, string[]>();
+  for (const server of registrars) groups.set(server, await groupsFor(server, flags, oldIds[server.service]));
+  const pending = `${path}.pending`;
+  const unfinishedKey = entryAt(pending) && readKey(pending, id);
   await refuseTakenId(registrars, id, unfinishedKey);
-  return { key: unfinishedKey ?? generateKey(), groupsAt };
+  return { key: unfinishedKey ?? generateKey(id), path: pending, ttlMs: flags.ttl, groups };
 }
 
 /** The server is asked even if the groups are stated, because that shows whether it is up and takes the token. */
-async function groupsFor(
-  server: Registrar,
-  flags: KeyFlags,
-  oldId: string | undefined,
-  rootToken: string,
-): Promise<string[]> {
-  const { service, endpoint } = server;
-  const oldKey = await lookUpKey(service, endpoint, oldId ?? flags.id, rootToken);
+async function groupsFor(server: Registrar, flags: KeyFlags, oldId: string | undefined): Promise<string[]> {
+  const { endpoint } = server;
+  const oldKey = await server.lookUp(oldId ?? flags.id);
   const refusal = (why: string) => new Error(`nothing was changed at ${endpoint.name}, as ${why}`);
   if (oldKey.state === 'token refused') throw refusal(TOKEN_REFUSED);
   if (oldKey.state === 'unreachable') throw refusal(`it cannot be reached: ${oldKey.why}`);
@@ -194,40 +177,25 @@ async function groupsFor(
 }
 
 /** The key gets the name `path` only once every server has it. */
-async function registerKey(
-  path: string,
-  { id, ttl: ttlMs }: KeyFlags,
-  { key, groupsAt }: NewKey,
-  { servers, rootToken }: Registrars,
-  reporter: Reporter,
-): Promise<void> {
-  const pending = pendingAt(path);
+async function registerKey(path: string, newKey: NewKey, reporter: Reporter): Promise<void> {
+  const { key, path: pending } = newKey;
   if (!entryAt(pending)) writeExactly(pending, contents(0o600, toPem(key)));
   reporter.changed = true;
-  const outcomes = await register(
-    pending,
-    servers.map((server, index) => [server, { id, key, ttlMs, groups: groupsAt[index] ?? [], rootToken }]),
-    (line) => reporter.say(line),
-  );
-  const failed = outcomes.find((outcome) => outcome.state !== 'works');
+  const [failed] = await registerEverywhere(newKey, (line) => reporter.say(line));
   if (failed) {
     const cure = failed.state === 'taken' ? 'choose another --id' : 'mend the cause, and run the same command again';
     throw new Error(
-      `the service keeps its present key, as ${id} is ${failed.state} at a server: ${failed.why}; ${cure}`,
+      `the service keeps its present key, as ${key.id} is ${failed.state} at a server: ${failed.why}; ${cure}`,
     );
   }
   rename(pending, path);
 }
 
-async function refuseIfRetired(servers: Registrar[], id: string, key: KeyObject): Promise<void> {
-  for (const { service, endpoint } of servers) {
-    const opened = await new Login(service, endpoint, new KeyCredential({ id, privateKey: key }))
-      .open()
-      .catch(Failure.from);
-    if (!(opened instanceof Failure)) continue;
-    if (opened.isTransient) throw opened;
+async function refuseIfRetired(servers: Registrar[], key: Key): Promise<void> {
+  for (const server of servers) {
+    if (await server.accepts(key)) continue;
     throw new Error(
-      `this node has had a key named ${id} before, which ${endpoint.name} no longer accepts; choose a new --id`,
+      `this node has had a key named ${key.id} before, which ${server.endpoint.name} no longer accepts; choose a new --id`,
     );
   }
 }
