@@ -1,70 +1,84 @@
+// Resuming without a range: the reply starts the download again, and a checksum shows that it is the same file.
+import { type CipherGCM, createCipheriv, createSecretKey, randomBytes } from 'node:crypto';
 import type { Sink } from '../../shared/net/sink.ts';
-import type { Verifier } from './checksum.ts';
-import type { ClientBody } from './client-body.ts';
-import type { Exchange } from './exchange.ts';
+import { Filter } from './sinks.ts';
 
-interface Handlers {
-  /** Called once, when the reply has been found to begin with all that the client has. */
-  onCaughtUp(): void;
-  onDifference(): void;
+// GMAC, which is AES-GCM with nothing to encrypt, is several times as fast as any hash here. One nonce will do, because
+// neither the key nor a tag ever leaves the process.
+const KEY = createSecretKey(randomBytes(16));
+const NONCE = Buffer.alloc(12);
+
+interface Segment {
+  end: number;
+  tag: Buffer;
 }
 
-/** Takes a reply that starts the download again. It checks and drops what the client has, and passes the rest on. */
-export class CatchUp implements Sink {
-  readonly #exchange: Exchange;
-  readonly #body: ClientBody;
-  readonly #handlers: Handlers;
-  readonly #knownBytes: number;
-  readonly #verifier?: Verifier;
-  #checkedBytes = 0;
-  #state: 'checking' | 'caught up' | 'different' = 'checking';
+/** Recognises the bytes that a client has been given. Reading a tag ends its sum, so it is a list of segments. */
+export class Checksum {
+  bytes = 0;
+  readonly #segments: Segment[] = [];
+  #cipher?: CipherGCM;
 
-  constructor(exchange: Exchange, body: ClientBody, handlers: Handlers) {
-    this.#exchange = exchange;
-    this.#body = body;
-    this.#handlers = handlers;
-    this.#knownBytes = body.bytes;
-    this.#verifier = body.verifier();
+  add(chunk: Buffer): void {
+    if (chunk.length === 0) return;
+    this.#cipher ??= createCipheriv('aes-128-gcm', KEY, NONCE);
+    this.#cipher.setAAD(chunk);
+    this.bytes += chunk.length;
   }
 
-  get hasCaughtUp(): boolean {
-    return this.#state === 'caught up';
+  /** Ends the current segment, and returns all so far. */
+  finish(): Segment[] {
+    this.#cipher?.final();
+    if (this.#cipher) this.#segments.push({ end: this.bytes, tag: this.#cipher.getAuthTag() });
+    this.#cipher = undefined;
+    return [...this.#segments];
+  }
+}
+
+/** Checks and drops what the client has, and passes the rest on. A difference shows at the end of its segment. */
+export class CatchUp extends Filter {
+  state: 'checking' | 'caught up' | 'different' = 'checking';
+  readonly totalBytes: number;
+  readonly #unchecked: Segment[];
+  readonly #sum = new Checksum();
+  readonly #onChecked: () => void;
+
+  /** `known` must not be empty. `onChecked` is called after each chunk that was checked, before any of it is passed on. */
+  constructor(next: Sink, known: Checksum, onChecked: () => void) {
+    super(next);
+    this.totalBytes = known.bytes;
+    this.#unchecked = known.finish();
+    this.#onChecked = onChecked;
   }
 
-  get checkedBytes(): number {
-    return this.#checkedBytes;
-  }
-
-  get isBackedUp(): boolean {
-    return this.#body.isBackedUp;
+  /** How much has been checked. */
+  get bytes(): number {
+    return this.#sum.bytes;
   }
 
   /** Dropped bytes take no memory, so they may come in reads of any size. */
-  get readSize(): number {
-    return Math.max(this.#body.readSize, this.#knownBytes - this.#checkedBytes);
-  }
-
-  whenReady(call: () => void): void {
-    this.#body.whenReady(call);
+  override get readSize(): number {
+    return Math.max(this.next.readSize, this.totalBytes - this.bytes);
   }
 
   put(chunk: Buffer): void {
-    const known = chunk.subarray(0, this.#knownBytes - this.#checkedBytes);
-    if (this.#state === 'checking') this.#check(known);
-    if (this.hasCaughtUp) this.#body.put(chunk.subarray(known.length));
+    let rest = chunk;
+    while (this.state === 'checking' && rest.length > 0) rest = this.#check(rest);
+    if (rest !== chunk) this.#onChecked();
+    if (this.state === 'caught up') this.next.put(rest);
   }
 
-  #check(known: Buffer): void {
-    this.#checkedBytes += known.length;
-    this.#exchange.postponeIdleTimeout();
-    this.#exchange.stats.catchingUp = { bytes: this.#checkedBytes, totalBytes: this.#knownBytes };
-    if (!this.#verifier?.accepts(known)) {
-      this.#state = 'different';
-      this.#handlers.onDifference();
-    } else if (this.#checkedBytes === this.#knownBytes) {
-      this.#state = 'caught up';
-      this.#exchange.stats.catchingUp = undefined;
-      this.#handlers.onCaughtUp();
+  /** Takes what belongs to the current segment, and returns the rest. */
+  #check(chunk: Buffer): Buffer {
+    const { end, tag } = this.#unchecked[0] as Segment;
+    const part = chunk.subarray(0, end - this.bytes);
+    this.#sum.add(part);
+    if (this.bytes === end) {
+      this.#unchecked.shift();
+      const isSame = this.#sum.finish().at(-1)?.tag.equals(tag);
+      if (!isSame) this.state = 'different';
+      else if (end === this.totalBytes) this.state = 'caught up';
     }
+    return chunk.subarray(part.length);
   }
 }

@@ -6,7 +6,7 @@ import { readParsed } from '../../shared/net/incoming-body.ts';
 import { type Sink, unpaced } from '../../shared/net/sink.ts';
 import { type Bandwidth, Share } from './bandwidth.ts';
 import type { BufferPool } from './buffer-pool.ts';
-import { CatchUp } from './catch-up.ts';
+import { CatchUp, type Checksum } from './catch-up.ts';
 import { ClientBody } from './client-body.ts';
 import type { Exchange } from './exchange.ts';
 import { isMultipart, replyHeaders, statedLength } from './headers.ts';
@@ -21,7 +21,7 @@ import {
   rangeHeaders,
   repeatHeaders,
 } from './range.ts';
-import { lazySink, withholdingEnd } from './sinks.ts';
+import { LazySink, WithholdingSink } from './sinks.ts';
 import type { Upload } from './upload.ts';
 
 /** The one upstream that may be asked for ranges of a download, and the version of the file that it has. */
@@ -45,6 +45,15 @@ export interface DownloadOptions {
  * the first byte, because until then there would be nothing to compare.
  */
 export class Download {
+  /** The length that its head states. */
+  length?: number;
+  /** The upstream whose reply it took last. */
+  source?: string;
+  /**
+   * Set from the last reply that is known to begin with all that the client has: the one whose head was sent, or one
+   * that was read again and has caught up. Its validator means nothing to another upstream.
+   */
+  rangeSource?: RangeSource;
   /** Called once the client has a head and its body is being streamed. For a small reply that never happens. */
   onStreaming?: (body: ClientBody) => void;
   readonly #exchange: Exchange;
@@ -52,9 +61,6 @@ export class Download {
   readonly #options: DownloadOptions;
   /** The reply whose head has been written to the client. Unset while a head is held for its first byte. */
   #sentHead?: IncomingMessage;
-  #length?: number;
-  #source?: string;
-  #rangeSource?: RangeSource;
   #body?: ClientBody;
   #catchUp?: CatchUp;
   #share?: Share;
@@ -69,7 +75,7 @@ export class Download {
 
   /** True once a reply has been chosen for the client. Its head may still be held, so the client may have nothing. */
   get hasBegun(): boolean {
-    return this.#source !== undefined;
+    return this.source !== undefined;
   }
 
   /** How much of the body the client has been given. */
@@ -79,33 +85,15 @@ export class Download {
 
   /** Grows with each byte of the latest reply, also while that only repeats what the client has. */
   get progress(): number {
-    return this.bytes + (this.#catchUp?.checkedBytes ?? 0);
+    return this.bytes + (this.#catchUp?.bytes ?? 0);
   }
 
   get isCatchingUp(): boolean {
-    return this.#catchUp?.hasCaughtUp === false;
-  }
-
-  /** The length that its head states. */
-  get length(): number | undefined {
-    return this.#length;
-  }
-
-  /** The upstream whose reply it took last. */
-  get source(): string | undefined {
-    return this.#source;
-  }
-
-  /**
-   * Set from the last reply that is known to begin with all that the client has: the one whose head was sent, or one
-   * that was read again and has caught up. Its validator means nothing to another upstream.
-   */
-  get rangeSource(): RangeSource | undefined {
-    return this.#rangeSource;
+    return this.#catchUp?.state === 'checking';
   }
 
   get canTakeAnotherReply(): boolean {
-    return !this.#sentHead || (this.#body?.isResumable ?? false);
+    return !this.#sentHead || this.#body?.checksum !== undefined;
   }
 
   /** True while the client or the bandwidth limit holds it back, so that a faster upstream would not help. */
@@ -170,7 +158,7 @@ export class Download {
       const wasHungUp = this.#connection !== connection;
       if (wasHungUp) return;
       // A connection that breaks after the last byte has lost nothing.
-      if (!this.#body || this.bytes !== this.#length) throw error;
+      if (!this.#body || this.bytes !== this.length) throw error;
     } finally {
       if (this.#connection === connection) this.#connection = undefined;
     }
@@ -183,7 +171,7 @@ export class Download {
     this.#take(connection, reply);
     const body = this.#openBody(connection, reply);
     this.#flushHeadIfAlone(reply);
-    const sink = withholdingEnd(body, this.#length);
+    const sink = new WithholdingSink(body, this.length);
     await connection.receive(reply, this.metered(sink));
     await this.#upload.sentOn(connection);
     sink.release();
@@ -200,14 +188,15 @@ export class Download {
     };
     // Even bytes that have arrived are lost if the connection breaks before they are passed on.
     const mustHoldHead = isResumable && isFileReply(reply) && namesVersion(reply);
-    const sink = mustHoldHead ? lazySink(openBody, (error) => connection.break(Failure.from(error))) : openBody();
+    const sink = mustHoldHead ? new LazySink(openBody, (error) => connection.break(Failure.from(error))) : openBody();
     if (!mustHoldHead) this.#flushHeadIfAlone(reply);
     return connection.receive(reply, this.metered(sink));
   }
 
   #continue(connection: Connection, reply: IncomingMessage, body: ClientBody): Promise<void> {
     const { name } = connection.server;
-    this.#source = name;
+    this.source = name;
+    this.#catchUp = undefined;
     if (!this.#isRest(reply, name)) {
       if (body.bytes > 0) return this.#readAgain(connection, reply, body);
       this.#trustRangesOf(reply, name);
@@ -217,31 +206,33 @@ export class Download {
 
   async #readAgain(connection: Connection, reply: IncomingMessage, body: ClientBody): Promise<void> {
     const { name } = connection.server;
-    if (name === this.#rangeSource?.upstream) this.#exchange.stats.noteResumableBy('reading again');
+    const { stats } = this.#exchange;
+    if (name === this.rangeSource?.upstream) stats.noteResumableBy('reading again');
     const changed = new Failure('not-resumable', `the file has changed on ${name}`, 'pull again');
-    const catchUp = new CatchUp(this.#exchange, body, {
-      onCaughtUp: () => this.#trustRangesOf(reply, name),
-      onDifference: () => connection.break(changed),
+    const catchUp: CatchUp = new CatchUp(body, body.checksum as Checksum, () => {
+      const { state, bytes, totalBytes } = catchUp;
+      this.#exchange.postponeIdleTimeout();
+      stats.catchingUp = state === 'checking' ? { bytes, totalBytes } : undefined;
+      if (state === 'caught up') this.#trustRangesOf(reply, name);
+      if (state === 'different') connection.break(changed);
     });
     this.#catchUp = catchUp;
-    try {
-      await connection.receive(reply, this.metered(catchUp));
-    } finally {
-      this.#exchange.stats.catchingUp = undefined;
-    }
-    if (!catchUp.hasCaughtUp) throw changed;
+    await connection.receive(reply, this.metered(catchUp)).finally(() => {
+      stats.catchingUp = undefined;
+    });
+    if (catchUp.state !== 'caught up') throw changed;
   }
 
   #trustRangesOf(reply: IncomingMessage, upstream: string): void {
     const extent = extentOf(reply);
-    this.#rangeSource = extent ? { upstream, extent } : undefined;
+    this.rangeSource = extent ? { upstream, extent } : undefined;
     const offersRanges = extent !== undefined && reply.headers['accept-ranges'] !== 'none';
     this.#exchange.stats.noteResumableBy(offersRanges ? 'range' : 'reading again');
   }
 
   #restAt(upstream: string): Extent | undefined {
-    if (!this.#sentHead || this.#rangeSource?.upstream !== upstream) return undefined;
-    return partOf(this.#rangeSource.extent, this.bytes);
+    if (!this.#sentHead || this.rangeSource?.upstream !== upstream) return undefined;
+    return partOf(this.rangeSource.extent, this.bytes);
   }
 
   #isRest(reply: IncomingMessage, upstream: string): boolean {
@@ -272,15 +263,15 @@ export class Download {
   #take({ server }: Connection, reply: IncomingMessage): void {
     const exchange = this.#exchange;
     const { limit } = this.#options;
-    this.#source = server.name;
-    this.#length = statedLength(reply);
-    if (exchange.method === 'GET') exchange.expectedBytes = this.#length || undefined;
-    if (limit && !reply.complete) this.#share = new Share(limit, exchange, 'upstream', this.#length);
+    this.source = server.name;
+    this.length = statedLength(reply);
+    if (exchange.method === 'GET') exchange.expectedBytes = this.length || undefined;
+    if (limit && !reply.complete) this.#share = new Share(limit, exchange, 'upstream', this.length);
   }
 
   #openBody(connection: Connection, reply: IncomingMessage, isResumable = false): ClientBody {
     this.#sendHead(connection, reply);
-    this.#body = new ClientBody(this.#exchange, this.#options.pool, this.#length, isResumable);
+    this.#body = new ClientBody(this.#exchange, this.#options.pool, this.length, isResumable);
     this.onStreaming?.(this.#body);
     return this.#body;
   }

@@ -1,32 +1,58 @@
 import type { OutgoingMessage } from 'node:http';
+import { MiB } from '../../shared/limits.ts';
 import type { Sink } from '../../shared/net/sink.ts';
-import type { BufferPool } from './buffer-pool.ts';
-import { SlabQueue } from './slab-queue.ts';
+import { type BufferPool, LARGEST_SLAB, SMALLEST_SLAB } from './buffer-pool.ts';
+
+/** A body has shown that it moves once it is past this, which is more than the kernel swallows for a stalled receiver. */
+const MOVER_BYTES = 16 * MiB;
 
 export interface PumpOptions {
   /** The body's stated length. */
   length?: number;
   /** Keep the body for a replay, for as long as it is no larger than this. */
   keepBytes?: number;
+  /** The most that should be read for it at once, however much memory it has. */
+  mostReadBytes?: number;
   /** Called when the target has written some bytes. */
   onProgress(): void;
   /** Called when `put` has left the pump full. */
   onBackedUp(): void;
 }
 
+interface Slab {
+  readonly buffer: Buffer;
+  filledBytes: number;
+  /** How much has been handed to the present target, and how much of that it has finished writing. */
+  sentBytes: number;
+  writtenBytes: number;
+  /** True if an earlier target never finished a write from it. Its socket may still use the memory. */
+  isAbandoned: boolean;
+}
+
+const isFull = (slab: Slab) => slab.filledBytes === slab.buffer.length;
+const isWritten = (slab: Slab) => slab.writtenBytes === slab.filledBytes;
+const isBeingWritten = (slab: Slab) => slab.writtenBytes < slab.sentBytes;
+const hasUnsent = (slab: Slab) => slab.sentBytes < slab.filledBytes;
+
 /**
- * Carries one body to a target, in either direction. However the bytes arrive, they are gathered in slabs, and are
- * written when a slab is full, or else at the end of the event loop's turn.
+ * Carries one body to a target, in either direction. However the bytes arrive, they are gathered in slabs from the pool,
+ * and are written when a slab is full, or else at the end of the event loop's turn.
  */
 export class Pump implements Sink {
+  /** How much it has taken so far. */
+  bytes = 0;
+  /** True while every byte that it has taken can still be sent again. */
+  isWhole = true;
+  /** The size of the slab that it got last, which shows how much memory the pool can spare. */
+  readSize = SMALLEST_SLAB;
   /** True if the body is certain to stay whole for a replay, because its memory was set aside at the start. */
   readonly isReserved: boolean;
   readonly #pool: BufferPool;
-  readonly #queue: SlabQueue;
   readonly #options: PumpOptions;
+  readonly #slabs: Slab[] = [];
   readonly #waiting = new Set<() => void>();
   #state: 'taking' | 'ended' | 'closed' = 'taking';
-  #keepsWrittenBytes: boolean;
+  #keepBytes: number;
   #target?: OutgoingMessage;
   #isFlushScheduled = false;
   #trailers: [name: string, value: string][] = [];
@@ -34,34 +60,26 @@ export class Pump implements Sink {
   constructor(pool: BufferPool, options: PumpOptions) {
     const { length, keepBytes = 0 } = options;
     this.#pool = pool;
-    this.#queue = new SlabQueue(pool, length);
     this.#options = options;
-    this.#keepsWrittenBytes = keepBytes > 0;
+    this.#keepBytes = keepBytes;
     this.isReserved = length !== undefined && length <= keepBytes && pool.canSpare(length);
-    if (length && this.isReserved) this.#queue.reserve(length);
-  }
-
-  /** How much it has taken so far. */
-  get bytes(): number {
-    return this.#queue.bytes;
-  }
-
-  /** True while every byte that it has taken can still be sent again. */
-  get isWhole(): boolean {
-    return this.#queue.isWhole;
+    if (length && this.isReserved) this.#addSlab(pool.take(length, 'replay'));
   }
 
   /** True once the whole body has been written, without an error. */
   get isFlushed(): boolean {
-    return this.#state === 'ended' && this.#queue.isWritten;
+    return this.#state === 'ended' && this.#slabs.every(isWritten);
   }
 
+  /** True while two full slabs wait to be written. The smallest are outside the budget, so one of those is enough. */
   get isBackedUp(): boolean {
-    return this.#queue.isBackedUp;
-  }
-
-  get readSize(): number {
-    return this.#queue.slabSize;
+    let waiting = 0;
+    for (const slab of this.#slabs) {
+      if (!isFull(slab) || isWritten(slab)) continue;
+      waiting++;
+      if (waiting === 2 || slab.buffer.length === SMALLEST_SLAB) return true;
+    }
+    return false;
   }
 
   whenReady(call: () => void): void {
@@ -70,7 +88,16 @@ export class Pump implements Sink {
 
   put(chunk: Buffer): void {
     if (this.#state !== 'taking') return;
-    const hasFilledSlab = this.#queue.append(chunk);
+    let hasFilledSlab = false;
+    let copiedBytes = 0;
+    while (copiedBytes < chunk.length) {
+      const slab = this.#slabWithRoom();
+      const count = chunk.copy(slab.buffer, slab.filledBytes, copiedBytes);
+      copiedBytes += count;
+      slab.filledBytes += count;
+      this.bytes += count;
+      if (isFull(slab)) hasFilledSlab = true;
+    }
     if (hasFilledSlab) this.#flush();
     else this.#flushSoon();
     if (this.isBackedUp) this.#options.onBackedUp();
@@ -80,54 +107,57 @@ export class Pump implements Sink {
   end(rawTrailers: string[]): void {
     if (this.#state !== 'taking') return;
     this.#state = 'ended';
-    this.#trailers = inPairs(rawTrailers);
+    for (let at = 0; at < rawTrailers.length; at += 2)
+      this.#trailers.push([rawTrailers[at] ?? '', rawTrailers[at + 1] ?? '']);
     this.#flush();
   }
 
-  /** Writes all that it holds to the target, and from then on what comes. */
-  sendTo(target: OutgoingMessage): void {
-    this.detach();
+  /** Writes all that it holds to the target, and from then on what comes. Without a target, it stops writing. */
+  sendTo(target: OutgoingMessage | undefined): void {
+    for (const slab of this.#slabs) {
+      if (isBeingWritten(slab)) slab.isAbandoned = true;
+      slab.sentBytes = 0;
+      slab.writtenBytes = 0;
+    }
     this.#target = target;
     this.#flush();
   }
 
-  /** Stops writing to the target. If the body is whole, it can be sent to another. */
-  detach(): void {
-    this.#target = undefined;
-    this.#queue.rewind();
-  }
-
   /** Call when the body will not be sent again. */
   stopKeeping(): void {
-    this.#keepsWrittenBytes = false;
-    this.#queue.releaseWritten();
+    this.#keepBytes = 0;
+    while (this.#slabs[0] && isFull(this.#slabs[0]) && isWritten(this.#slabs[0])) this.#releaseFirstSlab();
   }
 
   /** Gives its memory back. Whatever still comes is dropped. */
   close(): void {
     this.#state = 'closed';
     this.#target = undefined;
-    this.#queue.releaseAll();
+    this.isWhole = false;
+    while (this.#slabs.length > 0) this.#releaseFirstSlab();
     this.#wakeWaiting();
   }
 
   /** Does nothing while a write is under way, because a trickle would queue up any number of tiny ones behind it. */
   #flushSoon(): void {
-    if (this.#isFlushScheduled || !this.#target || this.#queue.isBeingWritten || !this.#queue.hasUnsent) return;
+    const slabs = this.#slabs;
+    if (this.#isFlushScheduled || !this.#target || slabs.some(isBeingWritten) || !slabs.some(hasUnsent)) return;
     this.#isFlushScheduled = true;
     setImmediate(() => {
       this.#isFlushScheduled = false;
-      if (!this.#queue.isBeingWritten) this.#flush();
+      if (!slabs.some(isBeingWritten)) this.#flush();
     });
   }
 
   #flush(): void {
     const target = this.#target;
     if (!target || target.writableEnded) return;
-    for (const { bytes, markWritten } of this.#queue.takeUnsent()) {
-      target.write(bytes, (error) => {
+    for (const slab of this.#slabs.filter(hasUnsent)) {
+      const { sentBytes: start, filledBytes: end } = slab;
+      slab.sentBytes = end;
+      target.write(slab.buffer.subarray(start, end), (error) => {
         if (error || target !== this.#target) return;
-        markWritten();
+        slab.writtenBytes = end;
         this.#afterWrite();
       });
     }
@@ -137,15 +167,11 @@ export class Pump implements Sink {
   }
 
   #afterWrite(): void {
-    if (!this.#keepsWrittenBytes || !this.#canKeep()) this.stopKeeping();
+    const canKeep = this.bytes <= this.#keepBytes && (this.isReserved || this.#pool.canSpare(this.bytes));
+    if (!canKeep) this.stopKeeping();
     this.#options.onProgress();
     this.#flushSoon();
     this.#wakeWaiting();
-  }
-
-  #canKeep(): boolean {
-    const { keepBytes = 0 } = this.#options;
-    return this.isReserved || (this.bytes <= keepBytes && this.#pool.canSpare(this.bytes));
   }
 
   #wakeWaiting(): void {
@@ -154,10 +180,28 @@ export class Pump implements Sink {
     this.#waiting.clear();
     for (const call of waiting) call();
   }
-}
 
-function inPairs(list: string[]): [string, string][] {
-  const pairs: [string, string][] = [];
-  for (let index = 0; index < list.length; index += 2) pairs.push([list[index] ?? '', list[index + 1] ?? '']);
-  return pairs;
+  #slabWithRoom(): Slab {
+    const last = this.#slabs.at(-1);
+    if (last && !isFull(last)) return last;
+    const { length } = this.#options;
+    // A body of unknown length gets slabs as large as what it has brought so far.
+    const wantedBytes = length === undefined ? this.bytes : length - this.bytes;
+    const claim = this.bytes > MOVER_BYTES ? 'mover' : 'newcomer';
+    return this.#addSlab(this.#pool.take(Math.min(wantedBytes, LARGEST_SLAB), claim));
+  }
+
+  #addSlab(buffer: Buffer): Slab {
+    const slab = { buffer, filledBytes: 0, sentBytes: 0, writtenBytes: 0, isAbandoned: false };
+    this.#slabs.push(slab);
+    this.readSize = Math.min(buffer.length, this.#options.mostReadBytes ?? Infinity);
+    return slab;
+  }
+
+  #releaseFirstSlab(): void {
+    const slab = this.#slabs.shift() as Slab;
+    this.isWhole = false;
+    if (slab.isAbandoned || isBeingWritten(slab)) this.#pool.forfeit(slab.buffer);
+    else this.#pool.giveBack(slab.buffer);
+  }
 }

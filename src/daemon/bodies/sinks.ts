@@ -1,61 +1,63 @@
-// Sinks that keep a part of a response from the client until it is certain to be right.
 import { type Sink, unpaced } from '../../shared/net/sink.ts';
 
-/**
- * A sink with a `put` of its own, whose pace is that of another sink. It is a class because each request makes some, and
- * V8 is slow to make an object literal with getters.
- */
-class PacedSink implements Sink {
-  readonly #pacer: () => Sink;
-
-  constructor(
-    pacer: () => Sink,
-    readonly put: Sink['put'],
-  ) {
-    this.#pacer = pacer;
-  }
+/** A sink in front of another, which sets the pace. */
+export abstract class Filter implements Sink {
+  constructor(protected next: Sink) {}
 
   get isBackedUp(): boolean {
-    return this.#pacer().isBackedUp;
+    return this.next.isBackedUp;
   }
 
   get readSize(): number {
-    return this.#pacer().readSize;
+    return this.next.readSize;
   }
 
   whenReady(call: () => void): void {
-    this.#pacer().whenReady(call);
+    this.next.whenReady(call);
   }
+
+  abstract put(chunk: Buffer): void;
 }
 
-/** Makes the real sink when the first byte arrives. `put` is called by a socket, so it must not throw. */
-export function lazySink(make: () => Sink, onError: (error: unknown) => void): Sink {
-  const placeholder = unpaced();
-  let sink = placeholder;
-  function put(chunk: Buffer): void {
-    try {
-      if (sink === placeholder) sink = make();
-    } catch (error) {
-      onError(error);
-    }
-    sink.put(chunk);
+const NOT_OPEN = unpaced();
+
+/** Opens the real sink when the first byte arrives. `put` is called by a socket, so it must not throw. */
+export class LazySink extends Filter {
+  constructor(
+    readonly open: () => Sink,
+    readonly onError: (error: unknown) => void,
+  ) {
+    super(NOT_OPEN);
   }
-  return new PacedSink(() => sink, put);
+
+  put(chunk: Buffer): void {
+    try {
+      if (this.next === NOT_OPEN) this.next = this.open();
+    } catch (error) {
+      this.onError(error);
+    }
+    this.next.put(chunk);
+  }
 }
 
 /** Keeps the last byte of a body of stated length until `release`, so that the client cannot take it for complete. */
-export function withholdingEnd(sink: Sink, length = Infinity): Sink & { release(): void } {
-  let missingBytes = length;
-  let lastByte: Buffer | undefined;
-  function put(chunk: Buffer): void {
-    missingBytes -= chunk.length;
-    const isLast = missingBytes <= 0;
-    if (isLast) lastByte = Buffer.from(chunk.subarray(-1));
-    sink.put(isLast ? chunk.subarray(0, -1) : chunk);
+export class WithholdingSink extends Filter {
+  #missingBytes: number;
+  #lastByte?: Buffer;
+
+  constructor(next: Sink, length = Infinity) {
+    super(next);
+    this.#missingBytes = length;
   }
-  function release(): void {
-    if (lastByte) sink.put(lastByte);
+
+  put(chunk: Buffer): void {
+    this.#missingBytes -= chunk.length;
+    const isLast = this.#missingBytes <= 0;
+    if (isLast) this.#lastByte = Buffer.from(chunk.subarray(-1));
+    this.next.put(isLast ? chunk.subarray(0, -1) : chunk);
   }
-  const withholding = new PacedSink(() => sink, put);
-  return Object.assign(withholding, { release });
+
+  release(): void {
+    if (this.#lastByte) this.next.put(this.#lastByte);
+  }
 }

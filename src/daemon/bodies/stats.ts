@@ -28,10 +28,6 @@ export class ExchangeStats {
     this.#partySince = startedAt;
   }
 
-  get facts(): this {
-    return this;
-  }
-
   /** The start of the last error that had a body, and our Authorization value, so that the log can hide that. */
   get upstreamError(): { text: string; authorization?: string } | undefined {
     return this.#error && { text: this.#error.start.toString(), authorization: this.#error.authorization };

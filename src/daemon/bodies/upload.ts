@@ -1,6 +1,6 @@
 import type { ClientRequest } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LIMITS } from '../../shared/limits.ts';
+import { KiB, LIMITS } from '../../shared/limits.ts';
 import type { Connection } from '../../shared/net/connection.ts';
 import { type Bandwidth, Share } from './bandwidth.ts';
 import type { BufferPool } from './buffer-pool.ts';
@@ -10,6 +10,9 @@ import { Pump } from './pump.ts';
 
 /** A client that has gone answers a write with a reset within this long. */
 const RESET_MS = 20;
+
+/** Tiny chunks are costly to parse, and no other caller is served until one read of them has been. */
+const CHUNKED_READ_BYTES = 64 * KiB;
 
 /** Older Go clients give up after five. */
 const MOST_INTERIM_REPLIES = 4;
@@ -57,7 +60,7 @@ export class Upload {
 
   /** Stops sending, so that the body does not outgrow what is kept of it. The next `sendTo` starts from its first byte. */
   withdraw(): void {
-    this.#pump?.detach();
+    this.#pump?.sendTo(undefined);
   }
 
   /** Call when the request will not be sent again. */
@@ -104,6 +107,7 @@ export class Upload {
     const pump = new Pump(pool, {
       length: this.length,
       keepBytes: LIMITS.replayBodyBytes,
+      mostReadBytes: this.length === undefined ? CHUNKED_READ_BYTES : Infinity,
       onProgress: () => {
         exchange.bytesIn = pump.bytes;
         exchange.postponeIdleTimeout();

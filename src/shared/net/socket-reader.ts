@@ -1,45 +1,47 @@
 import type { OnReadOpts, Socket } from 'node:net';
+import { KiB, MiB } from '../limits.ts';
 import { free } from './free.ts';
-import { ReadMemory, SMALL_READ_BYTES } from './read-memory.ts';
 
-/** A socket that exists already, or a function that dials one with Node's `onread` option. */
+/** This is also the most that TLS delivers at once. */
+export const SMALL_READ_BYTES = 16 * KiB;
+
+/**
+ * After its first read, every plain socket reads into this, and it is never freed.
+ * That is safe because each read is consumed before the next
+ * begins. TLS may deliver in the middle of another socket's read, so each TLS socket has a small buffer of its own.
+ */
+const SHARED_BUFFER = Buffer.allocUnsafeSlow(MiB);
+
+/** A socket that exists already, or a function that returns one that has Node's `onread` option. */
 export type SocketSource = Socket | ((onread: OnReadOpts) => Socket);
 
 export interface Consumer {
   /** The chunk's memory is reused after the call. */
   take(chunk: Buffer): void;
   wantsMore(): boolean;
-  /** The most that it wants from the next read. Only a dialled socket can keep to that. */
+  /** The most that it wants from the next read. A tunnelled socket cannot keep to that. */
   readSize(): number;
 }
 
 /** Reads a socket for as long as its consumer wants more. This is all of the backpressure. */
 export class SocketReader {
   readonly socket: Socket;
+  isPaused = false;
+  /** How often it has paused so far. */
+  pauses = 0;
   readonly #consumer: Consumer;
-  #isPaused = false;
-  #pauses = 0;
   #isDelivering = false;
 
   constructor(source: SocketSource, consumer: Consumer) {
     this.#consumer = consumer;
-    this.socket = typeof source === 'function' ? this.#dialWithOwnBuffers(source) : this.#readNodesBuffers(source);
-  }
-
-  get isPaused(): boolean {
-    return this.#isPaused;
-  }
-
-  /** How often it has paused so far. */
-  get pauses(): number {
-    return this.#pauses;
+    this.socket = typeof source === 'function' ? source(this.#onread()) : this.#readNodesBuffers(source);
   }
 
   /** Call whenever the consumer may want more again. */
   resumeIfWanted(): void {
     // A read must not begin while the last one's chunk is still in use.
-    if (!this.#isPaused || this.#isDelivering || !this.#consumer.wantsMore()) return;
-    this.#isPaused = false;
+    if (!this.isPaused || this.#isDelivering || !this.#consumer.wantsMore()) return;
+    this.isPaused = false;
     this.socket.resume();
   }
 
@@ -50,19 +52,18 @@ export class SocketReader {
     });
   }
 
-  #dialWithOwnBuffers(dial: (onread: OnReadOpts) => Socket): Socket {
-    const memory = new ReadMemory();
+  #onread(): OnReadOpts {
+    let memory = Buffer.allocUnsafeSlow(SMALL_READ_BYTES);
     let nextReadBytes = SMALL_READ_BYTES;
-    const socket = dial({
-      buffer: () => memory.next(nextReadBytes),
+    return {
+      buffer: () => memory.subarray(0, nextReadBytes),
       callback: (length, buffer) => {
         this.#deliver((buffer as Buffer).subarray(0, length));
-        const canUseLargeBuffer = !this.#isPaused && !('encrypted' in socket);
-        nextReadBytes = Math.min(this.#consumer.readSize(), canUseLargeBuffer ? Infinity : SMALL_READ_BYTES);
-        return !this.#isPaused;
+        if (!('encrypted' in this.socket)) memory = SHARED_BUFFER;
+        nextReadBytes = Math.min(this.#consumer.readSize(), this.isPaused ? SMALL_READ_BYTES : Infinity);
+        return !this.isPaused;
       },
-    });
-    return socket.once('close', () => memory.returnLargeBuffer());
+    };
   }
 
   /** TLS may deliver what it has already decrypted during a pause. Such a chunk can make the consumer want more again. */
@@ -70,13 +71,13 @@ export class SocketReader {
     this.#isDelivering = true;
     this.#consumer.take(chunk);
     this.#isDelivering = false;
-    if (this.#isPaused) this.resumeIfWanted();
+    if (this.isPaused) this.resumeIfWanted();
     else if (!this.#consumer.wantsMore()) this.#pause();
   }
 
   #pause(): void {
-    this.#isPaused = true;
-    this.#pauses++;
+    this.isPaused = true;
+    this.pauses++;
     this.socket.pause();
   }
 }

@@ -1,22 +1,8 @@
 // Memory that a socket has been given belongs to that socket.
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { BufferPool } from '../../../src/daemon/bodies/buffer-pool.ts';
 import { Pump } from '../../../src/daemon/bodies/pump.ts';
 import { KiB, MiB } from '../../../src/shared/limits.ts';
-import { ReadMemory } from '../../../src/shared/net/read-memory.ts';
-
-test('no two sockets have the same memory to read into, however many there are', () => {
-  const sockets = Array.from({ length: 100 }, () => new ReadMemory());
-  onTestFinished(() => {
-    for (const socket of sockets) socket.returnLargeBuffer();
-  });
-  const held = sockets.map((socket) => socket.next(MiB));
-  held[0] = sockets[0].next(KiB);
-  held[99] = sockets[99].next(MiB);
-  expect(new Set(held.map(({ buffer }) => buffer)).size).toBe(100);
-  expect(held[99].length).toBeGreaterThan(16 * KiB);
-  expect(held.reduce((sum, { length }) => sum + length, 0)).toBeLessThan(10 * MiB);
-});
 
 test.each([
   ['its body is closed', (pump) => pump.close()],
