@@ -1,11 +1,12 @@
 // The recipe's playbook, run by Ansible over a local connection. It installs an agent under the launchctl double.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { join, resolve } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
+import manifest from '../../package.json' with { type: 'json' };
 import { layOut, writeTarball } from '../../scripts/lib/packaging.ts';
 import { endProcess, which } from '../../scripts/lib/programs.ts';
 import { readList, standInCli } from '../support/anka-cli.js';
@@ -16,14 +17,17 @@ import { ID, KEY, pem, tempFile, tempFolder } from '../support/world.js';
 const PLAYBOOK = resolve('docs/playbook.yml');
 
 /** A real bundle, but for its Node, which is a script that runs the tests' own. */
-function makeBundle(remark) {
+function makeBundle(version = manifest.version) {
   const node = tempFolder();
   mkdirSync(join(node, 'bin'));
   writeFileSync(join(node, 'bin/node'), `#!/bin/sh\nexec '${process.execPath}' "$@"\n`);
   writeFileSync(join(node, 'LICENSE'), '');
   const folder = join(tempFolder(), 'bundle');
   layOut(folder, node);
-  appendFileSync(join(folder, 'dist/anka-auth-proxy.js'), `// ${remark}\n`);
+  for (const name of readdirSync(join(folder, 'dist'))) {
+    const file = join(folder, 'dist', name);
+    writeFileSync(file, readFileSync(file, 'utf8').replaceAll(`"${manifest.version}"`, `"${version}"`));
+  }
   writeTarball(folder, `${folder}.tar.gz`);
   return `${folder}.tar.gz`;
 }
@@ -46,7 +50,7 @@ function makeSettings({ registry, ports }, key, more = {}) {
 /** Every host is this machine. Returns the exit code, the output, and what is left in the temporary folder. */
 async function play(
   { HOME, launchd, cli },
-  { bundle, settings, hosts = { first: null }, flags = [], more = {}, playbook = PLAYBOOK },
+  { bundle, settings, hosts = { first: null }, flags = [], more = {}, shell = {}, playbook = PLAYBOOK },
 ) {
   const work = tempFolder();
   const TMPDIR = tempFolder();
@@ -66,6 +70,7 @@ async function play(
     HOME,
     TMPDIR,
     ...launchd.env,
+    ...shell,
     PATH: `${cli}:${launchd.PATH}`,
     LC_ALL: process.platform === 'darwin' ? 'en_US.UTF-8' : 'C.UTF-8',
     ANSIBLE_HOME: work,
@@ -85,11 +90,11 @@ const succeeded = (changes) => ({
   leftovers: [],
 });
 
-test('the playbook installs and connects, repeats, checks, upgrades and removes', async () => {
+test('the playbook installs and connects, repeats, checks, upgrades, downgrades only if told to, and removes', async () => {
   needs('ansible-playbook', 'python3');
   const node = { ...(await prepare()), cli: standInCli() };
   const more = { proxy_connect: [userInfo().username] };
-  const wanted = { bundle: makeBundle('This release.'), settings: makeSettings(node, KEY), more };
+  const wanted = { bundle: makeBundle(), settings: makeSettings(node, KEY), more };
 
   const first = await play(node, wanted);
   expect(first).toEqual(succeeded(2));
@@ -106,7 +111,7 @@ test('the playbook installs and connects, repeats, checks, upgrades and removes'
   expect(repeated.output).toContain('an empty --controller is ignored');
 
   const next = {
-    bundle: makeBundle('The next release.'),
+    bundle: makeBundle('999.0.0'),
     settings: makeSettings(node, KEY, { ANKA_PROXY_REGISTRY_ACCESS: 'pull' }),
   };
   const checked = await play(node, { ...next, flags: ['--check'] });
@@ -114,13 +119,20 @@ test('the playbook installs and connects, repeats, checks, upgrades and removes'
   expect(checked.output).toContain('ANKA_PROXY_REGISTRY_ACCESS');
   expect(snapshot(node.layout)).toEqual(files);
 
-  expect(await play(node, next)).toEqual(succeeded(1));
+  const shell = { ANKA_API_KEY_ID: 'operator', ANKA_PROXY_REGISTRY_ACCESS: 'manage' };
+  expect(await play(node, { ...next, shell })).toEqual(succeeded(1));
   expect((await node.health()).pid).not.toBe(pid);
   expect(await node.list('DELETE')).toBe(403);
 
-  expect(await play(node, { ...next, more: { ...more, proxy_state: 'absent', proxy_purge: true } })).toEqual(
-    succeeded(2),
-  );
+  const refused = await play(node, wanted);
+  expect(refused).toEqual({ code: 2, output: expect.stringContaining('--downgrade'), leftovers: [] });
+  expect((await node.health()).version).toBe('999.0.0');
+  const proxy_flags = ['--user', '--now', '--downgrade'];
+  expect(await play(node, { ...wanted, more: { proxy_flags } })).toEqual(succeeded(1));
+  expect((await node.health()).version).toBe(manifest.version);
+
+  const absent = { ...more, proxy_flags, proxy_state: 'absent', proxy_purge: true };
+  expect(await play(node, { ...wanted, more: absent })).toEqual(succeeded(2));
   expect(existsSync(node.layout.home)).toBe(false);
   expect(JSON.stringify(readList(node.HOME))).not.toContain(node.ports.registry);
 });
@@ -145,7 +157,7 @@ test.each([
   const hosts = { first: null, second: varsOf(node), third: null };
   // Smaller batches show the same with fewer runs.
   const playbook = tempFile(readFileSync(PLAYBOOK, 'utf8').replace('serial: [1, 5]', 'serial: [2]'));
-  const wanted = { bundle: makeBundle('This release.'), settings: makeSettings(node, KEY), hosts, playbook };
+  const wanted = { bundle: makeBundle(), settings: makeSettings(node, KEY), hosts, playbook };
   const { code, output, leftovers } = await play(node, { ...wanted, flags: ['--check'] });
   expect(code).not.toBe(0);
   expect(output).toMatch(recap);
