@@ -1,8 +1,8 @@
-import { appendFileSync, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { appendFileSync, existsSync, readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { parseKeyFile, parsePrivateKey, publicDer } from '../../../src/shared/auth/private-key.ts';
-import { cli } from '../../support/command.js';
+import { parseKeyFile, publicDer } from '../../../src/shared/auth/private-key.ts';
+import { cli, fixedPorts } from '../../support/command.js';
 import { ROOT_TOKEN as rootToken } from '../../support/service.js';
 import { installed, prepare } from '../../support/simulated-mac.js';
 import { newKey, startController, startRegistry, tempFile, tempFolder } from '../../support/world.js';
@@ -41,10 +41,12 @@ test('registers only the public half with both servers, and proves it', async ()
   expect(statSync(out).mode & 0o777).toBe(0o600);
   expect(readdirSync(HOME)).toEqual(['new key.pem']);
   expect(stdout + stderr).not.toContain(rootToken);
-  expect(parsePrivateKey(readFileSync(out)).asymmetricKeyDetails.modulusLength).toBe(4096);
+  expect(parseKeyFile(readFileSync(out)).privateKey.asymmetricKeyDetails.modulusLength).toBe(4096);
   for (const { auth } of [registry, controller]) {
     const { publicKey, groups, expiresAt } = auth.keys.get('fresh');
-    expect(publicKey.export({ type: 'spki', format: 'der' })).toEqual(publicDer(parsePrivateKey(readFileSync(out))));
+    expect(publicKey.export({ type: 'spki', format: 'der' })).toEqual(
+      publicDer(parseKeyFile(readFileSync(out)).privateKey),
+    );
     expect(groups).toEqual(['a', 'b']);
     expect(Math.round((expiresAt - Date.now()) / 3_600_000)).toBe(2160);
     expect(auth.shakes).toBe(1);
@@ -168,4 +170,23 @@ describe('on an installed node', () => {
     expect(await enroll(['--registry', staging.url], {})).toEqual({ code: 78, asked: [] });
     expect(await enroll(['--registry', registry.url], {})).toEqual({ code: 0, asked: ['registry'] });
   });
+});
+
+test('an installed node needs no id, and follows its key file when that is replaced', async () => {
+  const { registry, run } = await prepare();
+  const fileOf = async (id) => {
+    const out = join(tempFolder(), 'key.pem');
+    const flags = ['--registry', registry.url, '--id', id, '--out', out, '--ttl', '90d'];
+    await run(['enroll', ...flags], { ANKA_ROOT_TOKEN: rootToken });
+    return out;
+  };
+  const ports = Object.entries((await fixedPorts()).env).flatMap((pair) => ['--set', pair.join('=')]);
+  const install = ['install', '--user', '--registry', registry.url, '--key-file', await fileOf('one'), ...ports];
+  expect(await run(install)).toMatchObject({ code: 0 });
+  const keyInUse = async () => JSON.parse((await run(['status', '--json'])).stdout).upstreams[0].keyId;
+  expect(await keyInUse()).toBe('one');
+
+  const stored = (await run(['config', 'get', 'ANKA_API_KEY_FILE'])).stdout.trim();
+  renameSync(await fileOf('two'), stored);
+  await expect.poll(keyInUse).toBe('two');
 });

@@ -5,7 +5,7 @@ import { open } from 'node:fs/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
 import { KeyCommand } from '../../../src/shared/auth/key-command.ts';
-import { formOf, parseKeyFile, parsePrivateKey } from '../../../src/shared/auth/private-key.ts';
+import { formOf, parseKeyFile } from '../../../src/shared/auth/private-key.ts';
 import { loadSettings } from '../../../src/shared/settings/settings.ts';
 import { statusOf } from '../../support/http.js';
 import { ID, KEY, pem, startPair, tempFile, tempFolder, until } from '../../support/world.js';
@@ -37,7 +37,7 @@ test.each([
   ['newlines as spaces', PEM.replaceAll('\n', ' '), 'PKCS#1 PEM'],
   ['a certificate before the key', cert + PKCS8, 'PKCS#8 PEM'],
 ])('reads a key as %s', (_, input, form) => {
-  expect(parsePrivateKey(Buffer.from(input)).equals(KEY)).toBe(true);
+  expect(parseKeyFile(Buffer.from(input)).privateKey.equals(KEY)).toBe(true);
   expect(formOf(Buffer.from(input))).toBe(form);
 });
 
@@ -61,8 +61,8 @@ test.each([
   ['nothing', ' \n', /empty/],
   ['a word', 'password', /not a private key/],
 ])('names %s, without quoting it', (_, input, message) => {
-  expect(() => parsePrivateKey(Buffer.from(input))).toThrow(message);
-  expect(() => parsePrivateKey(Buffer.from(input))).not.toThrow(/[\w+/]{24}/);
+  expect(() => parseKeyFile(Buffer.from(input))).toThrow(message);
+  expect(() => parseKeyFile(Buffer.from(input))).not.toThrow(/[\w+/]{24}/);
 });
 
 describe('the lines after a key', () => {
