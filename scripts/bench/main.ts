@@ -43,8 +43,8 @@ const { values: options } = parseArgs({
     node: { type: 'string' },
   },
 });
-/** More use up the kernel's memory for sockets, and then nothing on the machine moves. */
-const MOST_BESIDE_A_TRANSFER = 200;
+/** One account may hold only a few more connections. */
+const STALLED = 200;
 const ROUNDS = Number(options.rounds);
 if (!(ROUNDS >= 1)) throw new Error('--rounds should be at least 1');
 const isWanted = (workload: string) => new RegExp(options.only ?? '').test(workload);
@@ -146,11 +146,8 @@ async function measurePeak(
   console.error(`measuring: ${workload}`);
   const proxy = await startOurs(ground, origin);
   const endStalls = kind ? await stall(proxy, count, kind) : undefined;
-  let label = workload;
-  if (count <= MOST_BESIDE_A_TRANSFER) {
-    const { speed } = await transfer(proxy, ...further);
-    if (kind) label += `, and one more at ${speed?.toFixed(1)} GB/s`;
-  }
+  const { speed } = await transfer(proxy, ...further);
+  const label = kind ? `${workload}, and one more at ${speed?.toFixed(1)} GB/s` : workload;
   results.peaks[label] = memoryOf(proxy.child.pid, 'VmHWM');
   endStalls?.();
   await endProcess(proxy.child);
@@ -227,18 +224,14 @@ try {
   await measurePeak('a push of 20 GiB', plain.streams, [SHAPES.push, sparse]);
   await measurePeak('a stalled push of 1-byte chunks', plain.streams, [SHAPES.push, payload], 1, TINY_CHUNKS);
   const unread = stalledPull(`/${basename(payload.file)}`);
-  for (const count of [200, 2000]) {
-    await measurePeak(`${count} stalled pulls`, plain.files, [SHAPES.pull, payload], count, unread);
-    await measurePeak(`${count} stalled TLS pulls`, secure.files, [SHAPES.pull, payload], count, unread);
-    await measurePeak(
-      `${count} stalled chunked pulls`,
-      plain.streams,
-      [SHAPES['chunked pull'], payload],
-      count,
-      stalledPull(`/chunked/${GiB}`),
-    );
-    await measurePeak(`${count} stalled pushes`, plain.streams, [SHAPES.push, payload], count, STALLED_PUSH);
-  }
+  const unreadChunks = stalledPull(`/chunked/${GiB}`);
+  for (const [name, origin, shape, kind] of [
+    ['pulls', plain.files, SHAPES.pull, unread],
+    ['TLS pulls', secure.files, SHAPES.pull, unread],
+    ['chunked pulls', plain.streams, SHAPES['chunked pull'], unreadChunks],
+    ['pushes', plain.streams, SHAPES.push, STALLED_PUSH],
+  ] as const)
+    await measurePeak(`${STALLED} stalled ${name}`, origin, [shape, payload], STALLED, kind);
 
   console.log(
     `Node ${versionOf(ground.node)}, ${cpus().length} x ${cpus()[0]?.model}, ${ROUNDS} rounds: median (least-most)\n`,

@@ -1,4 +1,4 @@
-import { OURS } from './contenders.ts';
+import { FLOOR, OURS, TUNED } from './contenders.ts';
 import type { Result } from './workloads.ts';
 
 export interface Results {
@@ -53,11 +53,22 @@ export function tables(results: Results): string {
     fixed(median(values(SMALL, name, field)) - median(values(SMALL, 'direct', field)), 0);
   return [
     table(
-      ['Shape', 'GB/s', 'CPU s per GiB', 'Peak MiB'],
+      [
+        'Shape',
+        'GB/s',
+        'Speed relative to the floor',
+        'Speed relative to tuned nginx',
+        'CPU s per GiB',
+        'CPU relative to tuned nginx',
+        'Peak MiB',
+      ],
       shapes.map((shape) => [
         shape,
-        spread(values(shape, OURS, 'speed')),
+        fixed(median(values(shape, OURS, 'speed'))),
+        spread(ratios(shape, OURS, FLOOR)),
+        spread(ratios(shape, OURS, TUNED)),
         fixed(median(values(shape, OURS, 'cpu'))),
+        fixed(median(ratios(shape, OURS, TUNED, 'cpu'))),
         fixed(peaks[shape], 0),
       ]),
     ),
