@@ -72,7 +72,12 @@ async function flood({ uid, kinds, urls }: { uid: number; kinds: FloodName[]; ur
       const { start, repeat, reads }: Flood = FLOODS[kind];
       const [first, again] = [Buffer.from(start?.(listener) ?? ''), Buffer.from(repeat?.(listener) ?? '')];
       const count = (EXCESS * LIMITS.connectionShares[listener]) / kinds.length;
-      for (let index = 0; index < count; index++) sockets.push(connect(new URL(url), first, again, reads));
+      const opening = Buffer.concat([first, again]);
+      for (let index = 0; index < count; index++) {
+        // If all went on sending, they would use up the kernel's memory for sockets, and nothing on the machine would move.
+        const goesOn = index < count / EXCESS;
+        sockets.push(connect(new URL(url), opening, goesOn ? again : Buffer.alloc(0), reads));
+      }
     }
   }
   await Promise.allSettled(sockets.map((socket) => once(socket, 'connect')));

@@ -66,6 +66,7 @@ export class Listener {
     this.#places = new Places({
       ...options,
       serve: (place) => this.#serve(place),
+      moved: (place) => this.#clients.get(place)?.wire.resumeIfWanted(),
       turnAway: (place, failure) => this.#turnAway(place, failure),
     });
     // This server never listens, and only parses the streams that it is handed.
@@ -120,8 +121,6 @@ export class Listener {
       allowHalfOpen: true,
       noDelay: true,
       pauseOnConnect: true,
-      // A socket that is paused then reads no further ahead than one chunk.
-      highWaterMark: 1,
       keepAlive: true,
       keepAliveInitialDelay: CLIENT_KEEP_ALIVE_MS,
     };

@@ -11,6 +11,8 @@ const LOOK_UP_FROM = 32;
 class Party {
   readonly places = new Set<Place>();
   readonly time = new TimeShare();
+  /** This is kept, because a flood needs it thousands of times a second. */
+  refusal?: Failure;
 
   constructor(readonly name: string) {}
 }
@@ -26,6 +28,8 @@ export interface PlacesOptions {
   share: number;
   callers: Callers;
   serve(place: Place): void;
+  /** A connection that is being served has another party now. */
+  moved(place: Place): void;
   turnAway(place: Place, failure: Failure): void;
 }
 
@@ -49,7 +53,8 @@ export class Places {
     if (this.#unidentified.places.size < this.#options.share) this.#join(place, this.#unidentified);
 
     this.#notLookedUp.add(place);
-    if (place.party && this.#notLookedUp.size < LOOK_UP_FROM) return;
+    const isCrowded = !place.party || this.#notLookedUp.size >= LOOK_UP_FROM || this.#unidentified.time.isInDebt;
+    if (!isCrowded) return;
     for (const each of this.#notLookedUp) void this.#lookUp(each);
     this.#notLookedUp.clear();
   }
@@ -72,7 +77,10 @@ export class Places {
   #whyFull(party: Party, origin: Origin): Failure | undefined {
     const isTrusted = origin.kind === 'local' && (origin.uid === 0 || origin.uid === process.geteuid?.());
     const share = isTrusted ? LIMITS.connectionsPerListener : this.#options.share;
-    if (party.places.size >= share) return overloaded(`more than ${share} connections are open from ${party.name}`);
+    if (party.places.size >= share) {
+      party.refusal ??= overloaded(`more than ${share} connections are open from ${party.name}`);
+      return party.refusal;
+    }
     if (isTrusted) return undefined;
     const total = [...this.#parties.values()].reduce((sum, { places }) => sum + places.size, 0);
     return total < LIMITS.connectionsPerListener
@@ -86,6 +94,7 @@ export class Places {
     place.party = party;
     party.places.add(place);
     if (wasWaiting) this.#options.serve(place);
+    else this.#options.moved(place);
   }
 
   #leave(place: Place): void {

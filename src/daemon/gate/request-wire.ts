@@ -1,11 +1,16 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { Failure } from '../../shared/failure.ts';
-import { LIMITS } from '../../shared/limits.ts';
+import { KiB, LIMITS } from '../../shared/limits.ts';
 import { Wire } from '../../shared/net/wire.ts';
+import { readIntoOwnBuffers } from '../../shared/node-internals/own-buffers.ts';
 import { formatBytes, formatDuration } from '../../shared/units.ts';
 import type { TimeShare } from './time-share.ts';
 
+/** Parsing this much takes milliseconds, if it is made of the smallest chunks. */
+const MOST_PARSED_AT_ONCE = 16 * KiB;
+
+const NOTHING = Buffer.alloc(0);
 const LINE_FEED = 0x0a;
 const BLANK_LINE = Buffer.from('\n\r\n');
 
@@ -22,7 +27,7 @@ export interface RequestWireOptions {
 export class RequestWire extends Wire {
   readonly #options: RequestWireOptions;
   /** What has been read from the socket, and may not be passed on yet. Reading pauses while there is any. */
-  readonly #held: Buffer[] = [];
+  #held: Buffer = NOTHING;
   #state: 'reading head' | 'serving' | 'answered' | 'stopped' = 'reading head';
   #headBytes = 0;
   #headTimer?: NodeJS.Timeout;
@@ -30,7 +35,7 @@ export class RequestWire extends Wire {
   #bodyBytesLeft = 0;
 
   constructor(socket: Socket, options: RequestWireOptions) {
-    super(socket);
+    super((onread) => readIntoOwnBuffers(socket, onread));
     this.#options = options;
     this.#startHeadTimer();
     this.socket.once('close', () => this.stop());
@@ -57,8 +62,8 @@ export class RequestWire extends Wire {
   }
 
   protected override take(chunk: Buffer): void {
-    const rest = this.#held.length > 0 ? chunk : this.#passOn(chunk);
-    if (rest.length > 0) this.#held.push(Buffer.from(rest));
+    const rest = this.#passOn(chunk);
+    if (rest.length > 0) this.#held = Buffer.from(rest);
   }
 
   protected override wantsMore(): boolean {
@@ -68,11 +73,8 @@ export class RequestWire extends Wire {
   }
 
   readonly #passHeldOn = (): void => {
-    const [first] = this.#held;
-    if (!first) return;
-    const rest = this.#passOn(first);
-    if (rest.length > 0) this.#held[0] = rest;
-    else this.#held.shift();
+    const rest = this.#passOn(this.#held);
+    this.#held = rest.length > 0 ? rest : NOTHING;
     this.resumeIfWanted();
   };
 
@@ -136,6 +138,7 @@ function lengthToBlankLine(bytes: Buffer): number {
   // The blank line may have begun in the previous chunk.
   if (bytes[0] === LINE_FEED) return 1;
   if (bytes[1] === LINE_FEED) return 2;
-  const start = bytes.indexOf(BLANK_LINE);
-  return start < 0 ? bytes.length : start + BLANK_LINE.length;
+  const piece = bytes.subarray(0, MOST_PARSED_AT_ONCE);
+  const start = piece.indexOf(BLANK_LINE);
+  return start < 0 ? piece.length : start + BLANK_LINE.length;
 }

@@ -3,7 +3,7 @@ const SLICE_MS = 2;
 /** A port accepts one connection in each turn. So while connections arrive, turns are kept short to reach the last of them. */
 const SHORT_SLICE_MS = 0.05;
 /** The most of an overrun that is made up for. A longer one was probably a pause of the whole process. */
-const MOST_DEBT_MS = 5;
+const MOST_DEBT_MS = 20;
 /** Added to each piece of work, for the system calls around it, which cannot be timed. */
 const OVERHEAD_MS = 0.02;
 
@@ -23,6 +23,11 @@ export class TimeShare {
 
   get isSpent(): boolean {
     return this.#leftMs <= 0;
+  }
+
+  /** True if it has run over by more than a whole slice, which ordinary requests do not cause. */
+  get isInDebt(): boolean {
+    return this.#leftMs < -SLICE_MS;
   }
 
   charge(ms: number): void {

@@ -5,12 +5,12 @@ import { LIMITS } from '../limits.ts';
 import { unmapped } from '../net/addresses.ts';
 import { spawnConfined } from '../os/rights.ts';
 import { formatDuration } from '../units.ts';
-import { linuxTableReader, macTableReader, type SocketRow, type TableReader } from './socket-table.ts';
+import { linuxTableReader, macTableReader, type PortFilter, type SocketRow, type TableReader } from './socket-table.ts';
 
 interface Table {
   program: string;
   args: string[];
-  reader(remotePorts: Set<number>): TableReader;
+  reader(isWanted: PortFilter): TableReader;
 }
 
 /** Linux gives its table a page at a time. Read from here, each page would wait for a turn of the event loop, so `cat` reads it. */
@@ -51,37 +51,51 @@ export class SocketOwners {
 }
 
 async function findOwners(connections: Ends[]): Promise<(number | undefined)[]> {
-  const ports = new Set(connections.map(({ localPort = 0 }) => localPort));
-  const uids = new Map(connections.map((ends) => [nameOf(otherEnd(ends)), new Set<number>()]));
+  const callerPorts = new Set(connections.map(({ remotePort }) => remotePort));
+  const names = connections.map((ends) => nameOf(otherEnd(ends)));
+  const owners = new Map<string, number | undefined>();
   for (const table of TABLES) {
-    for await (const row of rowsOf(table, ports)) uids.get(nameOf(row))?.add(row.uid);
-    if ([...uids.values()].every(({ size }) => size > 0)) break;
+    await readTable(
+      table,
+      (localPort) => callerPorts.has(localPort),
+      (row) => {
+        const name = nameOf(row);
+        const isDisputed = owners.has(name) && owners.get(name) !== row.uid;
+        owners.set(name, isDisputed ? undefined : row.uid);
+      },
+    );
+    if (names.every((name) => owners.has(name))) break;
   }
-  return connections.map((ends) => {
-    const [uid, rival] = uids.get(nameOf(otherEnd(ends))) ?? [];
-    return rival === undefined ? uid : undefined;
-  });
+  return names.map((name) => owners.get(name));
 }
 
 /** The accounts that are connected to a port of this machine. */
 export async function uidsConnectedTo(port: number): Promise<Set<number>> {
   const uids = new Set<number>();
   for (const table of TABLES) {
-    for await (const { uid, localAddress, remoteAddress } of rowsOf(table, new Set([port]))) {
-      if (localAddress === remoteAddress) uids.add(uid);
-    }
+    await readTable(
+      table,
+      (_, remotePort) => remotePort === port,
+      ({ uid, localAddress, remoteAddress }) => {
+        if (localAddress === remoteAddress) uids.add(uid);
+      },
+    );
   }
   return uids;
 }
 
-async function* rowsOf({ program, args, reader }: Table, remotePorts: Set<number>): AsyncGenerator<SocketRow> {
+async function readTable(
+  { program, args, reader }: Table,
+  isWanted: PortFilter,
+  onRow: (row: SocketRow) => void,
+): Promise<void> {
   const options = { env: {}, timeout: LIMITS.lookUpMs, killSignal: 'SIGKILL' } as const;
   const child = spawnConfined((identity) =>
     spawn(program, args, { ...options, ...identity, stdio: ['ignore', 'pipe', 'ignore'] }),
   );
   await once(child, 'spawn');
-  const read = reader(remotePorts);
-  for await (const chunk of child.stdout) yield* read(chunk);
+  const read = reader(isWanted);
+  for await (const chunk of child.stdout) read(chunk).forEach(onRow);
   if (child.killed) throw new Error(`the table of sockets was not read within ${formatDuration(LIMITS.lookUpMs)}`);
 }
 

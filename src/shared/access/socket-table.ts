@@ -1,6 +1,6 @@
 // The kernel's table of TCP sockets, as Linux and macOS print it. It is read chunk by chunk, because any account can make it long.
 
-import { isIPv4, SocketAddress } from 'node:net';
+import { SocketAddress } from 'node:net';
 import { unmapped } from '../net/addresses.ts';
 
 /** One end of a connection. */
@@ -13,13 +13,16 @@ export interface SocketRow {
   uid: number;
 }
 
-/** Takes the table's next bytes, and gives the rows that they complete. Only rows with a wanted remote port are decoded. */
+/** Only the rows with wanted ports are decoded. */
+export type PortFilter = (localPort: number, remotePort: number) => boolean;
+
+/** Takes the table's next bytes, and gives the rows that they complete. */
 export type TableReader = (chunk: Buffer) => SocketRow[];
 
-const LINUX_ROW = /^ *\d+: (\w+):(\w{4}) (\w+):(\w{4})(?: +\S+){4} +(\d+) +\d+ +(\d+) /gm;
+const LINUX_PORTS = /: \w+:(\w{4}) \w+:(\w{4}) .*/g;
 
 /** Reads `/proc/net/tcp` or `/proc/net/tcp6`. */
-export function linuxTableReader(remotePorts: Set<number>): TableReader {
+export function linuxTableReader(isWanted: PortFilter): TableReader {
   let unfinishedLine = '';
   return (chunk) => {
     const text = unfinishedLine + chunk.toString('latin1');
@@ -27,15 +30,18 @@ export function linuxTableReader(remotePorts: Set<number>): TableReader {
     unfinishedLine = text.slice(end);
 
     const rows: SocketRow[] = [];
-    for (const match of text.slice(0, end).matchAll(LINUX_ROW)) {
-      const [, local = '', localPort, remote = '', remotePort, uid, inode] = match;
+    for (const [line, localHex = '', remoteHex = ''] of text.slice(0, end).matchAll(LINUX_PORTS)) {
+      const localPort = Number.parseInt(localHex, 16);
+      const remotePort = Number.parseInt(remoteHex, 16);
+      if (!isWanted(localPort, remotePort)) continue;
+      const [, local = '', remote = '', _state, _queues, _timer, _retries, uid, _probes, inode] = line.split(/ +/);
       // A socket that its program has closed has no inode, and may be listed as root's.
-      if (inode === '0' || !remotePorts.has(Number(`0x${remotePort}`))) continue;
+      if (!inode || inode === '0') continue;
       rows.push({
         localAddress: linuxAddress(local),
-        localPort: Number(`0x${localPort}`),
+        localPort,
         remoteAddress: linuxAddress(remote),
-        remotePort: Number(`0x${remotePort}`),
+        remotePort,
         uid: Number(uid),
       });
     }
@@ -44,7 +50,7 @@ export function linuxTableReader(remotePorts: Set<number>): TableReader {
 }
 
 /** Linux prints an address as 32-bit words in the byte order of the processor, which is little-endian on x64 and arm64. */
-const linuxAddress = (hex: string) => addressOf(Buffer.from(hex, 'hex').swap32());
+const linuxAddress = (end: string) => addressOf(Buffer.from(end.slice(0, end.indexOf(':')), 'hex').swap32());
 
 // The offsets are those of `xinpcb_n` and `xsocket_n` in xnu, whose fields are packed to 4 bytes.
 const MAC_HEADER_BYTES = 24;
@@ -56,7 +62,7 @@ const IPV4_FLAG = 0x1;
 const TCP = 6;
 
 /** Reads what `sysctl -b net.inet.tcp.pcblist_n` prints. A socket is a record of its addresses, and then one with its owner. */
-export function macTableReader(remotePorts: Set<number>): TableReader {
+export function macTableReader(isWanted: PortFilter): TableReader {
   let unread = Buffer.alloc(0);
   let offset = MAC_HEADER_BYTES;
   let addresses: Buffer | undefined;
@@ -72,7 +78,7 @@ export function macTableReader(remotePorts: Set<number>): TableReader {
       const kind = record.readUInt32LE(RECORD.kind);
       if (kind === ADDRESSES.kind) addresses = record;
       if (kind === OWNER.kind) {
-        const row = addresses && macRow(addresses, record, remotePorts);
+        const row = addresses && macRow(addresses, record, isWanted);
         if (row) rows.push(row);
         addresses = undefined;
       }
@@ -85,18 +91,19 @@ export function macTableReader(remotePorts: Set<number>): TableReader {
   };
 }
 
-function macRow(addresses: Buffer, owner: Buffer, remotePorts: Set<number>): SocketRow | undefined {
+function macRow(addresses: Buffer, owner: Buffer, isWanted: PortFilter): SocketRow | undefined {
   if (addresses.length < ADDRESSES.leastBytes || owner.length < OWNER.leastBytes) return undefined;
+  const localPort = addresses.readUInt16BE(ADDRESSES.localPort);
   const remotePort = addresses.readUInt16BE(ADDRESSES.remotePort);
   // For a socket that has gone, the kernel leaves the owner's record full of zeros, which would read as root.
-  if (!remotePorts.has(remotePort) || owner.readUInt32LE(OWNER.protocol) !== TCP) return undefined;
+  if (!isWanted(localPort, remotePort) || owner.readUInt32LE(OWNER.protocol) !== TCP) return undefined;
 
   // An IPv4 address takes the last 4 of the 16 bytes.
   const skippedBytes = addresses.readUInt8(ADDRESSES.flags) & IPV4_FLAG ? 12 : 0;
   const addressAt = (start: number) => addressOf(addresses.subarray(start + skippedBytes, start + 16));
   return {
     localAddress: addressAt(ADDRESSES.local),
-    localPort: addresses.readUInt16BE(ADDRESSES.localPort),
+    localPort,
     remoteAddress: addressAt(ADDRESSES.remote),
     remotePort,
     uid: owner.readUInt32LE(OWNER.uid),
@@ -105,8 +112,7 @@ function macRow(addresses: Buffer, owner: Buffer, remotePorts: Set<number>): Soc
 
 /** Spells an address as Node does, and a mapped IPv4 address as a plain one. */
 function addressOf(bytes: Buffer): string {
-  const dotted = bytes.join('.');
-  if (isIPv4(dotted)) return dotted;
+  if (bytes.length === 4) return bytes.join('.');
   const groups = bytes.toString('hex').replace(/.{4}(?=.)/g, '$&:');
   return unmapped(new SocketAddress({ address: groups, family: 'ipv6' }).address);
 }

@@ -62,7 +62,7 @@ function linuxLine({ localAddress, localPort, remoteAddress, remotePort, uid }, 
 const linuxTable = (lines) => Buffer.from(`  sl  local_address rem_address   st tx_queue rx_queue\n${lines.join('')}`);
 
 function read(reader, table, chunkBytes = 4096) {
-  const next = reader(new Set([PORT]));
+  const next = reader((_, remotePort) => remotePort === PORT);
   const found = [];
   for (let at = 0; at < table.length; at += chunkBytes) found.push(...next(table.subarray(at, at + chunkBytes)));
   return found;
