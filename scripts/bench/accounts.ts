@@ -31,6 +31,7 @@ const LOOK_UPS = 100;
 const OTHER_SOCKETS = 20_000;
 const LARGE_BYTES = 64 * MiB;
 const PAUSE_MS = 50;
+const PATIENCE_MS = 10 * SECOND;
 
 /** Holds half as many connections to itself as it is told, and so that many sockets. */
 const SOCKET_HOLDER = `
@@ -48,7 +49,7 @@ const origin = new URL(`http://127.0.0.1:${await freePort()}`);
 async function timeRequest(url: string): Promise<number> {
   const startedAt = performance.now();
   try {
-    const reply = await open(url, { agent: false });
+    const reply = await open(url, { agent: false, signal: AbortSignal.timeout(PATIENCE_MS) });
     await finished(reply.resume());
     return reply.statusCode === 200 ? performance.now() - startedAt : Infinity;
   } catch {

@@ -4,6 +4,7 @@ import { Failure } from '../../shared/failure.ts';
 import { KiB, LIMITS } from '../../shared/limits.ts';
 import { Wire } from '../../shared/net/wire.ts';
 import { readIntoOwnBuffers } from '../../shared/node-internals/own-buffers.ts';
+import type { Done } from '../../shared/node-internals/parser-stream.ts';
 import { formatBytes, formatDuration } from '../../shared/units.ts';
 import type { TimeShare } from './time-share.ts';
 
@@ -15,7 +16,7 @@ const LINE_FEED = 0x0a;
 const BLANK_LINE = Buffer.from('\n\r\n');
 
 export interface RequestWireOptions {
-  /** The share that the reading is charged to. It changes when the caller has been looked up. */
+  /** The share that reading and writing are charged to. It changes when the caller has been looked up. */
   time(): TimeShare;
   onBadHead(failure: Failure): void;
 }
@@ -59,6 +60,14 @@ export class RequestWire extends Wire {
   stop(): void {
     this.#state = 'stopped';
     this.#stopHeadTimer();
+  }
+
+  /** Answers are charged too, and the next part of one waits until the caller has time left. */
+  override pace(write: (done: Done) => void, done: Done): void {
+    const time = this.#options.time();
+    const startedAt = performance.now();
+    write((error) => (time.isSpent ? time.wait(() => done(error)) : done(error)));
+    time.charge(performance.now() - startedAt);
   }
 
   protected override take(chunk: Buffer): void {

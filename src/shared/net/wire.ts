@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { LIMITS } from '../limits.ts';
-import { ParserStream } from '../node-internals/parser-stream.ts';
+import { type Done, ParserStream } from '../node-internals/parser-stream.ts';
 import { IncomingBody } from './incoming-body.ts';
 import { SMALL_READ_BYTES } from './read-memory.ts';
 import type { Sink } from './sink.ts';
@@ -112,6 +112,10 @@ export class Wire extends EventEmitter<Events> {
       if (isPeerSending) this.destroyAfter(LIMITS.lingerMs);
       else this.socket.destroy();
     });
+  }
+
+  pace(write: (done: Done) => void, done: Done): void {
+    write(done);
   }
 
   destroyAfter(ms: number): void {

@@ -12,6 +12,8 @@ interface Owner {
   readonly socket: Socket;
   /** Called when the parser has taken bytes that were waiting for it. */
   resumeIfWanted(): void;
+  /** Has to call `write` at once. It may put off `done`, which holds up the next write. */
+  pace(write: (done: Done) => void, done: Done): void;
   /** Called when `node:http` has sent its last reply on this connection. */
   finish(): void;
 }
@@ -60,12 +62,12 @@ export class ParserStream extends Duplex {
   }
 
   override _write(chunk: Chunk, _encoding: string, done: Done): void {
-    this.#send([chunk], done);
+    this.#owner?.pace((sent) => this.#send([chunk], sent), done);
   }
 
   override _writev(writes: { chunk: Chunk }[], done: Done): void {
     const chunks = writes.map(({ chunk }) => chunk);
-    this.#send(chunks, done);
+    this.#owner?.pace((sent) => this.#send(chunks, sent), done);
   }
 
   override _final(done: Done): void {
