@@ -111,9 +111,9 @@ test.each([true, false])(
     const { registry, proxy, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '30s' });
     await registry.stop();
     const client = await connectRaw(url);
-    const head = `PUT ${LAYERS}/x HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${(1.1 * MiB) | 0}\r\n\r\n`;
-    await new Promise((resolve) => client.socket.write(head + 'x'.repeat(1.1 * MiB), resolve));
-    await until(() => proxy.sidecar.health().transfers[0]?.waitingFor);
+    const head = `PUT ${LAYERS}/x HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${3 * MiB}\r\n\r\n`;
+    client.socket.write(head + 'x'.repeat(3 * MiB));
+    await until(() => proxy.sidecar.health().transfers[0]?.bytes >= MiB);
     if (!stays) client.socket.destroy();
     await registry.start();
     await until(() => proxy.sidecar.health().activeTransfers === 0);
@@ -154,10 +154,12 @@ test.each(['Transfer-Encoding: identity\r\n\r\n', 'Transfer-Encoding: chunked\r\
   },
 );
 
+const ONE_CONNECTION = { connectionsPerListener: 1, connectionShares: { registry: 0, queue: 1, ops: 1 } };
+
 test.each(['Expect: 100-continue', 'Connection: close', 'Connection: keep-alive'])(
   'a connection is closed after an early 403, its body and a stray line (%s)',
   async (header) => {
-    const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCESS: 'pull' }, { limits: { connectionsPerListener: 1 } });
+    const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCESS: 'pull' }, { limits: ONE_CONNECTION });
     const client = await connectRaw(url, { allowHalfOpen: true });
     client.socket.write(`PUT /odd HTTP/1.1\r\nHost: localhost\r\n${header}\r\nContent-Length: ${MiB}\r\n\r\n`);
     await until(() => client.text.includes('403'));

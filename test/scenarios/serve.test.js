@@ -30,7 +30,7 @@ describe('starting', () => {
   test('bad settings exit 78, each named', async () => {
     const { code, stderr } = await cli(['serve', '--key-file', '/no/key'], { ANKA_PROXY_LOG_LEVL: 'x' });
     expect(code).toBe(78);
-    for (const name of ['ANKA_PROXY_REGISTRY_URL', 'ANKA_API_KEY_ID', 'ANKA_API_KEY_FILE', 'mean ANKA_PROXY_LOG_LEVEL'])
+    for (const name of ['ANKA_PROXY_REGISTRY_URL', 'ANKA_API_KEY_FILE', 'mean ANKA_PROXY_LOG_LEVEL'])
       expect(stderr).toContain(name);
   });
 

@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { Failure } from '../../shared/failure.ts';
 import { KiB, LIMITS } from '../../shared/limits.ts';
+import { SMALL_READ_BYTES } from '../../shared/net/socket-reader.ts';
 import { Wire } from '../../shared/net/wire.ts';
 import { readIntoOwnBuffers } from '../../shared/node-internals/own-buffers.ts';
 import type { Done } from '../../shared/node-internals/parser-stream.ts';
@@ -11,7 +12,6 @@ import type { TimeShare } from './time-share.ts';
 /** Parsing this much takes milliseconds, if it is made of the smallest chunks. */
 const MOST_PARSED_AT_ONCE = 16 * KiB;
 
-const NOTHING = Buffer.alloc(0);
 const LINE_FEED = 0x0a;
 const BLANK_LINE = Buffer.from('\n\r\n');
 
@@ -27,8 +27,8 @@ export interface RequestWireOptions {
  */
 export class RequestWire extends Wire {
   readonly #options: RequestWireOptions;
-  /** What has been read from the socket, and may not be passed on yet. Reading pauses while there is any. */
-  #held: Buffer = NOTHING;
+  /** What has been read from the socket, and may not be passed on yet. */
+  readonly #held: Buffer[] = [];
   #state: 'reading head' | 'serving' | 'answered' | 'stopped' = 'reading head';
   #headBytes = 0;
   #headTimer?: NodeJS.Timeout;
@@ -70,28 +70,46 @@ export class RequestWire extends Wire {
     time.charge(performance.now() - startedAt);
   }
 
+  override resumeIfWanted(): void {
+    if (this.#held.length > 0 && this.#canPassOn()) this.#options.time().wait(this.#passHeldOn);
+    super.resumeIfWanted();
+  }
+
   protected override take(chunk: Buffer): void {
-    const rest = this.#passOn(chunk);
-    if (rest.length > 0) this.#held = Buffer.from(rest);
+    const rest = this.#held.length > 0 ? chunk : this.#passOn(chunk);
+    if (rest.length === 0) return;
+    this.#held.push(Buffer.from(rest));
+    this.resumeIfWanted();
   }
 
   protected override wantsMore(): boolean {
-    if (this.#held.length === 0) return super.wantsMore();
-    if (this.#canPassOn()) this.#options.time().wait(this.#passHeldOn);
+    // While a request waits for its answer, one more read shows whether its client has gone.
+    if (this.#held.length > 0) return this.#held.length === 1 && this.#isWaitingForAnswer;
+    const time = this.#options.time();
+    if (this.#bodyBytesLeft <= 0 || !time.isSpent) return super.wantsMore();
+    time.wait(this.resume);
     return false;
   }
 
+  /** A large read stops at the end of the body, because what follows that would have to be held. */
+  protected override readSize(): number {
+    const bytes = super.readSize();
+    return this.#bodyBytesLeft > 0 ? Math.min(bytes, Math.max(this.#bodyBytesLeft, SMALL_READ_BYTES)) : bytes;
+  }
+
   readonly #passHeldOn = (): void => {
-    const rest = this.#passOn(this.#held);
-    this.#held = rest.length > 0 ? rest : NOTHING;
+    const [first] = this.#held;
+    const rest = first && this.#passOn(first);
+    if (rest?.length) this.#held[0] = rest;
+    else this.#held.shift();
     this.resumeIfWanted();
   };
 
-  /** Returns what has to wait. */
+  /** Returns what has to wait. A body of stated length is only copied, so what has been read of it never waits for time. */
   #passOn(bytes: Buffer): Buffer {
     const time = this.#options.time();
     let rest = bytes;
-    while (rest.length > 0 && !time.isSpent && this.#canPassOn()) {
+    while (rest.length > 0 && this.#canPassOn() && (this.#bodyBytesLeft > 0 || !time.isSpent)) {
       const startedAt = performance.now();
       const passedBytes = this.isMidBody || this.isClosing ? this.#passBodyOn(rest) : this.#passHeadOn(rest);
       rest = rest.subarray(passedBytes);
@@ -100,10 +118,13 @@ export class RequestWire extends Wire {
     return rest;
   }
 
+  get #isWaitingForAnswer(): boolean {
+    return this.#state === 'serving' && !this.isMidBody && !this.isClosing;
+  }
+
   #canPassOn(): boolean {
-    if (this.#state === 'stopped' || this.socket.readableEnded) return false;
-    const isWaitingForAnswer = this.#state === 'serving' && !this.isMidBody && !this.isClosing;
-    return !isWaitingForAnswer && super.wantsMore();
+    const hasEnded = this.#state === 'stopped' || this.socket.readableEnded;
+    return !hasEnded && !this.#isWaitingForAnswer && super.wantsMore();
   }
 
   #passBodyOn(bytes: Buffer): number {

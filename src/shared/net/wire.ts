@@ -4,9 +4,9 @@ import type { Socket } from 'node:net';
 import { LIMITS } from '../limits.ts';
 import { type Done, ParserStream } from '../node-internals/parser-stream.ts';
 import { IncomingBody } from './incoming-body.ts';
-import { SMALL_READ_BYTES } from './read-memory.ts';
+
 import type { Sink } from './sink.ts';
-import { SocketReader, type SocketSource } from './socket-reader.ts';
+import { SMALL_READ_BYTES, SocketReader, type SocketSource } from './socket-reader.ts';
 
 interface Events {
   /** Bytes have arrived that belong to no message. They are kept for the next parser. */
@@ -32,7 +32,7 @@ export class Wire extends EventEmitter<Events> {
     this.#reader = new SocketReader(source, {
       take: (chunk) => this.take(chunk),
       wantsMore: () => this.wantsMore(),
-      readSize: () => this.#arrivingBody?.sink?.readSize ?? SMALL_READ_BYTES,
+      readSize: () => this.readSize(),
     });
     this.socket = this.#reader.socket;
     this.socket.on('error', (error) => this.#parser?.destroy(error));
@@ -98,7 +98,9 @@ export class Wire extends EventEmitter<Events> {
     this.resumeIfWanted();
   }
 
-  readonly resumeIfWanted = (): void => this.#reader.resumeIfWanted();
+  resumeIfWanted(): void {
+    this.#reader.resumeIfWanted();
+  }
 
   /**
    * Closes the connection after our last message. Closing on a peer that is still sending causes a reset, which can
@@ -145,6 +147,13 @@ export class Wire extends EventEmitter<Events> {
     this.emit('surplus');
   };
 
+  /** One function for the wire's whole life, so that a set of waiters holds it only once. */
+  protected readonly resume = (): void => this.resumeIfWanted();
+
+  protected readSize(): number {
+    return this.#arrivingBody?.sink?.readSize ?? SMALL_READ_BYTES;
+  }
+
   /** Whoever holds reading up calls `resumeIfWanted` afterwards. For a sink, `whenReady` arranges that. */
   protected wantsMore(): boolean {
     if (this.#isClosing) return true;
@@ -153,7 +162,7 @@ export class Wire extends EventEmitter<Events> {
     if (!body) return true;
     if (!body.sink) return false;
     if (!body.sink.isBackedUp) return true;
-    body.sink.whenReady(this.resumeIfWanted);
+    body.sink.whenReady(this.resume);
     return false;
   }
 

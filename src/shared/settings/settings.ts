@@ -1,5 +1,6 @@
 import { hostname, networkInterfaces } from 'node:os';
-import type { Credential, Service } from '../auth/login.ts';
+import type { Credential } from '../auth/credential.ts';
+import type { Service } from '../auth/login.ts';
 import { addressOf, hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
 import type { NetworkSettings } from '../net/connector.ts';
 import type { Problem } from '../problem.ts';

@@ -1,5 +1,6 @@
 // What every command has in common: how it is defined, with whose rights it runs, and how its errors are printed.
 
+import { dirname } from 'node:path';
 import { type Command, CommanderError } from 'commander';
 import { codeOf, messageOf } from '../failure.ts';
 import { type Layout, layoutAround } from '../installation/layout.ts';
@@ -9,6 +10,7 @@ import { absolute } from '../os/paths.ts';
 import { confineTo, isConfined, isWritableByServiceAccount, restoreRootRights } from '../os/rights.ts';
 import { hideSecrets } from '../secrets.ts';
 import { SettingsError } from '../settings/settings-error.ts';
+import { shellWord } from '../text.ts';
 import { VERSION } from '../version.ts';
 import { HelpfulCommand } from './help.ts';
 import { EXIT, installation, layoutFor, UsageError } from './inputs.ts';
@@ -62,9 +64,19 @@ export function reportError(error: unknown): number {
     for (const problem of error.errors) complain(problem);
     return EXIT.settings;
   }
-  const remedy = isConfined() ? "; that path is used with the rights of the service's account" : '; use sudo';
-  complain(messageOf(error) + (codeOf(error) === 'EACCES' ? remedy : ''));
+  const message = messageOf(error);
+  complain(codeOf(error) === 'EACCES' ? `${message}; ${remedyForDenial(error as NodeJS.ErrnoException)}` : message);
   return error instanceof UsageError ? EXIT.usage : EXIT.failed;
+}
+
+function remedyForDenial({ path = '' }: NodeJS.ErrnoException): string {
+  if (isConfined()) return "that path is used with the rights of the service's account";
+  const { home, plist, logFile } = layoutFor(true);
+  const folderOfAgent = [home, dirname(plist), dirname(logFile)].find((folder) => path.startsWith(folder));
+  if (!folderOfAgent) return 'use sudo';
+  // The commands refuse sudo for a LaunchAgent.
+  const folder = shellWord(folderOfAgent);
+  return `make it this account's own again: sudo chown -R "$(id -un)" ${folder} && chmod -R u+rwX ${folder}`;
 }
 
 /** These use nothing of an installation. */

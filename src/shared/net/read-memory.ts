@@ -1,1 +1,0 @@
-export { SMALL_READ_BYTES } from './socket-reader.ts';
