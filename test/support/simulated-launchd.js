@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onTestFinished, vi } from 'vitest';
 import { LaunchdJob } from '../../src/admin/service/launchd/launchctl.ts';
-import { commandIn } from '../../src/admin/service/launchd/program.ts';
+import { commandIn } from '../../src/admin/service/launchd/plist.ts';
 import { createLogger } from '../../src/daemon/observe/log.ts';
 import { OwnInstallation } from '../../src/daemon/own-installation.ts';
 import { Reloader } from '../../src/daemon/reload.ts';

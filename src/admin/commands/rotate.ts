@@ -37,6 +37,7 @@ import {
 import { installedSources, type Request } from '../service/plan/inputs.ts';
 import { planChange } from '../service/plan/plan.ts';
 import { rotatedKeyName } from '../service/plan/stored-settings.ts';
+import { NodeRecord } from '../service/record.ts';
 import type { Reporter } from '../service/reporter.ts';
 import type { State } from '../service/state.ts';
 
@@ -94,6 +95,8 @@ async function rotate(state: State, flags: KeyFlags, options: Options): Promise<
   // A key that has its final name may have been in use, and been revoked since. So it is never registered again.
   if (entryAt(path)) {
     await refuseIfRetired(registrars, readKey(path, id));
+    if (new NodeRecord(state.layout).replacedKeyIds.includes(id))
+      throw new Error(`a later rotation has replaced ${id}; choose a new --id, or go back to it with \`config set\``);
     return change(state, request, options);
   }
 

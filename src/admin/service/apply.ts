@@ -7,10 +7,8 @@ import { entryAt, remove, rename } from '../../shared/os/files.ts';
 import { allServe, awaitHealth, hasReloaded, isSettled, type Wait } from './await-health.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { findService } from './launchd/service.ts';
+import type { Action } from './plan/plan.ts';
 import { keptAt, type Replacement, stagedAt, type Undo } from './undo.ts';
-
-/** What is done to the service. With `write only` it gets the files at its next start. */
-export type Action = 'none' | 'write only' | 'reload' | 'restart' | 'stop';
 
 /**
  * macOS keeps a port from an account other than root while another account's closed connections linger there, which

@@ -50,9 +50,10 @@ export async function withInstallation<T>(
   options: Options,
   work: (state: State) => Promise<T>,
 ): Promise<T> {
-  const unlock = entryAt(layout.home) && !options.dryRun ? await lock(layout.home) : undefined;
+  const { reporter, dryRun } = options;
+  const unlock = entryAt(layout.home) && !dryRun ? await lock(layout.home) : undefined;
   try {
-    await migrate(layout, options);
+    reporter.changed = await migrate(layout, reporter.warn, dryRun);
     await takeBackKilledChange(layout, options);
     return await work(await readState(layout));
   } finally {
@@ -96,7 +97,11 @@ async function carryOut(state: State, plan: Plan, trial: Trial, options: Options
   makeFolders(layout.home);
   const unlock = await lock(layout.home);
   try {
-    const served = plan.servers.filter((server) => isInUse(server, state.service?.health));
+    const before = state.service?.health;
+    // A server that has refused the present login already, and so still has the one before, will go on doing that.
+    const served = plan.servers.filter(
+      (server) => isInUse(server, before) && !upstreamAt(server, before)?.pendingCredentials,
+    );
     const undo = stage(state, plan, [...served, ...trial.passed]);
     const { health, problem } = await applyOrTakeBack(plan, undo, drainLeftMs, options);
     // From here on the change is final.

@@ -5,32 +5,33 @@ import type { Layout } from '../../shared/installation/layout.ts';
 import { confineToServiceOf } from '../../shared/installation/service-account.ts';
 import { contents, entryAt, holds, pathsIn, readText, remove, rename, writeExactly } from '../../shared/os/files.ts';
 import { NodeRecord } from './record.ts';
-import type { Reporter } from './reporter.ts';
 import { partsOf } from './undo.ts';
 
 /** What formats 2 to 5 wrote during a change. Formats 4 and 5 numbered the steps. */
 const TEMPORARY = /\.change-(new|old|journal|placed)(-\d+)?$/;
 
-/** The change of a killed command stays as far as it came, because the service may have run with it since. */
-export async function migrate(layout: Layout, options: { reporter: Reporter; dryRun?: boolean }): Promise<void> {
-  const { reporter, dryRun } = options;
+/**
+ * Returns whether it has changed anything. The change of a killed command stays as far as it came, because the service may
+ * have run with it since.
+ */
+export async function migrate(layout: Layout, warn: (text: string) => void, dryRun?: boolean): Promise<boolean> {
   const [previous] = homesOfFormat1(layout);
   if (entryAt(previous) && entryAt(layout.home))
-    reporter.warn(`an interrupted upgrade left an earlier key and settings in ${previous}; remove that once all works`);
+    warn(`an interrupted upgrade left an earlier key and settings in ${previous}; remove that once all works`);
   const wasMovedAside = entryAt(previous) && !entryAt(layout.home);
-  if (!wasMovedAside && temporaryFiles(layout).length === 0) return;
+  if (!wasMovedAside && temporaryFiles(layout).length === 0) return false;
   if (dryRun) {
-    reporter.warn('the temporary files of an earlier command would be removed first');
-    return;
+    warn('the temporary files of an earlier command would be removed first');
+    return false;
   }
 
-  reporter.changed = true;
   if (wasMovedAside) rename(previous, layout.home);
   completeFolders(layout);
   await confineToServiceOf(layout);
   restoreEditedSettings(layout);
   for (const path of temporaryFiles(layout)) remove(path);
-  reporter.warn('removed the temporary files of an earlier command; what it had changed stays');
+  warn('removed the temporary files of an earlier command; what it had changed stays');
+  return true;
 }
 
 /** Format 1 built a whole new installation beside the old one, and then moved the old one aside. */

@@ -4,8 +4,8 @@ import { MINUTE } from '../../shared/limits.ts';
 import { readText } from '../../shared/os/files.ts';
 import type { Address } from '../../shared/settings/values.ts';
 import { readHealthAt } from '../health-client.ts';
-import type { Action } from './apply.ts';
 import { stopTimeoutMs } from './launchd/plist.ts';
+import type { Action } from './plan/plan.ts';
 import type { Reporter } from './reporter.ts';
 import type { State } from './state.ts';
 

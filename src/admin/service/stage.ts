@@ -17,7 +17,7 @@ import {
 import { asRootIfSafe, asServiceAccount } from '../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { VERSION } from '../../shared/version.ts';
-import { nodeIn } from './launchd/program.ts';
+import { nodeIn } from './launchd/plist.ts';
 import type { Plan } from './plan/plan.ts';
 import type { Server } from './servers.ts';
 import type { State } from './state.ts';

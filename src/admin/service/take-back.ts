@@ -6,15 +6,16 @@ import { confineToServiceOf } from '../../shared/installation/service-account.ts
 import { SECOND } from '../../shared/limits.ts';
 import { contents, copyEntry, entryAt, holds, rename, unlessDiskIsFull, writeExactly } from '../../shared/os/files.ts';
 import { loadSettings } from '../../shared/settings/settings.ts';
-import { type Action, apply } from './apply.ts';
-import { awaitHealth, isSettled } from './await-health.ts';
+import { apply } from './apply.ts';
+import { allServe, awaitHealth, isSettled } from './await-health.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { compareWithSettingsFile, findService } from './launchd/service.ts';
 import { installedSources } from './plan/inputs.ts';
+import type { Action } from './plan/plan.ts';
 import { awaitQuietMoment, type Patience } from './quiet.ts';
 import { NodeRecord } from './record.ts';
 import type { Reporter } from './reporter.ts';
-import { isInUse, serversOf, usesLogin } from './servers.ts';
+import { serversOf } from './servers.ts';
 import { readState, removeUnusedPrograms, type State } from './state.ts';
 import { tryLogin } from './trial.ts';
 import { discardUndo, isComplete, isUntouched, keptAt, leftoversIn, readUndo, type Undo } from './undo.ts';
@@ -113,18 +114,20 @@ export async function takeBackKilledChange(
  * The service runs the files on disk, and serves wherever it has to and can. Months may have passed, so a server that
  * fails a trial too, as in an outage or once the key has expired, does not count against the change.
  */
-async function isWorking(layout: Layout, { mustServe }: Undo): Promise<boolean> {
+async function isWorking(layout: Layout, { files, mustServe }: Undo): Promise<boolean> {
   const job = await new LaunchdJob(layout).inspect().catch(() => undefined);
   if (!job) return true;
   await awaitHealth({ layout, waitMs: SETTLE_MS, endsWithProcess: true }, isSettled).catch(() => {});
   const { service } = await readState(layout);
-  if (!service?.runsInstalledProgram || compareWithSettingsFile(layout, service.health) === 'edited') return false;
+  if (!service?.runsInstalledProgram) return false;
+  const changesSettings = files.some(({ path }) => path === layout.settings || path === layout.privateDir);
+  if (changesSettings && compareWithSettingsFile(layout, service.health) === 'edited') return false;
 
   const settings = await loadSettings(installedSources(layout)).catch(() => undefined);
   if (!settings) return true;
   for (const server of serversOf(settings, new NodeRecord(layout).digestKey)) {
-    const serves = isInUse(server, service.health) && usesLogin(server, service.health);
-    if (mustServe.includes(server.name) && !serves && !(await tryLogin(server, settings))) return false;
+    const lacksServer = mustServe.includes(server.name) && allServe([server.name])(service.health);
+    if (lacksServer && !(await tryLogin(server, settings))) return false;
   }
   return true;
 }

@@ -50,9 +50,10 @@ function serversToTry(state: State, plan: Plan): Server[] {
   // A first `install --no-start` prepares a disk image, perhaps where no server can be reached.
   if (plan.isUntriable || (mode === 'install, no start' && plan.isFirstInstallation)) return [];
   if (isProgramNew(state, plan)) return servers;
-  // A restart loses the key that a command gave, and nobody knows what that command prints now.
+  const health = state.service?.health;
+  // A restart loses the key in use, which may not be the one that a command prints now, or that the file holds.
   const mayGetOtherKey = (server: Server) =>
-    action === 'restart' && server.hasKeyCommand && isInUse(server, state.service?.health);
+    action === 'restart' && isInUse(server, health) && (server.hasKeyCommand || !usesLogin(server, health));
   return servers.filter(
     (server) => isUrlNew(server, state, plan) || isLoginNew(server, state, plan) || mayGetOtherKey(server),
   );
@@ -68,8 +69,10 @@ function isUrlNew(server: Server, { service }: State, { installed }: Plan): bool
 }
 
 function isLoginNew(server: Server, { service }: State, { servers, record, changesLogin, action }: Plan): boolean {
-  if (service?.health.inForce?.logins) return !usesLogin(server, service.health);
-  // Without a service to ask, the record shows whether someone has edited the login that is about to start.
+  if (usesLogin(server, service?.health)) return false;
+  const inForce = service?.health.inForce?.logins;
+  if (inForce && inForce[server.service] !== server.loginDigest) return true;
+  // The service is stopped, or has not moved to this login here. The record shows whether it has passed a trial before.
   const hasWorked = servers.some((other) => other.service === server.service && record.hasWorked(other));
   return changesLogin || (action !== 'write only' && !hasWorked);
 }

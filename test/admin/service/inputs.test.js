@@ -111,6 +111,15 @@ describe('the first line of a provisioning script', () => {
 });
 
 describe('rotate', () => {
+  test('cannot be repeated once a later one has replaced its key', async () => {
+    const mac = await installed();
+    await rotate(mac, 'second');
+    expect((await rotate(mac, 'second')).stdout).toContain('Nothing to change');
+    await rotate(mac, 'third');
+    expect(await rotate(mac, 'second')).toMatchObject(failsWith(/a later rotation has replaced second/));
+    expect(await keyIdOf(mac)).toBe('third');
+  });
+
   test('leaves a key that a command supplies in its store', async () => {
     const mac = await installed();
     await mac.run(['config', 'set', `ANKA_API_KEY_COMMAND=cat ${tempFile(pem(KEY))}`]);

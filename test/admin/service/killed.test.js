@@ -75,6 +75,15 @@ test('a change stays once the service has served with it, even if its key is rev
   expect(mac.settings()).toBe(stored);
 });
 
+test('an upgrade that works stays, although the settings have been edited since', async () => {
+  const { install, run, launchd, layout } = await installed();
+  await install([], {}, { ...release(), killAt: (path) => path === layout.undo && launchd.calls.includes('bootout') });
+  const program = readlinkSync(layout.program);
+  appendFileSync(layout.settings, 'ANKA_PROXY_LOG_LEVEL=warn\n');
+  expect(await run(['reload'])).toMatchObject({ code: 0, stderr: expect.stringContaining('had changed stays') });
+  expect(readlinkSync(layout.program)).toBe(program);
+});
+
 test('a change stays once its files have been edited', async () => {
   const mac = await installed();
   await mac.run(['config', 'set', ...nextSettings(mac)], {}, BEFORE_THE_SERVICE_IS_TOLD);

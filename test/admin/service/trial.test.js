@@ -141,6 +141,9 @@ describe('try first', () => {
     await controller.start();
     await replica.stop();
     expect((await useNext()).code).toBe(0);
+    // The replica has not taken the new key yet, but that key is no longer new.
+    expect((await run(['config', 'set', 'ANKA_PROXY_REGISTRY_ACCESS=pull'])).code).toBe(0);
+    expect((await run(['restart'])).code).toBe(0);
   });
 
   test('a restart is refused while the key command fails, but another change is not', async () => {

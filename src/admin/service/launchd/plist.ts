@@ -1,4 +1,4 @@
-import { build } from 'plist';
+import { build, parse } from 'plist';
 import { LABEL, type Layout } from '../../../shared/installation/layout.ts';
 import { SECOND } from '../../../shared/limits.ts';
 
@@ -62,3 +62,14 @@ export function stopTimeoutMs(plist: string): number {
 function exitTimeoutSeconds(drainMs: number): number {
   return Math.ceil((drainMs + EXIT_MARGIN_MS) / 1000);
 }
+
+/** The program and the arguments of a plist's job, or none if it cannot be read. */
+export function commandIn(plist: string): string[] {
+  try {
+    return (parse(plist) as { ProgramArguments?: string[] }).ProgramArguments ?? [];
+  } catch {
+    return [];
+  }
+}
+
+export const nodeIn = (plist: string): string | undefined => commandIn(plist)[0];

@@ -1,6 +1,5 @@
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { parse } from 'plist';
 import type { Layout } from '../../../shared/installation/layout.ts';
 import { parseObject } from '../../../shared/net/envelope.ts';
 import { contents, holds, readFile, readText, type Tree } from '../../../shared/os/files.ts';
@@ -71,19 +70,9 @@ export function versionInManifest({ program }: Layout): string | undefined {
   return typeof version === 'string' ? version : undefined;
 }
 
-/** The program and the arguments of a plist's job, or none if it cannot be read. */
-export function commandIn(plist: string): string[] {
-  try {
-    return (parse(plist) as { ProgramArguments?: string[] }).ProgramArguments ?? [];
-  } catch {
-    return [];
-  }
-}
-
-export const nodeIn = (plist: string): string | undefined => commandIn(plist)[0];
-
 /** Homebrew deletes a version's folder at the next upgrade, and keeps a link to the current one under opt/. */
 export function stableNodePath(node: string): string {
   const link = node.replace(/\/Cellar\/([^/]+)\/[^/]+\//, '/opt/$1/');
   return existsSync(link) ? link : node;
 }
+export { commandIn } from './plist.ts';

@@ -8,7 +8,6 @@ import { entryAt, holds, readText, type Tree } from '../../../shared/os/files.ts
 import type { Problem } from '../../../shared/problem.ts';
 import { LOGIN_SETTINGS, type Name } from '../../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../../shared/settings/settings.ts';
-import type { Action } from '../apply.ts';
 import { buildPlist, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
 import { isInstalled, planProgram, thisProgram } from '../launchd/program.ts';
 import { type Link, planLinks } from '../links.ts';
@@ -19,6 +18,9 @@ import { listDifferences, unusedFiles } from './differences.ts';
 import { type Inputs, isChosenByServiceAccount, type Request, readInputs } from './inputs.ts';
 import { planStoredSettings, type Stored } from './stored-settings.ts';
 import { collectWarnings, refuseReplacedKey, refuseToReplaceLinks, refuseUnfitSettings } from './validation.ts';
+
+/** What is done to the service. With `write only` it gets the files at its next start. */
+export type Action = 'none' | 'write only' | 'reload' | 'restart' | 'stop';
 
 /** The installation's files as they are to be. */
 interface Files {
