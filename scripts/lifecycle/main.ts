@@ -10,7 +10,7 @@ import { homedir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { readHealth } from '../../src/admin/health-client.ts';
-import { linksOf } from '../../src/admin/service/links.ts';
+import { linksOf } from '../../src/admin/service/installed/links.ts';
 import { call } from '../../src/demo/sandbox/client.ts';
 import { SandboxController } from '../../src/demo/sandbox/controller.ts';
 import { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';

@@ -20,7 +20,7 @@ import { promisify } from 'node:util';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
 import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { layOut, packageCommands } from '../../scripts/lib/packaging.ts';
-import { linksOf } from '../../src/admin/service/links.ts';
+import { linksOf } from '../../src/admin/service/installed/links.ts';
 import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { formatSettingsFile } from '../../src/shared/settings/settings-file.ts';
 import { VERSION } from '../../src/shared/version.ts';

@@ -4,7 +4,7 @@ import crypto from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
-import * as programs from '../../src/admin/service/launchd/program.ts';
+import * as programs from '../../src/admin/service/installed/program.ts';
 import { defineProgram } from '../../src/cli.ts';
 import { layoutOf } from '../../src/shared/installation/layout.ts';
 import * as files from '../../src/shared/os/files.ts';

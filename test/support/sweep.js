@@ -15,7 +15,7 @@ import { parse } from 'plist';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/lib/ports.ts';
 import { endProcess } from '../../scripts/lib/programs.ts';
-import { keptAt, stagedAt } from '../../src/admin/service/undo.ts';
+import { keptAt, stagedAt } from '../../src/admin/service/installed/undo.ts';
 import { findAccount } from '../../src/shared/os/accounts.ts';
 import { fixedPorts, isReady, preloading, SHORT_KEYS } from './command.js';
 import { History } from './history.js';

@@ -17,8 +17,8 @@ import {
   withRestart,
   withStrict,
 } from '../service/command.ts';
+import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
-import type { State } from '../service/state.ts';
 
 type Flags = ChangeFlags & SettingsFlags;
 

@@ -26,12 +26,12 @@ import {
   withRestart,
   withStrict,
 } from '../service/command.ts';
+import { LAUNCHER } from '../service/installed/program.ts';
+import type { State } from '../service/installed/state.ts';
 import { LaunchdJob } from '../service/launchd/launchctl.ts';
-import { LAUNCHER } from '../service/launchd/program.ts';
 import type { Request } from '../service/plan/inputs.ts';
 import type { Plan } from '../service/plan/plan.ts';
 import type { Reporter } from '../service/reporter.ts';
-import type { State } from '../service/state.ts';
 import { sudoFor } from '../sudo.ts';
 
 interface Flags extends SettingsFlags, ChangeFlags {

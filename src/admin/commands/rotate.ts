@@ -34,12 +34,12 @@ import {
   runChange,
   withRestart,
 } from '../service/command.ts';
+import { NodeRecord } from '../service/installed/record.ts';
+import type { State } from '../service/installed/state.ts';
 import { installedSources, type Request } from '../service/plan/inputs.ts';
 import { planChange } from '../service/plan/plan.ts';
 import { rotatedKeyName } from '../service/plan/stored-settings.ts';
-import { NodeRecord } from '../service/record.ts';
 import type { Reporter } from '../service/reporter.ts';
-import type { State } from '../service/state.ts';
 
 type Flags = ChangeFlags & KeyFlags;
 

@@ -19,8 +19,8 @@ import {
   withRestart,
   withService,
 } from '../service/command.ts';
+import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
-import type { State } from '../service/state.ts';
 
 export function defineStartAndStop(program: Command): void {
   const define = (name: string, summary: string, work: Work) =>

@@ -20,10 +20,10 @@ import {
   runChange,
   withQuietMoment,
 } from '../service/command.ts';
-import { findOurLinks, removeLinks } from '../service/links.ts';
-import { bridgeFolderOf, homesOfFormat1 } from '../service/migrate.ts';
+import { findOurLinks, removeLinks } from '../service/installed/links.ts';
+import { bridgeFolderOf, homesOfFormat1 } from '../service/installed/migrate.ts';
+import type { State } from '../service/installed/state.ts';
 import type { Reporter } from '../service/reporter.ts';
-import type { State } from '../service/state.ts';
 import { sudoFor } from '../sudo.ts';
 
 type Flags = ChangeFlags & { purge?: boolean };

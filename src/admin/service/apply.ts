@@ -5,10 +5,10 @@ import { confineToServiceOf } from '../../shared/installation/service-account.ts
 import { SECOND } from '../../shared/limits.ts';
 import { entryAt, remove, rename } from '../../shared/os/files.ts';
 import { allServe, awaitHealth, hasReloaded, isSettled, type Wait } from './await-health.ts';
+import { keptAt, type Replacement, stagedAt, type Undo } from './installed/undo.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { findService } from './launchd/service.ts';
 import type { Action } from './plan/plan.ts';
-import { keptAt, type Replacement, stagedAt, type Undo } from './undo.ts';
 
 /**
  * macOS keeps a port from an account other than root while another account's closed connections linger there, which

@@ -18,12 +18,12 @@ import { VERSION } from '../../shared/version.ts';
 import { type ConnectionResult, staleConnections } from '../anka-cli/connections.ts';
 import { sudoFor, withSudo } from '../sudo.ts';
 import { type Options, type Result, withInstallation } from './change.ts';
-import { LAUNCHER } from './launchd/program.ts';
+import { LAUNCHER } from './installed/program.ts';
+import type { State } from './installed/state.ts';
 import { findService } from './launchd/service.ts';
 import { installedSources } from './plan/inputs.ts';
 import type { Action } from './plan/plan.ts';
 import { Reporter } from './reporter.ts';
-import type { State } from './state.ts';
 
 export interface ChangeFlags {
   user?: boolean;

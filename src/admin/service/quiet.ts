@@ -4,10 +4,10 @@ import { MINUTE } from '../../shared/limits.ts';
 import { readText } from '../../shared/os/files.ts';
 import type { Address } from '../../shared/settings/values.ts';
 import { readHealthAt } from '../health-client.ts';
+import type { State } from './installed/state.ts';
 import { stopTimeoutMs } from './launchd/plist.ts';
 import type { Action } from './plan/plan.ts';
 import type { Reporter } from './reporter.ts';
-import type { State } from './state.ts';
 
 const QUIET_WAIT_MS = 30 * MINUTE;
 const QUIET_POLL_MS = 250;

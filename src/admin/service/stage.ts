@@ -17,11 +17,11 @@ import {
 import { asRootIfSafe, asServiceAccount } from '../../shared/os/rights.ts';
 import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { VERSION } from '../../shared/version.ts';
+import type { Server } from './installed/servers.ts';
+import type { State } from './installed/state.ts';
+import { discardUndo, hashOf, keptAt, type Replacement, stagedAt, type Undo, writeUndo } from './installed/undo.ts';
 import { nodeIn } from './launchd/plist.ts';
 import type { Plan } from './plan/plan.ts';
-import type { Server } from './servers.ts';
-import type { State } from './state.ts';
-import { discardUndo, hashOf, keptAt, type Replacement, stagedAt, type Undo, writeUndo } from './undo.ts';
 
 /** A path, and how to write what is to be there under another name. */
 type Write = [path: string, write: (staged: string) => void];

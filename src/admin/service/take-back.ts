@@ -8,17 +8,17 @@ import { contents, copyEntry, entryAt, holds, rename, unlessDiskIsFull, writeExa
 import { loadSettings } from '../../shared/settings/settings.ts';
 import { apply } from './apply.ts';
 import { allServe, awaitHealth, isSettled } from './await-health.ts';
+import { NodeRecord } from './installed/record.ts';
+import { serversOf } from './installed/servers.ts';
+import { readState, removeUnusedPrograms, type State } from './installed/state.ts';
+import { discardUndo, isComplete, isUntouched, keptAt, leftoversIn, readUndo, type Undo } from './installed/undo.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { compareWithSettingsFile, findService } from './launchd/service.ts';
 import { installedSources } from './plan/inputs.ts';
 import type { Action } from './plan/plan.ts';
 import { awaitQuietMoment, type Patience } from './quiet.ts';
-import { NodeRecord } from './record.ts';
 import type { Reporter } from './reporter.ts';
-import { serversOf } from './servers.ts';
-import { readState, removeUnusedPrograms, type State } from './state.ts';
 import { tryLogin } from './trial.ts';
-import { discardUndo, isComplete, isUntouched, keptAt, leftoversIn, readUndo, type Undo } from './undo.ts';
 
 /** For a service to start, and to try its servers. */
 const SETTLE_MS = 10 * SECOND;

@@ -9,9 +9,9 @@ import { Problem } from '../../shared/problem.ts';
 import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../shared/settings/settings.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
 import { checkServer, LISTING_CHECK } from '../checks/server.ts';
+import { isInUse, type Server, upstreamAt, usesLogin } from './installed/servers.ts';
+import type { State } from './installed/state.ts';
 import type { Plan } from './plan/plan.ts';
-import { isInUse, type Server, upstreamAt, usesLogin } from './servers.ts';
-import type { State } from './state.ts';
 
 export interface Trial {
   passed: Server[];

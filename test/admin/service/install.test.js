@@ -13,7 +13,7 @@ import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { issueCertificate } from '../../../scripts/lib/certificates.ts';
 import { answer } from '../../../scripts/lib/faults.ts';
-import { stableNodePath } from '../../../src/admin/service/launchd/program.ts';
+import { stableNodePath } from '../../../src/admin/service/installed/program.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
 import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
 import { VERSION } from '../../../src/shared/version.ts';

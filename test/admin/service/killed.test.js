@@ -10,7 +10,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { expect, test } from 'vitest';
-import { hashOf } from '../../../src/admin/service/undo.ts';
+import { hashOf } from '../../../src/admin/service/installed/undo.ts';
 import { disturbances, failsWith, snapshot } from '../../support/service.js';
 import { installed, REFUSED_CHANGE, release } from '../../support/simulated-mac.js';
 import { newKey, pem, tempFile } from '../../support/world.js';

@@ -12,7 +12,13 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { findOurLinks, linksOf, makeLinks, planLinks, removeLinks } from '../../../src/admin/service/links.ts';
+import {
+  findOurLinks,
+  linksOf,
+  makeLinks,
+  planLinks,
+  removeLinks,
+} from '../../../src/admin/service/installed/links.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
 import { tempFolder } from '../../support/world.js';
 

@@ -7,10 +7,10 @@ import { codeOf } from '../../../shared/failure.ts';
 import { LABEL, type Layout } from '../../../shared/installation/layout.ts';
 import { LIMITS, SECOND } from '../../../shared/limits.ts';
 import { readText } from '../../../shared/os/files.ts';
+import { claim } from '../../../shared/os/lock.ts';
 import { asRoot } from '../../../shared/os/rights.ts';
 import { runProgram } from '../../../shared/os/tools.ts';
 import { Problem } from '../../../shared/problem.ts';
-import { claim } from '../lock.ts';
 import { type SessionType, sessionTypesIn } from './plist.ts';
 
 /** `bootout` may wait for the job, which has a limit of its own on top. */

@@ -14,9 +14,9 @@ import {
 } from '../../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../../shared/settings/sources.ts';
 import { VERSION } from '../../../shared/version.ts';
+import type { NodeRecord } from '../installed/record.ts';
+import type { State } from '../installed/state.ts';
 import { compareWithSettingsFile } from '../launchd/service.ts';
-import type { NodeRecord } from '../record.ts';
-import type { State } from '../state.ts';
 import type { Inputs } from './inputs.ts';
 import type { Stored } from './stored-settings.ts';
 

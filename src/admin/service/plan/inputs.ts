@@ -13,8 +13,8 @@ import { loadSettings, type Settings } from '../../../shared/settings/settings.t
 import { SettingsError } from '../../../shared/settings/settings-error.ts';
 import { editSettingsFile } from '../../../shared/settings/settings-file.ts';
 import { type ReadFile, SettingsReader, type Sources } from '../../../shared/settings/sources.ts';
+import { hashOf, isTemporary } from '../installed/undo.ts';
 import type { SessionType } from '../launchd/plist.ts';
-import { hashOf, isTemporary } from '../undo.ts';
 
 /**
  * The modes `reload` and `restart` reload or restart the service even if nothing differs. `install` and `edit` do only

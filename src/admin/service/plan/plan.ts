@@ -8,12 +8,12 @@ import { entryAt, holds, readText, type Tree } from '../../../shared/os/files.ts
 import type { Problem } from '../../../shared/problem.ts';
 import { LOGIN_SETTINGS, type Name } from '../../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../../shared/settings/settings.ts';
+import { type Link, planLinks } from '../installed/links.ts';
+import { isInstalled, planProgram, thisProgram } from '../installed/program.ts';
+import { NodeRecord } from '../installed/record.ts';
+import { type Server, serversOf, usesLogin } from '../installed/servers.ts';
+import type { Service, State } from '../installed/state.ts';
 import { buildPlist, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
-import { isInstalled, planProgram, thisProgram } from '../launchd/program.ts';
-import { type Link, planLinks } from '../links.ts';
-import { NodeRecord } from '../record.ts';
-import { type Server, serversOf, usesLogin } from '../servers.ts';
-import type { Service, State } from '../state.ts';
 import { listDifferences, unusedFiles } from './differences.ts';
 import { type Inputs, isChosenByServiceAccount, type Request, readInputs } from './inputs.ts';
 import { planStoredSettings, type Stored } from './stored-settings.ts';

@@ -8,11 +8,11 @@ import { Problem } from '../../../shared/problem.ts';
 import { INPUT_FILES, isCommand, LOGIN_SETTINGS, NAMES, type Name } from '../../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf } from '../../../shared/settings/settings.ts';
 import { SettingsError, SettingsReader } from '../../../shared/settings/sources.ts';
-import type { ProgramCopy } from '../launchd/program.ts';
-import { admitsEveryone } from '../migrate.ts';
-import type { NodeRecord } from '../record.ts';
-import type { Server } from '../servers.ts';
-import type { State } from '../state.ts';
+import { admitsEveryone } from '../installed/migrate.ts';
+import type { ProgramCopy } from '../installed/program.ts';
+import type { NodeRecord } from '../installed/record.ts';
+import type { Server } from '../installed/servers.ts';
+import type { State } from '../installed/state.ts';
 import { type Inputs, isChosenByServiceAccount } from './inputs.ts';
 import { isMadeByRotate, type Stored } from './stored-settings.ts';
 

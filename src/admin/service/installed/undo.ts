@@ -2,8 +2,8 @@
 // them, and the old one is kept there. So a change is only renames, and taking it back needs no free space.
 import { createHash } from 'node:crypto';
 import { basename, dirname, resolve } from 'node:path';
-import { canRead, type Layout } from '../../shared/installation/layout.ts';
-import { parseObject } from '../../shared/net/envelope.ts';
+import { canRead, type Layout } from '../../../shared/installation/layout.ts';
+import { parseObject } from '../../../shared/net/envelope.ts';
 import {
   contents,
   entryAt,
@@ -15,8 +15,8 @@ import {
   remove,
   rename,
   writeExactly,
-} from '../../shared/os/files.ts';
-import { asRootIfSafe } from '../../shared/os/rights.ts';
+} from '../../../shared/os/files.ts';
+import { asRootIfSafe } from '../../../shared/os/rights.ts';
 
 export interface Undo {
   /** In the order of their renames. */

@@ -1,13 +1,13 @@
 // What a command finds: the installed version, the job in launchd, and what the running service says.
 import { resolve } from 'node:path';
-import { digestJob } from '../../shared/installation/in-force.ts';
-import type { Layout } from '../../shared/installation/layout.ts';
-import { entryAt, pathsIn, readLink, remove } from '../../shared/os/files.ts';
-import { readHealthAt } from '../health-client.ts';
-import { type JobState, LaunchdJob, NoLaunchd } from './launchd/launchctl.ts';
-import { thisProgram, versionInManifest } from './launchd/program.ts';
-import { findService, type RunningService } from './launchd/service.ts';
+import { digestJob } from '../../../shared/installation/in-force.ts';
+import type { Layout } from '../../../shared/installation/layout.ts';
+import { entryAt, pathsIn, readLink, remove } from '../../../shared/os/files.ts';
+import { readHealthAt } from '../../health-client.ts';
+import { type JobState, LaunchdJob, NoLaunchd } from '../launchd/launchctl.ts';
+import { findService, type RunningService } from '../launchd/service.ts';
 import { bridgeFolderOf, versionInCode } from './migrate.ts';
+import { thisProgram, versionInManifest } from './program.ts';
 
 export interface State {
   layout: Layout;

@@ -2,12 +2,12 @@
 // With Homebrew their folders can belong to a user, so nothing that is found there is followed.
 import { accessSync, constants, lstatSync, readlinkSync, statSync, symlinkSync, unlinkSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { codeOf } from '../../shared/failure.ts';
-import type { Layout } from '../../shared/installation/layout.ts';
-import { syncFolder, withUsualUmask } from '../../shared/os/files.ts';
-import { inRealFolder } from '../../shared/os/real-folder.ts';
-import { Problem } from '../../shared/problem.ts';
-import { LAUNCHER } from './launchd/program.ts';
+import { codeOf } from '../../../shared/failure.ts';
+import type { Layout } from '../../../shared/installation/layout.ts';
+import { syncFolder, withUsualUmask } from '../../../shared/os/files.ts';
+import { inRealFolder } from '../../../shared/os/real-folder.ts';
+import { Problem } from '../../../shared/problem.ts';
+import { LAUNCHER } from './program.ts';
 
 export interface Link {
   path: string;

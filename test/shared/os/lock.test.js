@@ -8,7 +8,7 @@ import { tempFolder } from '../../support/world.js';
 test('of several commands that meet a stale lock together, one wins', async () => {
   const workshop = new Workshop();
   onTestFinished(() => workshop.close());
-  const source = `import { lock } from ${JSON.stringify(join(import.meta.dirname, '../../../src/admin/service/lock.ts'))};
+  const source = `import { lock } from ${JSON.stringify(join(import.meta.dirname, '../../../src/shared/os/lock.ts'))};
     process.on('message', (folder) => lock(folder).then(() => true, () => false).then((won) => process.send(won)));
     process.send('ready');`;
   const script = workshop.script(workshop.file(source, '.ts'));

@@ -1,10 +1,10 @@
 // The servers that some settings name, and what the running service says about each.
-import type { Credential } from '../../shared/auth/credential.ts';
-import type { Service } from '../../shared/auth/login.ts';
-import { type Health, isServing, subjectOf, type UpstreamHealth } from '../../shared/contracts/health.ts';
-import { digestLogins } from '../../shared/installation/in-force.ts';
-import type { Settings } from '../../shared/settings/settings.ts';
-import { serverName } from '../../shared/settings/values.ts';
+import type { Credential } from '../../../shared/auth/credential.ts';
+import type { Service } from '../../../shared/auth/login.ts';
+import { type Health, isServing, subjectOf, type UpstreamHealth } from '../../../shared/contracts/health.ts';
+import { digestLogins } from '../../../shared/installation/in-force.ts';
+import type { Settings } from '../../../shared/settings/settings.ts';
+import { serverName } from '../../../shared/settings/values.ts';
 
 export interface Server {
   /** Such as `registry https://anka.example.com:8089`. */

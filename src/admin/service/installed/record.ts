@@ -1,8 +1,8 @@
 // `private/record.json`: what has worked on this node. Only commands write it, and the service reads only `digestKey`.
 import { randomBytes } from 'node:crypto';
-import { readDigestKey, readRecordFields } from '../../shared/installation/in-force.ts';
-import type { Layout } from '../../shared/installation/layout.ts';
-import { contents, holds, unlessDiskIsFull, writeExactly } from '../../shared/os/files.ts';
+import { readDigestKey, readRecordFields } from '../../../shared/installation/in-force.ts';
+import type { Layout } from '../../../shared/installation/layout.ts';
+import { contents, holds, unlessDiskIsFull, writeExactly } from '../../../shared/os/files.ts';
 import type { Server } from './servers.ts';
 
 const MOST_LOGINS = 64;

@@ -1,9 +1,9 @@
 // Brings an installation of any released format, with whatever a killed command of that release left, to the present one.
 // Settings, keys, `service.json` and the record have only ever gained fields, so they are read as they are.
 import { dirname, join } from 'node:path';
-import type { Layout } from '../../shared/installation/layout.ts';
-import { confineToServiceOf } from '../../shared/installation/service-account.ts';
-import { contents, entryAt, holds, pathsIn, readText, remove, rename, writeExactly } from '../../shared/os/files.ts';
+import type { Layout } from '../../../shared/installation/layout.ts';
+import { confineToServiceOf } from '../../../shared/installation/service-account.ts';
+import { contents, entryAt, holds, pathsIn, readText, remove, rename, writeExactly } from '../../../shared/os/files.ts';
 import { NodeRecord } from './record.ts';
 import { partsOf } from './undo.ts';
 

@@ -3,11 +3,11 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isDiskFull } from '../../shared/failure.ts';
-import { LIMITS, SECOND } from '../../shared/limits.ts';
-import { makeLink, pathsIn, readLink, remove } from '../../shared/os/files.ts';
-import { findTool, runTool } from '../../shared/os/tools.ts';
-import { Problem } from '../../shared/problem.ts';
+import { isDiskFull } from '../failure.ts';
+import { LIMITS, SECOND } from '../limits.ts';
+import { Problem } from '../problem.ts';
+import { makeLink, pathsIn, readLink, remove } from './files.ts';
+import { findTool, runTool } from './tools.ts';
 
 /** Of two commands that start together, one withdraws well within this. */
 const LOCK_RACE_MS = 2 * SECOND;
