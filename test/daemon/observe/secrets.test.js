@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { answer } from '../../../scripts/lib/faults.ts';
-import { enroll } from '../../../src/admin/keys/enrollment.ts';
+import { Registrar } from '../../../src/admin/keys/registrar.ts';
 import { createLogger } from '../../../src/daemon/observe/log.ts';
 import { quoteServer } from '../../../src/shared/auth/quote.ts';
 import { proxyUrl } from '../../../src/shared/net/egress.ts';
@@ -150,8 +150,8 @@ describe('what a server says', () => {
     const registry = await startRegistry();
     const rootToken = 'Qx4-enrol/token';
     registry.inject(/^POST .*apikey/, saying(500, `no ${base64(`root:${rootToken}`)}`));
-    const application = { id: 'new', key: newKey(), ttlMs: 1000, groups: [], rootToken };
-    const { why } = await enroll('registry', new Endpoint(new URL(registry.url)), application);
+    const registrar = new Registrar('registry', new Endpoint(new URL(registry.url)), rootToken);
+    const { why } = await registrar.register({ id: 'new', privateKey: newKey() }, 1000, []);
     expect(why).toBe('HTTP 500: no (hidden)');
   });
 });
