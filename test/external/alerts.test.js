@@ -72,10 +72,9 @@ const TROUBLES = {
   Overloaded: [
     async ({ proxy }) => {
       setLimits({ connectionsPerListener: 4 });
-      for (let count = 0; count < 4; count++) await connectRaw(proxy.registry);
-      await until(
-        async () => (await statusOf(`${proxy.registry}/registry/vm`, { agent: false }).catch(() => 503)) === 503,
-      );
+      // Connections are counted against a limit only once there is a crowd of them.
+      for (let count = 0; count < 40; count++) await connectRaw(proxy.registry);
+      await until(() => proxy.logged(/connections are open/).length > 0);
     },
   ],
   KeyCommandFailing: [

@@ -10,8 +10,6 @@ import { assertServing, decrypt, hand, shake } from './tap.ts';
 
 export type Service = 'registry' | 'controller';
 
-export type { Credential };
-
 /** The credential as a request presents it. `none` means that the server has authentication off. */
 export interface Authorization {
   method: Credential['kind'] | 'none';

@@ -61,8 +61,6 @@ export function parseKeyFile(input: Buffer): KeyFile {
   throw PROBLEMS.unknown();
 }
 
-export const parsePrivateKey = (input: Buffer): KeyObject => parseKeyFile(input).privateKey;
-
 /** PEM readers ignore what stands outside the armour, so other programs can use the file too. */
 export function formatKeyFile(file: KeyFile): string {
   return file.privateKey.export({ type: 'pkcs1', format: 'pem' }) + formatFields(file);

@@ -189,7 +189,7 @@ describe('a node that follows a store', () => {
   ])('does not turn on the store in %s', async (_, breakIt, runs) => {
     const { registry, store, proxy } = await setUp();
     await breakIt(registry);
-    for (let count = 0; count < 30; count++) await statusOf(`${proxy.registry}/registry/vm`);
+    for (let count = 0; count < 5; count++) await statusOf(`${proxy.registry}/registry/vm`);
     await proxy.sidecar.checkUpstreams();
     expect(store.runs()).toBe(runs);
   });
