@@ -9,7 +9,7 @@ import { keySettingOf } from '../../shared/settings/credentials.ts';
 import { LISTEN_SETTING, listenersOf, type ServiceSettings, type Settings } from '../../shared/settings/settings.ts';
 import { type Finding, findingOf, runChecks } from '../checks/findings.ts';
 import { type JobState, LaunchdJob, NoLaunchd } from '../service/launchd/launchctl.ts';
-import { commandIn } from '../service/launchd/program.ts';
+import { commandIn } from '../service/launchd/plist.ts';
 import { compareWithSettingsFile, findImpostor, howItEnded, RELOAD_DUE } from '../service/launchd/service.ts';
 
 const REINSTALL = 'run `anka-auth-proxy install` again';

@@ -1,1 +1,0 @@
-export { commandIn } from './plist.ts';
