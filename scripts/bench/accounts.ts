@@ -71,10 +71,8 @@ const summary = (times: number[]) => `${median(times).toFixed(1)} (${Math.max(..
 
 /** The same request goes to a proxy that has to look its caller up, and to one that need not. */
 async function measureLookUps(label: string): Promise<void> {
-  const [usual, guarded] = [
-    await startOurs(ground, origin),
-    await startOurs(ground, origin, { ANKA_PROXY_REGISTRY_ACCOUNTS: 'root' }),
-  ];
+  const usual = await startOurs(ground, origin);
+  const guarded = await startOurs(ground, origin, { ANKA_PROXY_REGISTRY_ACCOUNTS: 'root' });
   const without: number[] = [];
   const withLookUp: number[] = [];
   const health = timeUntil(() => withLookUp.length === LOOK_UPS, `${guarded.ops}/livez`, 5);

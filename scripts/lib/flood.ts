@@ -70,9 +70,9 @@ async function flood({ uid, kinds, urls }: { uid: number; kinds: FloodName[]; ur
   for (const [listener, url] of Object.entries(urls) as [ListenerName, string][]) {
     for (const kind of kinds) {
       const { start, repeat, reads }: Flood = FLOODS[kind];
-      const [first, again] = [Buffer.from(start?.(listener) ?? ''), Buffer.from(repeat?.(listener) ?? '')];
       const count = (EXCESS * LIMITS.connectionShares[listener]) / kinds.length;
-      const opening = Buffer.concat([first, again]);
+      const again = Buffer.from(repeat?.(listener) ?? '');
+      const opening = Buffer.from(`${start?.(listener) ?? ''}${again}`);
       for (let index = 0; index < count; index++) {
         // If all went on sending, they would use up the kernel's memory for sockets, and nothing on the machine would move.
         const goesOn = index < count / EXCESS;

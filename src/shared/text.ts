@@ -1,33 +1,8 @@
-/** Decodes text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. Lines end in `\n`. */
+import { legacyHookDecode } from '@exodus/bytes/encoding-lite.js';
+
+/** Decodes UTF-8, or UTF-16 that has a byte-order mark. Lines end in `\n`. */
 export function decodeText(bytes: Buffer): string {
-  const encoding = encodingOf(bytes);
-  return decode(bytes, encoding === 'latin1' ? 'utf8' : encoding)
-    .replace(/^\uFEFF+/, '')
-    .replace(/\r+\n?/g, '\n');
-}
-
-/** `latin1` stands for any encoding of which ASCII is a part: it gives one character for each byte. */
-export type Encoding = 'utf16le' | 'utf16be' | 'latin1';
-
-export function encodingOf(bytes: Buffer): Encoding {
-  if (isUtf16(bytes, 'fffe', 1)) return 'utf16le';
-  return isUtf16(bytes, 'feff', 0) ? 'utf16be' : 'latin1';
-}
-
-export function decode(bytes: Buffer, encoding: Encoding | 'utf8'): string {
-  if (encoding !== 'utf16be') return bytes.toString(encoding);
-  const evenLength = bytes.length - (bytes.length % 2);
-  const copy = Buffer.from(bytes.subarray(0, evenLength));
-  return copy.swap16().toString('utf16le');
-}
-
-export function encode(text: string, encoding: Encoding): Buffer {
-  return encoding === 'utf16be' ? Buffer.from(text, 'utf16le').swap16() : Buffer.from(text, encoding);
-}
-
-/** Without a mark, UTF-16 shows in the zero byte beside its first, ASCII, character. */
-function isUtf16(bytes: Buffer, mark: string, zeroAt: number): boolean {
-  return bytes.toString('hex', 0, 2) === mark || bytes[zeroAt] === 0;
+  return legacyHookDecode(bytes, 'utf-8').replace(/\r+\n?/g, '\n');
 }
 
 /** Standard or URL-safe, padded or not, with any white space. Undefined if it is something else. */

@@ -20,7 +20,7 @@ import {
 import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
 
-type Flags = ChangeFlags & SettingsFlags;
+type Flags = ChangeFlags & SettingsFlags & { isUnset?: boolean };
 
 export function defineSetAndUnset(config: Command): void {
   const setCommand = command(config, 'set', 'check, store and apply settings', set);
@@ -41,7 +41,7 @@ function set(flags: Flags, assignments: string[]): Promise<number> {
 function unset(flags: Flags, names: string[]): Promise<number> {
   // A value that is given by mistake must not be set.
   const removals = names.map((name) => `${name.split('=')[0]}=`);
-  return set(flags, removals);
+  return set({ ...flags, isUnset: true }, removals);
 }
 
 async function store(state: State, given: string[], flags: Flags, options: Options): Promise<Problem | undefined> {

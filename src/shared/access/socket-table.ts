@@ -63,31 +63,42 @@ const TCP = 6;
 
 /** Reads what `sysctl -b net.inet.tcp.pcblist_n` prints. A socket is a record of its addresses, and then one with its owner. */
 export function macTableReader(isWanted: PortFilter): TableReader {
-  let unread = Buffer.alloc(0);
-  let offset = MAC_HEADER_BYTES;
+  const recordsIn = recordReader();
   let addresses: Buffer | undefined;
   return (chunk) => {
-    unread = Buffer.concat([unread, chunk]);
     const rows: SocketRow[] = [];
+    for (const record of recordsIn(chunk)) {
+      const kind = record.readUInt32LE(RECORD.kind);
+      if (kind === ADDRESSES.kind) addresses = record;
+      if (kind !== OWNER.kind || !addresses) continue;
+      const row = macRow(addresses, record, isWanted);
+      if (row) rows.push(row);
+      addresses = undefined;
+    }
+    return rows;
+  };
+}
+
+/** The function that this returns takes the table's next bytes, and gives the records that they complete. */
+function recordReader(): (chunk: Buffer) => Buffer[] {
+  let unread = Buffer.alloc(0);
+  let offset = MAC_HEADER_BYTES;
+  return (chunk) => {
+    unread = Buffer.concat([unread, chunk]);
+    const records: Buffer[] = [];
     while (offset + RECORD.leastBytes <= unread.length) {
       const length = unread.readUInt32LE(offset + RECORD.length);
       if (length < RECORD.leastBytes || length > RECORD.mostBytes)
         throw new Error('the table of sockets has an unknown layout');
       if (offset + length > unread.length) break;
-      const record = unread.subarray(offset, offset + length);
-      const kind = record.readUInt32LE(RECORD.kind);
-      if (kind === ADDRESSES.kind) addresses = record;
-      if (kind === OWNER.kind) {
-        const row = addresses && macRow(addresses, record, isWanted);
-        if (row) rows.push(row);
-        addresses = undefined;
-      }
+      records.push(unread.subarray(offset, offset + length));
       offset += Math.ceil(length / RECORD.alignment) * RECORD.alignment;
     }
+    // The header or a record's padding may reach into the next chunk.
     const readBytes = Math.min(offset, unread.length);
     unread = unread.subarray(readBytes);
     offset -= readBytes;
-    return rows;
+    return records;
   };
 }
 

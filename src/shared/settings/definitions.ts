@@ -26,6 +26,8 @@ interface Definition {
   isCredential?: true;
   /** Decides how a server is reached. */
   isNetwork?: true;
+  /** It limits access, so an empty value, such as an unset shell variable leaves, must not pass for the default. */
+  needsValue?: true;
   /** Belongs to curl or Node. It is never an error, and is also read in lower case. */
   isBorrowed?: true;
 }
@@ -79,16 +81,19 @@ const DEFINITIONS = {
     parse: parsers.access,
     choices: parsers.ACCESS_LEVELS,
     default: 'manage',
+    needsValue: true,
     meaning: 'the most that anyone may do at the registry',
   },
   ANKA_PROXY_REGISTRY_ACCOUNTS: {
     parse: parsers.grants(true),
     default: 'root:manage,%admin:push,*:pull',
+    needsValue: true,
     meaning: 'which local account may do what at the registry',
   },
   ANKA_PROXY_QUEUE_ACCOUNTS: {
     parse: parsers.grants(false),
     default: 'root',
+    needsValue: true,
     meaning: 'the local accounts that may use the queue',
   },
   ANKA_PROXY_QUEUE_EXTRAS: {
@@ -180,6 +185,11 @@ export const NETWORK_SETTINGS = NAMES.filter((name) => definitionOf(name).isNetw
 export const LOGIN_SETTINGS = [...NAMES.filter((name) => definitionOf(name).isCredential), ...NETWORK_SETTINGS];
 
 export const isCommand = (name: Name): boolean => definitionOf(name).isCommand === true;
+
+/** Its value may be any text, such as a password or a path, so nothing would notice if it were cut short. */
+export function isFreeText(name: Name): boolean {
+  return definitionOf(name).parse === text || definitionOf(name).isCredential === true;
+}
 
 /** A value as it may be shown. */
 export function masked(name: Name, value: string): string {

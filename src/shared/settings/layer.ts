@@ -6,6 +6,11 @@ import { Problem } from '../problem.ts';
 import { definitionOf, INPUT_FILES, isCommand, NAMES, type Name, settingNamed, type Values } from './definitions.ts';
 import type { Environment } from './environment.ts';
 
+const OUR_PREFIX = /^ANKA_PROXY_/i;
+const MOST_SLIPS = 3;
+/** Without the prefix a name is short, and a few slips would turn it into another program's. */
+const LETTERS_PER_SLIP = 6;
+
 export type Origin = 'file' | 'environment' | 'flag';
 
 export interface Layer {
@@ -14,14 +19,16 @@ export interface Layer {
   values: Values;
   /** The paths that were written with neither a folder nor an extension. Such a word may be a misplaced password. */
   barePaths: string[];
+  errors: Problem[];
   cautions: Problem[];
 }
 
 /** Relative paths start at `folder`. */
 export function readLayer(written: Environment, origin: Origin, folder = '.'): Layer {
-  const layer: Layer = { origin, values: {}, barePaths: [], cautions: [] };
+  const layer: Layer = { origin, values: {}, barePaths: [], errors: [], cautions: [] };
   for (const name of NAMES) {
     const text = textOf(name, written);
+    if (text === '' && definitionOf(name).needsValue) layer.errors.push(emptySetting(name));
     if (!text) continue;
     const value = definitionOf(name).isPath ? absolute(folder, text.replace(/^~(?=\/)/, homedir)) : text;
     layer.values[name] = value;
@@ -31,27 +38,50 @@ export function readLayer(written: Environment, origin: Origin, folder = '.'): L
       layer.cautions.push(new Problem('invalid', problem, 'write the value out'));
     }
   }
-  layer.cautions.push(...unknownNamesIn(written, origin));
+  addUnknownNames(layer, Object.keys(written));
   return layer;
 }
 
-function unknownNamesIn(written: Environment, origin: Origin): Problem[] {
-  // The environment holds the variables of Anka's own tools as well.
-  const isMeantForUs = (name: string) => origin === 'file' || name.startsWith('ANKA_PROXY_');
-  return Object.keys(written)
-    .filter((name) => isMeantForUs(name) && !settingNamed(name))
-    .map((name) => notASetting(name, 'it has no effect, so remove it'));
+function addUnknownNames({ origin, errors, cautions }: Layer, names: string[]): void {
+  for (const name of names.filter((name) => !settingNamed(name))) {
+    // The environment holds the variables of Anka's own tools as well, so there only our prefix counts.
+    const isFault = origin === 'file' ? isMeantForUs(name) : OUR_PREFIX.test(name);
+    if (isFault) errors.push(notASetting(name, 'remove it'));
+    else if (origin === 'file') cautions.push(notASetting(name, 'it has no effect, so remove it'));
+  }
+}
+
+export function isMeantForUs(name: string): boolean {
+  return OUR_PREFIX.test(name) || settingMisspeltAs(name) !== undefined;
+}
+
+export function emptySetting(name: Name): Problem {
+  const remedy = `give it a value, or get the default by leaving it out (\`anka-auth-proxy config unset ${name}\`)`;
+  return new Problem('invalid', `${name} is empty`, remedy);
 }
 
 /** `remedy` is for a name that resembles no setting. */
 export function notASetting(name: string, remedy: string): Problem {
-  const nearest = closest(name.toUpperCase(), NAMES);
-  const isNear = name.startsWith('ANKA_') || distance(name.toUpperCase(), nearest) <= 4;
+  const nearest = settingMisspeltAs(name) ?? closest(name.toUpperCase(), NAMES);
+  const isNear = name.startsWith('ANKA_') || settingMisspeltAs(name) || distance(name.toUpperCase(), nearest) <= 4;
   // What stands before an `=` may be the last line of a key, which must not be shown.
-  const looksLikeName = /^\w+$/.test(name) && (isNear || name.includes('_') || name.length < 12);
+  const looksLikeName = /^[\w.-]+$/.test(name) && (isNear || name.includes('_') || name.length < 12);
   const problem = `${looksLikeName ? name : 'a name'} is not a setting`;
   return new Problem('unknown-setting', problem, isNear ? `did you mean ${nearest}?` : remedy);
 }
+
+/** The setting of ours that a name was surely meant for: it has a few slips, or lacks some of its prefix. */
+function settingMisspeltAs(text: string): Name | undefined {
+  const written = text.toUpperCase().replace(/[.-]/g, '_');
+  const slipsFrom = (name: Name) => Math.min(distance(written, name), distance(stemOf(written), stemOf(name)));
+  const isClose = (name: Name) =>
+    distance(written, name) <= MOST_SLIPS || slipsFrom(name) <= stemOf(name).length / LETTERS_PER_SLIP;
+  return NAMES.filter((name) => name.startsWith('ANKA_') && isClose(name)).sort(
+    (a, b) => slipsFrom(a) - slipsFrom(b),
+  )[0];
+}
+
+const stemOf = (name: string) => name.replace(/^(ANKA_)?(AUTH_)?(PROXY_)?/, '');
 
 function textOf(name: Name, written: Environment): string | undefined {
   // Spaces may be part of a password.

@@ -1,10 +1,13 @@
+import { getBOMEncoding } from '@exodus/bytes/encoding-lite.js';
 import { parse } from 'dotenv';
 import { Problem } from '../problem.ts';
-import { decode, decodeText, encode, encodingOf } from '../text.ts';
-import { settingNamed, type Values } from './definitions.ts';
+import { decodeText } from '../text.ts';
+import { isCommand, isFreeText, settingNamed, type Values } from './definitions.ts';
 
-const QUOTED_VALUE = /^([ \t]*(?:export[ \t]+)?[\w.-]+[ \t]*=[ \t]*)(["'`])(?:\\\2|(?!\2)[\s\S])*\2[ \t]*(?:#.*)?$/gm;
-const ASSIGNMENT = /^\s*(?:export\s+)?([\w.-]+)\s*=\s*(.*)$/;
+const ASSIGNMENT = /^\s*(?:export\s+)?([\w.-]+)\s*=\s*(.*)$/s;
+/** An assignment in quotes, which may have several lines, or else any one line. */
+const ENTRIES =
+  /^[ \t]*(?:export[ \t]+)?[\w.-]+[ \t]*=[ \t]*(?<quote>["'`])(?:\\\1|(?!\1)[\s\S])*\1[ \t]*(?:#.*)?$|^.+/gm;
 
 const QUOTES = ["'", '"', '`'];
 const MOST_PROBLEMS = 3;
@@ -15,24 +18,45 @@ export interface SettingsFile {
   problems: Problem[];
 }
 
+interface Assignment {
+  /** Empty for a line that is no assignment. */
+  name: string;
+  value: string;
+  offset: number;
+  misreading?: Problem;
+}
+
 /** Reads `NAME=value` lines. */
 export function parseSettingsFile(bytes: Buffer): SettingsFile {
   const text = plainText(bytes);
-  if (text.startsWith('{\\rtf'))
-    return { values: {}, problems: [new Problem('invalid', 'is rich text', 'save it as plain text')] };
-  // dotenv takes time by the square of a run of white space.
-  const compact = text.replace(/\s{64,}/g, (run) => (run.includes('\n') ? '\n' : ' '));
-  const values = parse(compact);
+  const notPlain = whyNotPlainText(text);
+  if (notPlain) return { values: {}, problems: [notPlain] };
+
+  const latest = new Map<string, Assignment>();
   const problems: Problem[] = [];
-  for (const [index, line] of withoutQuotedValues(text).split('\n').entries()) {
-    if (/^\s*(#|$)/.test(line)) continue;
-    const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
-    // Cut off at its `#`, a password in a URL could pass for a host, and be shown.
-    if (name && isCutByComment(value)) values[name] = value;
-    const problem = problems.length < MOST_PROBLEMS ? whyMisread(line) : undefined;
-    if (problem) problems.push(problem.about(`line ${index + 1}`));
+  const lineOf = ({ offset }: Assignment) => text.slice(0, offset).split('\n').length;
+  for (const assignment of assignmentsIn(text)) {
+    const { name, value, misreading } = assignment;
+    const earlier = latest.get(name);
+    if (name) latest.set(name, assignment);
+    if (problems.length === MOST_PROBLEMS) continue;
+    if (misreading) problems.push(misreading.about(`line ${lineOf(assignment)}`));
+    else if (earlier && earlier.value !== value && settingNamed(name))
+      problems.push(setTwice(name, lineOf(earlier), lineOf(assignment)));
   }
-  return { values, problems };
+  return { values: Object.fromEntries([...latest].map(([name, { value }]) => [name, value])), problems };
+}
+
+/** dotenv gets them one at a time, because it drops what it cannot use without a word. */
+function* assignmentsIn(text: string): Generator<Assignment> {
+  for (const { 0: entry, index: offset, groups } of text.matchAll(ENTRIES)) {
+    if (/^\s*(#|$)/.test(entry)) continue;
+    const [, name = '', written = ''] = ASSIGNMENT.exec(entry) ?? [];
+    const misreading = whyMisread(entry, name, groups?.quote ? '' : written);
+    // Cut off at its `#`, a password in a URL could pass for a host, and be shown.
+    const value = misreading ? written : (parse(entry)[name] ?? '');
+    yield { name, value, offset, misreading };
+  }
 }
 
 /** TextEdit curls the quotes that people type. */
@@ -42,24 +66,36 @@ function plainText(bytes: Buffer): string {
     .replace(/^([^=#\n]*=[ \t]*)[‘’](.*)[‘’](?=[ \t]*(#.*)?$)/gm, "$1'$2'");
 }
 
-/** Keeps their line breaks, so that lines keep their numbers, and the marks of bytes that could not be decoded. */
-function withoutQuotedValues(text: string): string {
-  return text.replace(QUOTED_VALUE, (whole, start) => start + whole.replace(/[^\n\uFFFD]/g, ''));
+function whyNotPlainText(text: string): Problem | undefined {
+  if (text.startsWith('{\\rtf')) return new Problem('invalid', 'is rich text', 'save it as plain text');
+  return text.includes('\0') ? new Problem('invalid', 'is not text', 'save it as UTF-8') : undefined;
 }
 
-/** dotenv skips what it does not understand, and cuts a value at `#`, without a word. */
-function whyMisread(line: string): Problem | undefined {
-  if (line.includes('\uFFFD')) return new Problem('invalid', 'is not UTF-8 or UTF-16', 'save the file as UTF-8');
-  const [, name, value = ''] = ASSIGNMENT.exec(line) ?? [];
+/** `bareValue` is empty for a value that is properly quoted. */
+function whyMisread(entry: string, name: string, bareValue: string): Problem | undefined {
+  if (entry.includes('\uFFFD')) return new Problem('invalid', 'is not UTF-8 or UTF-16', 'save the file as UTF-8');
   if (!name) return new Problem('invalid', 'is not NAME=value', 'put a value of several lines in quotes');
-  if (/^["'`]/.test(value))
+  if (/^["'`]/.test(bareValue))
     return new Problem('invalid', 'has unbalanced quotes', 'put one pair around the whole value');
-  if (isCutByComment(value))
+  if (mayBeCutShort(name, bareValue))
     return new Problem('invalid', 'has a # that would start a comment', 'put the value in quotes');
   return undefined;
 }
 
-const isCutByComment = (value: string) => /^\S+#/.test(value);
+/** dotenv ends a value at its first `#`. This tells whether that one may have been meant as a part of the value. */
+function mayBeCutShort(name: string, value: string): boolean {
+  const [, before, after = ''] = /^([^#]*)#(.*)/.exec(value) ?? [];
+  if (before === undefined) return false;
+  if (/\S$/.test(before)) return true;
+  const setting = settingNamed(name);
+  if (!setting) return false;
+  const isInShellQuotes = isCommand(setting) && /["']/.test(before.replace(/"[^"]*"|'[^']*'/g, ''));
+  return isInShellQuotes || (/^\S/.test(after) && (before === '' || isFreeText(setting)));
+}
+
+function setTwice(name: string, first: number, second: number): Problem {
+  return new Problem('conflict', `gives ${name} two values, in line ${first} and line ${second}`, 'remove one of them');
+}
 
 export function formatSettingsFile(values: Values): string {
   return Object.entries(values)
@@ -89,17 +125,25 @@ interface Entry {
 
 /** Sets and removes settings in place. Every other byte stays, whatever the encoding and the line ends. */
 export function editSettingsFile(bytes: Buffer, changes: Map<string, string | undefined>): Buffer {
-  const encoding = encodingOf(bytes);
-  // Unless it is UTF-16, the file is edited with one character for each byte, so our own text is spelled like that too.
-  const asInFile = (text: string) => (encoding === 'latin1' ? Buffer.from(text).toString('latin1') : text);
-  const whole = decode(bytes, encoding);
+  const encoding = getBOMEncoding(bytes);
+  if (encoding === null || encoding === 'utf-8') return editBytes(bytes, changes);
+  const asUtf8 = Buffer.from(new TextDecoder(encoding, { ignoreBOM: true }).decode(bytes));
+  const edited = Buffer.from(editBytes(asUtf8, changes).toString(), 'utf16le');
+  return encoding === 'utf-16be' ? edited.swap16() : edited;
+}
+
+/** The file is edited with one character for each byte, so our own text is spelled like that too. */
+const asInFile = (text: string) => Buffer.from(text).toString('latin1');
+
+function editBytes(bytes: Buffer, changes: Map<string, string | undefined>): Buffer {
+  const whole = bytes.toString('latin1');
   const mark = new RegExp(`^(?:${asInFile('\uFEFF')})*`).exec(whole)?.[0] ?? '';
   const text = whole.slice(mark.length);
 
   const unwritten = new Map<string, string>();
   for (const [name, value] of changes) if (value) unwritten.set(name, asInFile(formatAssignment(name, value)));
 
-  const edited = text.replace(entryPattern(asInFile), (original, ...parts) => {
+  const edited = text.replace(entryPattern(), (original, ...parts) => {
     const entry: Entry = parts.at(-1);
     const name = settingNamed(entry.name) ?? entry.name;
     if (!changes.has(name)) return original;
@@ -112,7 +156,7 @@ export function editSettingsFile(bytes: Buffer, changes: Map<string, string | un
   const lineEnd = /\r*\n|\r/.exec(text)?.[0] ?? '\n';
   const added = [...unwritten.values()].map((assignment) => assignment + lineEnd).join('');
   const needsLineEnd = added !== '' && /[^\r\n]$/.test(edited);
-  return encode(mark + edited + (needsLineEnd ? lineEnd : '') + added, encoding);
+  return Buffer.from(mark + edited + (needsLineEnd ? lineEnd : '') + added, 'latin1');
 }
 
 function rewritten({ start, comment, lineEnd }: Entry, assignment: string): string {
@@ -125,12 +169,12 @@ function commentAlone({ comment, lineEnd }: Entry): string {
 }
 
 /** Its named groups are an Entry. */
-function entryPattern(asInFile: (text: string) => string): RegExp {
+function entryPattern(): RegExp {
   const start = String.raw`(?<start>[ \t]*(?:export[ \t]+)?)`;
   const name = String.raw`(?<name>[\w.-]+)[ \t]*=[ \t]*`;
   const quoted = String.raw`(?<quote>["'\x60])(?:\\\k<quote>|(?!\k<quote>)[\s\S])*\k<quote>`;
   const curly = asInFile('(?:“|”|„).*(?:“|”)|(?:‘|’).*(?:‘|’)');
-  const bare = String.raw`[^#\r\n]*?`;
+  const bare = String.raw`(?:[^#\r\n]|(?<![ \t])#)*?(?![^ \t\r\n])`;
   const end = String.raw`(?<comment>[ \t]*#.*|[ \t]*)$(?<lineEnd>\r*\n|\r|)`;
   return new RegExp(`^${start}${name}(?:${quoted}|${curly}|${bare})${end}`, 'gm');
 }

@@ -135,7 +135,7 @@ export class SettingsReader {
     return file;
   }
 
-  #merge({ origin, values, barePaths, cautions }: Layer): void {
+  #merge({ origin, values, barePaths, errors, cautions }: Layer): void {
     // A key string in the environment has to win over a key file in the settings file, too.
     for (const alternatives of KEY_PREFIXES.map(keySources)) {
       if (!alternatives.some((name) => values[name])) continue;
@@ -149,6 +149,7 @@ export class SettingsReader {
       for (const secret of secretsIn(name, value)) rememberSecret(secret);
     }
     this.#barePaths.push(...barePaths);
+    for (const error of errors) addOnce(this.errors, error);
     for (const caution of cautions) addOnce(this.cautions, caution);
   }
 

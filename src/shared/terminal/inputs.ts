@@ -3,9 +3,9 @@ import { homedir } from 'node:os';
 import { canRead, findInstallation, type Layout, layoutOf } from '../installation/layout.ts';
 import { absolute } from '../os/paths.ts';
 import { isConfined } from '../os/rights.ts';
-import { type Name, settingNamed, type Values } from '../settings/definitions.ts';
+import { definitionOf, type Name, settingNamed, type Values } from '../settings/definitions.ts';
 import { environment } from '../settings/environment.ts';
-import { notASetting } from '../settings/layer.ts';
+import { emptySetting, isMeantForUs, notASetting } from '../settings/layer.ts';
 import { SettingsError, type Sources } from '../settings/sources.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
@@ -58,26 +58,28 @@ function installedFile(installed: Layout | undefined): Pick<Sources, 'file' | 'i
   return { isFileHidden: existsSync(privateDir) && !canRead(privateDir) };
 }
 
-/** With `--strict`, an unknown name has the same exit code wherever it stands. */
+/** A name that is meant for us is a bad setting wherever it stands, and with `--strict` so is any unknown one. */
 export function settingOf(name: string, { strict }: { strict?: boolean } = {}): Name {
   const setting = settingNamed(name);
   if (setting) return setting;
   const problem = notASetting(name, 'see docs/settings.md');
-  throw strict ? new SettingsError([problem]) : new UsageError(problem.message);
+  throw strict || isMeantForUs(name) ? new SettingsError([problem]) : new UsageError(problem.message);
 }
 
 /** `NAME=value` arguments. An empty value unsets. Errors never repeat a value, which may be a secret. */
 export function readAssignments(
   assignments: string[],
-  options: { strict?: boolean },
+  options: { strict?: boolean; isUnset?: boolean },
 ): { flags: Values; without: Name[] } {
   const flags: Values = {};
   const without: Name[] = [];
   for (const assignment of assignments) {
     const [, name, value = ''] = /^([\w.-]+)=(.*)$/s.exec(assignment) ?? [];
     if (!name) throw new UsageError('write each setting as NAME=value, in one argument');
-    if (value.trim()) flags[settingOf(name, options)] = value;
-    else without.push(settingOf(name, options));
+    const setting = settingOf(name, options);
+    if (value.trim()) flags[setting] = value;
+    else if (definitionOf(setting).needsValue && !options.isUnset) throw new SettingsError([emptySetting(setting)]);
+    else without.push(setting);
   }
   return { flags, without };
 }

@@ -10,7 +10,7 @@ import { KiB } from '../../../src/shared/limits.ts';
 import { unpaced } from '../../../src/shared/net/sink.ts';
 import { Wire } from '../../../src/shared/net/wire.ts';
 import { LARGEST_TLS_WRITE } from '../../../src/shared/node-internals/parser-stream.ts';
-import { connectRaw, gate, listenRaw, noise, send, sha256 } from '../../support/http.js';
+import { connectRaw, listenRaw, noise, send, sha256 } from '../../support/http.js';
 import { forwardedTo, startPair, until } from '../../support/world.js';
 
 const nextTurn = () => new Promise((resolve) => setImmediate(resolve));

@@ -61,6 +61,12 @@ test.each([
   ['ANKA_PROXY_REGISTRY_LISTEN', '0.0.0.0:18089', /ANKA_PROXY_ALLOW_CLIENTS/],
   ['ANKA_PROXY_OPS_LISTEN', ':18089', /same as ANKA_PROXY_REGISTRY_LISTEN/],
   ['ANKA_PROXY_REGISTRY_ACCESS', 'admin', /pull, push, manage/],
+  ['ANKA_PROXY_REGISTY_URL', 'x', /did you mean ANKA_PROXY_REGISTRY_URL/],
+  ['anka_proxy_queue_accounts', 'root', /did you mean ANKA_PROXY_QUEUE_ACCOUNTS/],
+  ['ANKA_PROXY_REGISTRY_ACCESS', '', /is empty.*config unset/],
+  ['ANKA_PROXY_REGISTRY_ACCOUNTS', ' ', /is empty/],
+  ['ANKA_PROXY_QUEUE_ACCOUNTS', '', /is empty/],
+  ['ANKA_PROXY_QUEUE_ACCOUNTS', ', ,', /should list accounts/],
   ['ANKA_PROXY_QUEUE_EXTRAS', 'status,vms', /agent-updates/],
   ['ANKA_PROXY_ALLOW_CLIENTS', '10.0.0.0/33', /CIDR/],
   ['ANKA_PROXY_SKIP_TLS_VERIFICATION', 'maybe', /true/],
@@ -83,7 +89,6 @@ test('every problem is reported at once', async () => {
 });
 
 test.each([
-  [() => ({ ANKA_PROXY_REGISTY_URL: 'x' }), /did you mean ANKA_PROXY_REGISTRY_URL/],
   [() => ({ ANKA_PROXY_REGISTRY_URL: 'http://registry.example' }), /plain HTTP/],
   [() => ({ ANKA_API_KEY_FILE: tempFile(pem(KEY), 0o644) }), /other accounts/],
   [() => ({ ANKA_PROXY_SKIP_TLS_VERIFICATION: 'true' }), /ANYONE/],
@@ -117,6 +122,8 @@ describe('a settings file', () => {
     ['UTF-16LE', Buffer.from(`\uFEFF${CLEAN}`, 'utf16le')],
     ['UTF-16BE', Buffer.from(`\uFEFF${CLEAN}`, 'utf16le').swap16()],
     ['export and quotes', CLEAN.replace(/^(\w+)=(.*)$/gm, 'export $1="$2"')],
+    ['twice, with the same values', CLEAN + CLEAN.replace(/=(.*)$/gm, '="$1"')],
+    ['a comment that begins with a word', `${CLEAN}ANKA_PROXY_LOG_LEVEL=info #usual`],
     ['curly quotes', CLEAN.replace(/=(.*)$/gm, '=“$1”')],
     ['spaces and comments', `# it's mine\n\n${CLEAN.replace(/^(\w+)=(.*)$/gm, '  $1 = $2  # why')}`],
   ])('is read when saved as %s', async (_, contents) => {
@@ -136,6 +143,20 @@ describe('a settings file', () => {
   test.each([
     ['\nANKA_PROXY_LOG_LEVEL debug', /line 2 is not NAME=value/],
     ['ANKA_PROXY_KEYSTORE_PASSWORD=abc#def', /line 1 has a #/],
+    ['ANKA_PROXY_KEYSTORE_PASSWORD=my pass#1', /line 1 has a #/],
+    ['ANKA_PROXY_KEYSTORE_PASSWORD=my pass #1', /line 1 has a #/],
+    ['ANKA_PROXY_KEYSTORE_PASSWORD=#secret', /line 1 has a #/],
+    ['ANKA_PROXY_KEYSTORE_PASSWORD = #secret', /line 1 has a #/],
+    ['ANKA_API_KEY_COMMAND=/usr/local/bin/vault read secret/anka#uak', /line 1 has a #/],
+    ['ANKA_API_KEY_COMMAND=/bin/cat "/keys # 2/key.pem"', /line 1 has a #/],
+    ['ANKA_PROXY_REGISTRY_ACCOUNTS=""', /ANKA_PROXY_REGISTRY_ACCOUNTS is empty/],
+    ['ANKA_PROXY_REGISTRY_ACCOUNTS= # later', /ANKA_PROXY_REGISTRY_ACCOUNTS is empty/],
+    [
+      'NO_PROXY="a\nb"\nANKA_PROXY_REGISTRY_ACCESS=pull\r\n\nexport ANKA_PROXY_REGISTRY_ACCESS="manage"',
+      /ANKA_PROXY_REGISTRY_ACCESS two values, in line 3 and line 5/,
+    ],
+    ['ANKA_PROXY_LOG_LEVEL=warn\nANKA_PROXY_LOG_LEVEL=', /two values, in line 1 and line 2/],
+    [Buffer.from('ANKA_PROXY_LOG_LEVEL=warn', 'utf16le'), /is not text; save it as UTF-8/],
     [Buffer.from('# für\nANKA_API_KEY_ID="büro"', 'latin1'), /line 2 is not UTF-8/],
     ['ANKA_API_KEY_ID="open', /line 1 has unbalanced quotes/],
     [`ANKA_API_KEY_STRING=${pem(KEY)}`, /line 2 is not NAME=value; put a value of several lines in quotes$/],
@@ -169,11 +190,26 @@ describe('what people write by mistake', () => {
     });
 
   test.each([
-    ['ANKA_REGISTRY_ACCESS=pull', /ANKA_REGISTRY_ACCESS is not a setting; did you mean ANKA_PROXY_REGISTRY_ACCESS/],
+    ['TZ=UTC', /TZ is not a setting/],
+    ['ANKA_REGISTRY=x', /ANKA_REGISTRY is not a setting/],
+    ['PID_FILE=x', /PID_FILE is not a setting/],
     ['NODE_OPTIONS=--inspect', /NODE_OPTIONS is not a setting/],
     ['ANKA_PROXY_LOG_FILE=$HOME/p.log', /variables are not expanded/],
   ])('%s gets a warning', async (line, warning) => {
     expect((await load(line)).cautions).toMatchObject([{ message: expect.stringMatching(warning) }]);
+  });
+
+  test.each([
+    ['ANKA_PROXY_REGISTRY_ACOUNTS', 'ANKA_PROXY_REGISTRY_ACCOUNTS'],
+    ['ANKA_REGISTRY_ACCESS', 'ANKA_PROXY_REGISTRY_ACCESS'],
+    ['ANKA_REGISTRY_ACOUNTS', 'ANKA_PROXY_REGISTRY_ACCOUNTS'],
+    ['QUEUE_ACCOUNTS', 'ANKA_PROXY_QUEUE_ACCOUNTS'],
+    ['ANKA_AUTH_PROXY_QUEUE_ACCOUNTS', 'ANKA_PROXY_QUEUE_ACCOUNTS'],
+    ['ANAK_PROXY_CA_FILE', 'ANKA_PROXY_CA_FILE'],
+    ['anka-proxy-registry-access', 'ANKA_PROXY_REGISTRY_ACCESS'],
+    ['API_KEY_ID', 'ANKA_API_KEY_ID'],
+  ])('%s is refused, as a slip for %s', async (written, meant) => {
+    await expect(load(`${written}=x`)).rejects.toThrow(`${written} is not a setting; did you mean ${meant}?`);
   });
 
   test.each(['anka.example.com:8089', 'https://anka.example.com:8089/#/templates'])(
@@ -196,6 +232,7 @@ test.each([
     '# ops\r\nexport ANKA_API_KEY_ID=b # why\r\n',
   ],
   ['\uFEFFANKA_API_KEY_ID=“a#1” # à\rNO_PROXY=“x”', '\uFEFFANKA_API_KEY_ID=b # à\rNO_PROXY=“x”'],
+  ['ANKA_API_KEY_ID=my pass#1 # why', 'ANKA_API_KEY_ID=b # why'],
   ['# ops\r\nNO_PROXY=x', '# ops\r\nNO_PROXY=x\r\nANKA_API_KEY_ID=b\r\n'],
   [
     'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old',
