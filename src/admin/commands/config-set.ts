@@ -9,16 +9,15 @@ import {
   type ChangeFlags,
   forScripts,
   installedLayout,
-  reportResult,
   requireThisVersion,
   runChange,
   splitOffStrayNames,
-  warnOfStaleConnections,
   withRestart,
   withStrict,
 } from '../service/command.ts';
 import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
+import { reportResult, warnOfStaleConnections } from '../service/summary.ts';
 
 type Flags = ChangeFlags & SettingsFlags & { isUnset?: boolean };
 

@@ -1,11 +1,10 @@
 import { dirname, join } from 'node:path';
 import { type Command, Option } from 'commander';
-import type { Layout } from '../../shared/installation/layout.ts';
 import { localUrl } from '../../shared/net/addresses.ts';
 import { entryAt } from '../../shared/os/files.ts';
 import { Problem } from '../../shared/problem.ts';
-import { definitionOf, NAMES } from '../../shared/settings/definitions.ts';
-import type { Sources } from '../../shared/settings/sources.ts';
+import { definitionOf, KEY_PREFIXES, keySources, NAMES, settingNamed } from '../../shared/settings/definitions.ts';
+import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
 import { layoutFor, type SettingsFlags, sourcesOf, UsageError } from '../../shared/terminal/inputs.ts';
 import { wrapPath } from '../../shared/terminal/output.ts';
@@ -17,12 +16,9 @@ import { change, type Options } from '../service/change.ts';
 import {
   type ChangeFlags,
   forScripts,
-  reportConnection,
-  reportResult,
   requireRights,
   runChange,
   splitOffStrayNames,
-  warnOfStaleConnections,
   withRestart,
   withStrict,
 } from '../service/command.ts';
@@ -32,6 +28,7 @@ import { LaunchdJob } from '../service/launchd/launchctl.ts';
 import type { Request } from '../service/plan/inputs.ts';
 import type { Plan } from '../service/plan/plan.ts';
 import type { Reporter } from '../service/reporter.ts';
+import { reportConnection, reportResult, warnOfStaleConnections } from '../service/summary.ts';
 import { sudoFor } from '../sudo.ts';
 
 interface Flags extends SettingsFlags, ChangeFlags {
@@ -92,7 +89,7 @@ async function requestOf({ layout, hasLaunchd }: State, flags: Flags, reporter: 
   const choosesSession = flags.user && flags.start && hasLaunchd;
   return {
     mode: flags.start ? 'install' : 'install, no start',
-    sources: { ...sources, env: usableEnvironment(sources, layout, reporter) },
+    sources: entryAt(layout.settings) ? withoutShell(sources, reporter) : withShellForTheRest(sources),
     strayNames,
     isStrict: flags.strict,
     makesLinks: flags.links,
@@ -101,18 +98,27 @@ async function requestOf({ layout, hasLaunchd }: State, flags: Flags, reporter: 
   };
 }
 
-/**
- * A shell may hold the operator's own key, or the root token for `enroll`. So only a first installation takes settings
- * from it, and never that token.
- */
-function usableEnvironment({ env, flags }: Sources, layout: Layout, reporter: Reporter): Sources['env'] {
-  if (!entryAt(layout.settings)) return { ...env, ANKA_ROOT_TOKEN: undefined };
+/** The shell may hold the operator's own key, or settings for another node, so an installed one takes nothing from it. */
+function withoutShell(sources: Sources, reporter: Reporter): Sources {
+  const { env, flags } = sources;
   const ignored = NAMES.filter(
     (name) => env[name] && !flags?.[name] && name !== 'ANKA_ROOT_TOKEN' && !definitionOf(name).isBorrowed,
   );
   if (ignored.length > 0)
     reporter.warn(`an installed node takes nothing from the shell (${ignored.join(', ')}); use --set or --config`);
-  return {};
+  return { ...sources, env: {} };
+}
+
+/** A first installation takes from the shell what `--config` leaves open, but never the root token that `enroll` needed. */
+function withShellForTheRest(sources: Sources): Sources {
+  const { file, env } = sources;
+  const { values, settingsFile } = new SettingsReader({ file, env: {} });
+  const statedKeys = KEY_PREFIXES.map(keySources).filter((alternatives) => alternatives.some((name) => values[name]));
+  const closed = ['ANKA_ROOT_TOKEN', ...Object.keys(values), ...statedKeys.flat()];
+  const open = Object.entries(env).filter(([name]) => !closed.includes(settingNamed(name) ?? name));
+  // A pipe, as from `<(command)`, can be read only once.
+  const inMemory = file && settingsFile ? new Map([[file, settingsFile]]) : undefined;
+  return { ...sources, env: Object.fromEntries(open), inMemory };
 }
 
 async function connect({ layout, settings }: Plan, { reporter, dryRun }: Options): Promise<Problem | undefined> {

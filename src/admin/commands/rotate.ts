@@ -29,7 +29,6 @@ import {
   type ChangeFlags,
   forScripts,
   installedLayout,
-  reportResult,
   requireThisVersion,
   runChange,
   withRestart,
@@ -40,6 +39,7 @@ import { installedSources, type Request } from '../service/plan/inputs.ts';
 import { planChange } from '../service/plan/plan.ts';
 import { rotatedKeyName } from '../service/plan/stored-settings.ts';
 import type { Reporter } from '../service/reporter.ts';
+import { reportResult } from '../service/summary.ts';
 
 type Flags = ChangeFlags & KeyFlags;
 

@@ -9,18 +9,16 @@ import {
   type ChangeFlags,
   forScripts,
   installedLayout,
-  reportDryRun,
-  reportResult,
   requireThisVersion,
   runChange,
   type Work,
-  warnOfStaleConnections,
   withQuietMoment,
   withRestart,
   withService,
 } from '../service/command.ts';
 import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
+import { reportDryRun, reportResult, warnOfStaleConnections } from '../service/summary.ts';
 
 export function defineStartAndStop(program: Command): void {
   const define = (name: string, summary: string, work: Work) =>

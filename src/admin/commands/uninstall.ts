@@ -12,18 +12,12 @@ import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
 import { disconnectCallers } from '../anka-cli/connections.ts';
 import { type Options, stopService } from '../service/change.ts';
-import {
-  type ChangeFlags,
-  forScripts,
-  reportConnection,
-  reportDryRun,
-  runChange,
-  withQuietMoment,
-} from '../service/command.ts';
+import { type ChangeFlags, forScripts, runChange, withQuietMoment } from '../service/command.ts';
 import { findOurLinks, removeLinks } from '../service/installed/links.ts';
 import { bridgeFolderOf, homesOfFormat1 } from '../service/installed/migrate.ts';
 import type { State } from '../service/installed/state.ts';
 import type { Reporter } from '../service/reporter.ts';
+import { reportConnection, reportDryRun } from '../service/summary.ts';
 import { sudoFor } from '../sudo.ts';
 
 type Flags = ChangeFlags & { purge?: boolean };

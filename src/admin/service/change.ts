@@ -115,7 +115,7 @@ async function carryOut(state: State, plan: Plan, trial: Trial, options: Options
     await removeUnusedPrograms(layout, plan.action === 'restart').catch((error: unknown) =>
       reporter.warn(`some unused files stay until the next change: ${messageOf(error)}`),
     );
-    return { ...result, problem: problem ?? result.problem };
+    return { ...result, problem: problem ?? whyNotInForce(plan, health) ?? result.problem };
   } finally {
     unlock();
   }
@@ -168,6 +168,11 @@ function resultOf(plan: Plan, trial: Trial, health?: Health): Result {
     trial.passed.includes(server) || (isInUse(server, health) && usesLogin(server, health));
   const problem = whyNotWorking(plan, trial, health);
   return { plan, health, problem, worksEverywhere: plan.servers.every(works) };
+}
+
+function whyNotInForce({ layout, settingsDigest }: Plan, health?: Health): Problem | undefined {
+  if (!health || health.inForce?.settings === settingsDigest) return undefined;
+  return new Problem('edited', `${layout.settings} was edited meanwhile`, 'run the command again');
 }
 
 /** Exit 0 needs one server of each kind at which the login works, or has worked and is not refused now. */

@@ -15,14 +15,12 @@ import { EXIT, installation, layoutFor, UsageError } from '../../shared/terminal
 import { complain, print, takeWarnings } from '../../shared/terminal/output.ts';
 import { printableJson, shellWord } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
-import { type ConnectionResult, staleConnections } from '../anka-cli/connections.ts';
-import { sudoFor, withSudo } from '../sudo.ts';
-import { type Options, type Result, withInstallation } from './change.ts';
+import { withSudo } from '../sudo.ts';
+import { type Options, withInstallation } from './change.ts';
 import { LAUNCHER } from './installed/program.ts';
 import type { State } from './installed/state.ts';
 import { findService } from './launchd/service.ts';
 import { installedSources } from './plan/inputs.ts';
-import type { Action } from './plan/plan.ts';
 import { Reporter } from './reporter.ts';
 
 export interface ChangeFlags {
@@ -114,62 +112,6 @@ export function requireThisVersion({ layout, version }: State): void {
   const remedy = `run \`${install}\` to move to this one, or use ${shellWord(`${layout.program}/${LAUNCHER}`)}`;
   const problem = `version ${version} is installed, and this is ${VERSION}`;
   throw new Problem('other-version', problem, withSudo(layout, remedy));
-}
-
-const DRY_RUN_ACTIONS: Record<Action, string> = {
-  none: 'The service would be left alone.',
-  'write only': 'The service would not be started.',
-  reload: 'The change would apply without a restart.',
-  restart: 'The service would be started, or restarted.',
-  stop: 'The service would be stopped.',
-};
-
-export function reportDryRun(action: Action, reporter: Reporter): void {
-  reporter.say(reporter.changed ? `This is a dry run. ${DRY_RUN_ACTIONS[action]}` : 'Nothing to change.');
-}
-
-/** `done` says what has happened to a service that runs. */
-export function reportResult(result: Result, { reporter, dryRun }: Options, done?: string): void {
-  const { plan, health } = result;
-  if (dryRun) {
-    reportDryRun(plan.action, reporter);
-    return;
-  }
-  reporter.say(summaryOf(result, done ?? (plan.action === 'restart' ? 'Restarted' : 'Applied')));
-  for (const { service, url, pendingCredentials, keyCommandError } of health?.upstreams ?? []) {
-    const why = pendingCredentials ?? keyCommandError;
-    if (why) reporter.say(`The ${service} ${url} keeps the old credentials for now: ${why}`);
-  }
-  // A key is never offered for deletion unless its successor works.
-  if (plan.unused.length === 0 || !result.worksEverywhere) return;
-  reporter.say('No longer used, but kept on disk. To remove:');
-  for (const path of plan.unused) reporter.print(`  ${sudoFor(plan.layout)}rm ${shellWord(path)}`);
-}
-
-function summaryOf({ plan, health }: Result, done: string): string {
-  if (!plan.changesAnything) {
-    if (!health) return 'Nothing to change.';
-    if (health.ready) return 'Nothing to change. The service is ready.';
-    return `Nothing to change, but the service is not ready: ${health.reason}`;
-  }
-  if (health) return health.ready ? `${done}, and ready.` : `${done}, but the service is not ready: ${health.reason}`;
-  if (plan.mode === 'install, no start') return `${done}, but not started.`;
-  if (plan.action === 'write only') return 'Stored. The service is not running, so that applies at its next start.';
-  return 'Stored, but the service does not work yet. launchd keeps trying it.';
-}
-
-/** Makes what was done to the `anka` CLIs a part of a change's own report. */
-export function reportConnection({ changed, differences, warnings }: ConnectionResult, reporter: Reporter): void {
-  for (const warning of warnings) reporter.warn(warning);
-  reporter.addDifferences(differences);
-  reporter.changed ||= changed;
-}
-
-/** Names each `anka` CLI that still points where the registry listener was. */
-export async function warnOfStaleConnections({ plan }: Result, { reporter }: Options): Promise<void> {
-  const former = plan.formerListen.registry;
-  if (!former) return;
-  for (const warning of await staleConnections(former, plan.settings.listen.registry)) reporter.warn(warning);
 }
 
 /** `NAME=` also removes a line of the installed file whose name is no setting, such as a misspelt one. */

@@ -1,5 +1,5 @@
 // A command's inputs are what the operator gave it, and not what lies in the shell or in an old provisioning script.
-import { readdirSync, readFileSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
@@ -38,6 +38,17 @@ describe('the shell', () => {
     expect(mac.settings()).toBe(before);
     expect((await mac.run(['rotate', '--id', 'next', '--ttl', '1d'], shell)).code).toBe(0);
     expect(elsewhere.requests).toEqual([]);
+  });
+
+  test('gives a first installation only what --config leaves open', async () => {
+    const mac = await prepare();
+    mac.registry.auth.addKey('mine', OTHER_KEY);
+    const stated = { ...KEY_ENV, ANKA_PROXY_REGISTRY_URL: mac.registry.url, ANKA_PROXY_REGISTRY_ACCESS: 'pull' };
+    const own = { ANKA_API_KEY_ID: 'mine', ANKA_API_KEY_FILE: tempFile(pem(OTHER_KEY)) };
+    const shell = { ...mac.ports.env, ...own, ANKA_PROXY_REGISTRY_ACCESS: 'manage' };
+    expect((await mac.install(['--config', tempFile(formatSettingsFile(stated))], shell)).code).toBe(0);
+    expect(await keyIdOf(mac)).toBe(ID);
+    expect(await mac.list('PUT')).toBe(403);
   });
 
   test('never gives a first installation the root token, but --set and --config do', async () => {
@@ -79,6 +90,15 @@ describe('the first line of a provisioning script', () => {
     ).toBe(0);
     expect((await firstInstall()).code).toBe(0);
     expect(await keyIdOf(mac)).toBe(ID);
+  });
+
+  test('cannot undo it by a settings file that MDM places again', async () => {
+    const mac = await installed();
+    const placed = mac.settings();
+    await rotate(mac, 'second');
+    writeFileSync(mac.layout.settings, placed);
+    expect(await mac.install()).toMatchObject(failsWith(/has replaced the key node-1/));
+    expect(await keyIdOf(mac)).toBe('second');
   });
 
   test('cannot bring back a root token that a rotation has replaced', async () => {

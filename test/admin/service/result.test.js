@@ -41,6 +41,13 @@ describe('exit 0 means that it works', () => {
     expect(await list('DELETE')).toBe(403);
   });
 
+  test('a change whose file is edited before the service reads it is no success', async () => {
+    const { run, layout } = await installed();
+    const killAt = (call) => void (call === 'kill' && editSettings(layout, 'ANKA_PROXY_LOG_LEVEL=debug'));
+    const result = await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'], {}, { killAt });
+    expect(result).toMatchObject(failsWith(/edited meanwhile/));
+  });
+
   test('no key is offered for deletion until the one that takes its place works at every server', async () => {
     const { registry, firstInstall, run } = await prepare();
     const replica = await startRegistry();

@@ -83,7 +83,16 @@ export async function readInputs(layout: Layout, request: Request): Promise<Inpu
   const settings = await loadWithKeysOwnId({ ...sources, inMemory, commandEnv });
   const ownership = await readOwnership(layout, runAs);
   const isInstall = mode === 'install' || mode === 'install, no start';
-  return { ...request, layout, settings, installed, editedNames, ownership, isInstall };
+  return {
+    ...request,
+    sources: { ...sources, inMemory },
+    layout,
+    settings,
+    installed,
+    editedNames,
+    ownership,
+    isInstall,
+  };
 }
 
 /** The id in the file is that of the key in the file. So a key that is given in its place keeps its own `Id:` line. */

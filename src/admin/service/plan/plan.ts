@@ -52,6 +52,8 @@ export interface Plan extends Inputs, Files {
   /** The listeners that the service has had so far. */
   formerListen: Partial<Settings['listen']>;
   record: NodeRecord;
+  /** What health will show once the settings are in force. */
+  settingsDigest: string;
   servers: Server[];
   /** The command changes a login in the settings file. An edit that was made before the command does not count. */
   changesLogin: boolean;
@@ -77,15 +79,16 @@ export async function planChange(state: State, request: Request): Promise<Plan> 
 
   const record = new NodeRecord(layout);
   const servers = serversOf(settings, record.digestKey);
-  if (isInstall) refuseReplacedKey(inputs, stored, servers, record);
+  const withNewLogin = servers.filter((server) => !usesLogin(server, state.service?.health));
+  if (isInstall) refuseReplacedKey(inputs, stored, withNewLogin, record);
   const differences = listDifferences(inputs, stored, files.program !== undefined, state, record);
   // A new account must not go back to settings that the old one could have edited.
   if (ownership.newPrivateFolder) record.confirmedSettings = undefined;
 
   const { links, warnings } = isInstall && makesLinks ? planLinks(layout) : { links: [], warnings: [] };
+  const settingsDigest = digestSettingsFile(record.digestKey, stored.text);
   const isInForce = (health: Health) =>
-    health.inForce?.settings === digestSettingsFile(record.digestKey, stored.text) &&
-    servers.every((server) => usesLogin(server, health));
+    health.inForce?.settings === settingsDigest && servers.every((server) => usesLogin(server, health));
   const isFirstInstallation = !entryAt(layout.plist);
   const hasNeverWorked = isFirstInstallation || (!files.program && record.hasNoLogins);
   const action = chooseAction(inputs, writes, state, isInForce);
@@ -105,6 +108,7 @@ export async function planChange(state: State, request: Request): Promise<Plan> 
     mayMakeLogFolder: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', inputs),
     formerListen: hasNeverWorked ? {} : formerListeners(inputs, state.service),
     record,
+    settingsDigest,
     servers,
     changesLogin: LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]),
   };

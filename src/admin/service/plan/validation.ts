@@ -5,7 +5,7 @@ import { asFutureService } from '../../../shared/installation/service-account.ts
 import { entryAt } from '../../../shared/os/files.ts';
 import { writableByOthers } from '../../../shared/os/writable.ts';
 import { Problem } from '../../../shared/problem.ts';
-import { INPUT_FILES, isCommand, LOGIN_SETTINGS, NAMES, type Name } from '../../../shared/settings/definitions.ts';
+import { INPUT_FILES, isCommand, NAMES, type Name } from '../../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf } from '../../../shared/settings/settings.ts';
 import { SettingsError, SettingsReader } from '../../../shared/settings/sources.ts';
 import { admitsEveryone } from '../installed/migrate.ts';
@@ -31,17 +31,16 @@ export async function refuseUnfitSettings(inputs: Inputs, state: State): Promise
   if (problems.length > 0) throw new SettingsError(problems, warnings);
 }
 
-/** The line that first installed a node still names the key that it had then. */
+/** The command line or the file that first installed a node still names the key that it had then. */
 export function refuseReplacedKey({ installed }: Inputs, stored: Stored, servers: Server[], record: NodeRecord): void {
   const present = installed.values.ANKA_API_KEY_FILE;
   const given = stored.values.ANKA_API_KEY_FILE;
   // No record names the key of a rotation that was killed as it ended, or that an earlier release made.
   const leavesRotatedKey = isMadeByRotate(present) && given !== present;
   const wasHereBefore = (server: Server) => record.hasWorked(server) || Boolean(given && entryAt(given));
-  const isGiven = LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]);
   const isReplaced = (server: Server) =>
     record.replacedKeyIds.includes(server.keyId ?? '') || (leavesRotatedKey && wasHereBefore(server));
-  const replaced = isGiven && servers.find(isReplaced);
+  const replaced = servers.find(isReplaced);
   if (!replaced) return;
   const what = replaced.keyId ? `the key ${replaced.keyId}` : 'that credential';
   const remedy = 'leave it out to keep the present key, or go back to it with `config set`';
