@@ -111,9 +111,9 @@ test.each([true, false])(
     const { registry, proxy, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '30s' });
     await registry.stop();
     const client = await connectRaw(url);
-    const head = `PUT ${LAYERS}/x HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${3 * MiB}\r\n\r\n`;
-    client.socket.write(head + 'x'.repeat(3 * MiB));
-    await until(() => proxy.sidecar.health().transfers[0]?.bytes >= MiB);
+    const head = `PUT ${LAYERS}/x HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${2.125 * MiB}\r\n\r\n`;
+    await new Promise((resolve) => client.socket.write(head + 'x'.repeat(2.125 * MiB), resolve));
+    await until(() => proxy.sidecar.health().transfers[0]?.waitingFor);
     if (!stays) client.socket.destroy();
     await registry.start();
     await until(() => proxy.sidecar.health().activeTransfers === 0);

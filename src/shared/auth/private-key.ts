@@ -32,6 +32,7 @@ const PROBLEMS = {
   failedReply: invalid('holds a server reply with no key in it', 'create the key again'),
   badId: invalid('has an Id: line that holds no id', 'write it as `Id: my-nodes`, on a line of its own'),
   twoIds: invalid('has Id: lines that differ', 'keep only the one that belongs to the key'),
+  notText: invalid('is not text, nor a key in DER', 'save it as UTF-8'),
   unknown: invalid('is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)'),
 };
 
@@ -133,6 +134,7 @@ function unwrap(wrapped: string): Buffer {
   }
   const text = unquote(wrapped).replace(/\\+[nr]/g, '\n');
   if (!text.trim()) throw PROBLEMS.empty();
+  if (text.includes('\0')) throw PROBLEMS.notText();
   const bytes = decodeBase64(text.includes('-----BEGIN') ? pemBody(text) : text);
   if (!bytes) throw /^(ssh|ecdsa)-\S+ AAAA/.test(text) ? PROBLEMS.public() : PROBLEMS.unknown();
   return bytes;

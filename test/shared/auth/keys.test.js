@@ -32,7 +32,6 @@ test.each([
   ['BOM', `\uFEFF${PEM}`, 'PKCS#1 PEM'],
   ['UTF-16LE', utf16(`\uFEFF${PEM}`), 'PKCS#1 PEM'],
   ['UTF-16BE', utf16(`\uFEFF${STRING}`).swap16(), 'key string'],
-  ['UTF-16 without a mark', utf16(PEM), 'PKCS#1 PEM'],
   ['newlines as \\n', PEM.replaceAll('\n', '\\n'), 'PKCS#1 PEM'],
   ['newlines as spaces', PEM.replaceAll('\n', ' '), 'PKCS#1 PEM'],
   ['a certificate before the key', cert + PKCS8, 'PKCS#8 PEM'],
@@ -47,6 +46,7 @@ const ec = generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey;
 test.each([
   ['a public key', createPublicKey(KEY).export({ type: 'spki', format: 'pem' }), /public key/],
   ['a PKCS#1 public key', createPublicKey(KEY).export({ type: 'pkcs1', format: 'der' }), /public key/],
+  ['UTF-16 without a mark', utf16(PEM), /is not text/],
   ['a certificate', cert, /holds a certificate/],
   ['a DER certificate', new X509Certificate(cert).raw, /holds a certificate/],
   ['an encrypted PKCS#1 key', encrypted('pkcs1', 'pem'), /encrypted/],

@@ -33,7 +33,11 @@ test('flags win over the environment, which wins over the file', async () => {
     'ANKA_API_KEY_ID=file\nANKA_PROXY_LOG_LEVEL=error\nANKA_PROXY_IDLE_TIMEOUT=1h\nANKA_API_KEY_FILE=/gone',
   );
   const settings = await load({ ANKA_PROXY_LOG_LEVEL: 'debug' }, { file, flags: { ANKA_API_KEY_ID: 'flag' } });
-  expect(settings).toMatchObject({ services: [{ credential: { id: 'flag' } }], logLevel: 'debug', idleMs: 3_600_000 });
+  expect(settings).toMatchObject({
+    services: [{ credential: { loaded: { id: 'flag' } } }],
+    logLevel: 'debug',
+    idleMs: 3_600_000,
+  });
 });
 
 test.each([
@@ -130,7 +134,9 @@ describe('a settings file', () => {
     const file = tempFile(contents);
     writeFileSync(join(dirname(file), 'my key.pem'), pem(KEY), { mode: 0o600 });
     const { services, cautions } = await loadSettings({ env: {}, file });
-    expect(services).toMatchObject([{ credential: { id: 'büro 1' }, urls: [new URL('https://registry.example')] }]);
+    expect(services).toMatchObject([
+      { credential: { loaded: { id: 'büro 1' } }, urls: [new URL('https://registry.example')] },
+    ]);
     expect(cautions).toEqual([]);
   });
 
