@@ -1,16 +1,25 @@
-import { execFileSync } from 'node:child_process';
-import { cpSync } from 'node:fs';
-import { dirname } from 'node:path';
-import { expect, test } from 'vitest';
+import { execFileSync, spawn } from 'node:child_process';
+import { rmSync } from 'node:fs';
+import { afterAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import { answer } from '../../scripts/lib/faults.ts';
+import { FLOODS, startFlood } from '../../scripts/lib/flood.ts';
+import { endProcess } from '../../scripts/lib/programs.ts';
+import { linksOf } from '../../src/admin/service/installed/links.ts';
+import { findShutOutAgents } from '../../src/shared/access/check.ts';
+import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { MiB } from '../../src/shared/limits.ts';
+import { loadSettings } from '../../src/shared/settings/settings.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
-import { BIN, cli, serveRegistry } from '../support/command.js';
-import { seedLayer, statusOf } from '../support/http.js';
-import { flat } from '../support/service.js';
-import { forwardedTo, startController, startPair, until } from '../support/world.js';
+import { cli } from '../support/command.js';
+import { listenRaw, seedLayer, statusOf } from '../support/http.js';
+import { installed } from '../support/service.js';
+import { forwardedTo, KEY_ENV, startController, startPair, until } from '../support/world.js';
 
 execFileSync('/usr/sbin/groupadd', ['builders']);
 const [ci, builder, guest] = [addAccount('ci'), addAccount('builder', '--groups', 'builders'), addAccount('guest')];
+execFileSync('/usr/sbin/groupadd', ['--force', 'admin']);
+const ada = addAccount('ada', '--groups', 'admin');
+const root = { uid: 0, gid: 0, name: 'root' };
 const ANKA_PROXY_REGISTRY_ACCOUNTS = 'root:manage,ci:pull,%builders:push';
 
 async function curlAs(account, url, method = 'GET', flags = '', curl = 'curl') {
@@ -24,9 +33,9 @@ test.each([
   [ci, 'DELETE', /account ci.*ANKA_PROXY_REGISTRY_ACCOUNTS/],
   [builder, 'PUT', true],
   [builder, 'DELETE', /account builder, which has push access/],
-  [guest, 'GET', /account guest is not allowed; add it to ANKA_PROXY_REGISTRY_ACCOUNTS/],
+  [guest, 'GET', /account guest is not allowed.*ANKA_PROXY_REGISTRY_ACCOUNTS=.*,guest:pull/],
   [{ uid: 54_321, gid: 54_321, name: '54321' }, 'GET', /account 54321 is not allowed/],
-  [{ uid: 0, gid: 0, name: 'root' }, 'DELETE', true],
+  [root, 'DELETE', true],
 ])('$name: %s', async (account, method, outcome) => {
   const { registry, proxy, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
   const { status, text } = await curlAs(account, `${url}/registry/vm`, method);
@@ -73,23 +82,14 @@ test("the same port at another address does not borrow a listed account's name",
   expect((await cli(['status'], { ANKA_PROXY_OPS_LISTEN: new URL(proxy.ops).port })).stdout).toContain('account ci');
 });
 
-test('a setuid program does not lend its owner', async () => {
-  const { registry, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
-  execFileSync('install', ['-m', '4755', '/usr/bin/curl', '/tmp/setuid-curl']);
-  const { status, text } = await curlAs(guest, `${url}/registry/vm`, 'DELETE', '', '/tmp/setuid-curl');
-  expect(status).toBe(403);
-  expect(text).toContain('cannot be found');
-  expect(forwardedTo(registry)).toEqual([]);
-});
-
-test('nor does one that also sets its real uid, after the request is written', async () => {
+test('the caller is who made the socket, even if it hands that to a setuid program', async () => {
   const { registry, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS });
   execFileSync('install', ['-m', '4755', '/usr/bin/setpriv', '/tmp/setuid-setpriv']);
   const script = `exec 3<>/dev/tcp/127.0.0.1/$1
     printf 'DELETE /registry/vm HTTP/1.0\\r\\n' >&3
     exec /tmp/setuid-setpriv --reuid 0 /bin/sh -c "printf '\\r\\n' >&3; exec cat <&3"`;
   const reply = await shellAs(guest, 'exec bash -c "$1" bash "$2"', script, new URL(url).port);
-  expect(reply).toMatch(/^HTTP\/1.1 403/);
+  expect(reply).toMatch(/^HTTP\/1.1 403.*account guest/s);
   expect(forwardedTo(registry)).toEqual([]);
 });
 
@@ -100,26 +100,99 @@ test("this machine's own address is judged as loopback is, and another machine b
   for (const words of ['address add 10.9.0.1/24 dev near', '-n other address add 10.9.0.2/24 dev far']) ip(words);
   for (const words of ['link set near up', '-n other link set far up']) ip(words);
   const listen = { ANKA_PROXY_REGISTRY_LISTEN: '0.0.0.0:0', ANKA_PROXY_ALLOW_CLIENTS: '10.9.0.0/24' };
-  const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'ci:pull', ...listen });
+  const { proxy, url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'ci:pull', ...listen });
   const list = `${url.replace('127.0.0.1', '10.9.0.1')}/registry/vm`;
-  const fromOther = curlAs({ uid: 0, gid: 0 }, list, 'GET', '', 'nsenter --net=/run/netns/other curl');
-  expect((await Promise.all([curlAs(guest, list), curlAs(ci, list), fromOther])).map(({ status }) => status)).toEqual([
-    403, 200, 200,
-  ]);
+  const fromOther = (method) => curlAs(root, list, method, '', 'nsenter --net=/run/netns/other curl');
+  const replies = await Promise.all([curlAs(guest, list), curlAs(ci, list), fromOther('GET')]);
+  expect(replies.map(({ status }) => status)).toEqual([403, 200, 200]);
+
+  await proxy.reload({ ANKA_PROXY_REGISTRY_ACCOUNTS: '*:manage' });
+  expect((await curlAs(guest, list, 'PUT')).status).not.toBe(403);
+  expect(await fromOther('PUT')).toMatchObject({ status: 403, text: expect.stringContaining('machine at 10.9.0.2') });
 });
 
-test('a proxy that cannot see other accounts refuses them, and says why at start and in doctor', async () => {
-  cpSync(dirname(BIN), '/tmp/dist', { recursive: true });
-  const asCi = { bin: '/tmp/dist/anka-auth-proxy.js', uid: ci.uid, gid: ci.gid, cwd: '/' };
-  const { registry, proxy } = await serveRegistry(
-    { ANKA_PROXY_REGISTRY_ACCOUNTS: 'ci,guest', HOME: '/nonexistent' },
-    asCi,
+describe('an installed daemon', () => {
+  const removeInstallation = () => {
+    for (const path of ['/Library', ...linksOf(layoutOf('daemon', '/')).map(({ path }) => path)])
+      rmSync(path, { recursive: true, force: true });
+  };
+  beforeEach(removeInstallation);
+  afterAll(removeInstallation);
+
+  async function setUp(flags = []) {
+    const controller = await startController();
+    controller.pollMs = 0;
+    const service = await installed(['--controller', controller.url, ...flags], {}, { kind: 'daemon' });
+    service.registry.inject(/odd/, answer(200));
+    const { registry, queue } = service.ports;
+    const requests = {
+      pull: [`${registry}/odd`],
+      push: [`${registry}/odd`, 'PUT'],
+      delete: [`${registry}/odd`, 'DELETE'],
+      poll: [`${queue}/queue/v1/cmd/task`],
+    };
+    async function rightsOf(account) {
+      const rights = [];
+      for (const [right, request] of Object.entries(requests)) {
+        const { status } = await curlAs(account, ...request);
+        if (status !== 403) rights.push(status === 200 ? right : `${right}: ${status}`);
+      }
+      return rights.join(' ');
+    }
+    return { ...service, rightsOf, requests };
+  }
+
+  test.each([[[]], [['--run-as', 'builder']]])(
+    'gives each account exactly its rights, also while a guest floods it (%j)',
+    async (flags) => {
+      const { ports, rightsOf, health, registry } = await setUp(flags);
+      const { pid } = await health();
+      expect(await rightsOf(guest)).toBe('pull');
+      expect(await rightsOf(builder)).toBe(flags.length > 0 ? 'pull push delete poll' : 'pull');
+
+      const kinds = Object.keys(FLOODS).filter((kind) => !kind.startsWith('downloads'));
+      const flood = await startFlood(guest.uid, kinds, {
+        registry: ports.registry,
+        queue: ports.queue,
+        ops: ports.ops,
+      });
+      onTestFinished(() => endProcess(flood));
+      registry.requests.length = 0;
+      for (let round = 0; round < 3; round++) {
+        expect(await rightsOf(root)).toBe('pull push delete poll');
+        expect(await rightsOf(ada)).toBe('pull push');
+        expect(await health()).toMatchObject({ pid, ready: true });
+      }
+      expect(forwardedTo(registry).filter(({ method }) => method === 'PUT')).toHaveLength(6);
+    },
+    180_000,
   );
-  const list = `${proxy.registry}/registry/vm`;
-  expect(await curlAs(guest, list)).toMatchObject({ status: 403, text: expect.stringContaining('--run-as root') });
-  expect(forwardedTo(registry)).toMatchObject([]);
-  expect((await curlAs(ci, list)).status).toBe(200);
-  const why = /only root can see other accounts' sockets, so this proxy refuses guest.*--run-as root/;
-  await expect.poll(() => proxy.stdout).toMatch(why);
-  expect(flat((await cli(['doctor'], proxy.env, asCi)).stdout)).toMatch(why);
+
+  test('refuses with a command that allows the request, and nothing more', async () => {
+    const { run, rightsOf, requests } = await setUp();
+    for (const right of ['push', 'poll']) {
+      const { text } = await curlAs(ci, ...requests[right]);
+      const [, assignment] = /run `sudo anka-auth-proxy config set '?(.*?)'?`/.exec(text);
+      expect((await run(['config', 'set', assignment])).code).toBe(0);
+    }
+    expect([await rightsOf(ci), await rightsOf(guest), await rightsOf(root)]).toEqual([
+      'pull push poll',
+      'pull',
+      'pull push delete poll',
+    ]);
+  });
+});
+
+test('an account that is connected to the queue is named before the default shuts it out', async () => {
+  const port = await listenRaw();
+  const agent = spawn('curl', ['-s', `http://127.0.0.1:${port}`], { uid: ci.uid, gid: ci.gid });
+  onTestFinished(() => endProcess(agent));
+  const env = { ...KEY_ENV, ANKA_PROXY_CONTROLLER_URL: 'https://c.test', ANKA_PROXY_QUEUE_LISTEN: String(port) };
+  const problemsWith = async (more, uid = 0) =>
+    findShutOutAgents(await loadSettings({ env: { ...env, ...more } }), uid);
+  await expect
+    .poll(problemsWith)
+    .toMatchObject([{ message: expect.stringMatching(/account ci .*QUEUE_ACCOUNTS=root,ci/) }]);
+  expect(await problemsWith({ ANKA_PROXY_QUEUE_ACCOUNTS: 'root' })).toEqual([]);
+  expect(await problemsWith({}, ci.uid)).toEqual([]);
 });

@@ -117,14 +117,7 @@ export class Listener {
   }
 
   async #bind(host: string, port: number): Promise<number> {
-    const options = {
-      allowHalfOpen: true,
-      noDelay: true,
-      pauseOnConnect: true,
-      keepAlive: true,
-      keepAliveInitialDelay: CLIENT_KEEP_ALIVE_MS,
-    };
-    const server = net.createServer(options, (socket) => this.#accept(socket));
+    const server = net.createServer({ allowHalfOpen: true, pauseOnConnect: true }, (socket) => this.#accept(socket));
     server.maxConnections = LIMITS.socketsPerListener;
     await once(server.listen({ host, port, backlog: 4096 }), 'listening');
     // Failing to accept one connection, for want of descriptors, must not end the process.
@@ -153,7 +146,7 @@ export class Listener {
     });
     this.#clients.set(place, client);
     client.startParser();
-    client.socket.resume();
+    client.socket.setNoDelay().setKeepAlive(true, CLIENT_KEEP_ALIVE_MS).resume();
   }
 
   #turnAway(place: Place, failure: Failure): void {

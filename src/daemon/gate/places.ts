@@ -10,11 +10,17 @@ const LOOK_UP_FROM = 32;
 /** An account, another machine, or the callers that nobody could name. */
 class Party {
   readonly places = new Set<Place>();
-  readonly time = new TimeShare();
+  readonly time: TimeShare;
   /** This is kept, because a flood needs it thousands of times a second. */
   refusal?: Failure;
 
-  constructor(readonly name: string) {}
+  constructor(
+    readonly name: string,
+    /** Root and the service's own account could stop the proxy anyway, so only the listener's total limits them. */
+    readonly isTrusted = false,
+  ) {
+    this.time = new TimeShare(isTrusted);
+  }
 }
 
 /** A connection's place. It has no party while it waits, and moves to its caller's once that has been looked up. */
@@ -24,7 +30,7 @@ export interface Place {
 }
 
 export interface PlacesOptions {
-  /** The most connections of one party. Root and the service's own account may have as many as the whole listener. */
+  /** The most connections of one party. */
   share: number;
   callers: Callers;
   serve(place: Place): void;
@@ -63,10 +69,11 @@ export class Places {
     const origin = await this.#options.callers.originOf(place.socket);
     if (place.socket.destroyed) return;
     const name = nameOf(origin);
-    const party = this.#parties.get(name) ?? new Party(name);
-    const refusal = this.#whyFull(party, origin);
+    const isTrusted = origin.kind === 'local' && (origin.uid === 0 || origin.uid === process.geteuid?.());
+    const party = this.#parties.get(name) ?? new Party(name, isTrusted);
+    const refusal = this.#whyFull(party);
     if (refusal) {
-      this.#leave(place);
+      // It stays among the unidentified until it has closed. So most of a flood waits unread, which costs the least.
       this.#options.turnAway(place, refusal);
     } else {
       this.#parties.set(name, party);
@@ -74,14 +81,13 @@ export class Places {
     }
   }
 
-  #whyFull(party: Party, origin: Origin): Failure | undefined {
-    const isTrusted = origin.kind === 'local' && (origin.uid === 0 || origin.uid === process.geteuid?.());
-    const share = isTrusted ? LIMITS.connectionsPerListener : this.#options.share;
+  #whyFull(party: Party): Failure | undefined {
+    const share = party.isTrusted ? LIMITS.connectionsPerListener : this.#options.share;
     if (party.places.size >= share) {
       party.refusal ??= overloaded(`more than ${share} connections are open from ${party.name}`);
       return party.refusal;
     }
-    if (isTrusted) return undefined;
+    if (party.isTrusted) return undefined;
     const total = [...this.#parties.values()].reduce((sum, { places }) => sum + places.size, 0);
     return total < LIMITS.connectionsPerListener
       ? undefined

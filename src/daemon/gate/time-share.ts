@@ -1,7 +1,7 @@
 /** What one party may use of each turn of the event loop. */
 const SLICE_MS = 2;
 /** A port accepts one connection in each turn. So while connections arrive, turns are kept short to reach the last of them. */
-const SHORT_SLICE_MS = 0.05;
+const SHORT_SLICE_MS = 0.01;
 /** The most of an overrun that is made up for. A longer one was probably a pause of the whole process. */
 const MOST_DEBT_MS = 20;
 /** Added to each piece of work, for the system calls around it, which cannot be timed. */
@@ -21,6 +21,8 @@ export class TimeShare {
   #isRefillDue = false;
   #connectionsAtRefill = acceptedConnections;
 
+  constructor(readonly isUnlimited = false) {}
+
   get isSpent(): boolean {
     return this.#leftMs <= 0;
   }
@@ -31,6 +33,7 @@ export class TimeShare {
   }
 
   charge(ms: number): void {
+    if (this.isUnlimited) return;
     this.#leftMs = Math.max(this.#leftMs - ms - OVERHEAD_MS, -MOST_DEBT_MS);
     if (this.isSpent) this.#refillSoon();
   }
