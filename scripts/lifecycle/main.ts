@@ -12,14 +12,13 @@ import { parseArgs } from 'node:util';
 import { readHealth } from '../../src/admin/health-client.ts';
 import { linksOf } from '../../src/admin/service/installed/links.ts';
 import { call } from '../../src/demo/sandbox/client.ts';
-import { SandboxController } from '../../src/demo/sandbox/controller.ts';
-import { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';
 import { messageOf } from '../../src/shared/failure.ts';
 import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { accepts } from '../../src/shared/net/addresses.ts';
 import { LaunchdDouble } from '../lib/launchd-double.ts';
 import { freePort } from '../lib/ports.ts';
 import { BIN, Workshop, waitFor } from '../lib/programs.ts';
+import { SandboxController, SandboxRegistry } from '../lib/sandbox.ts';
 import { Agent, seedTemplate, underLoad } from './traffic.ts';
 
 const { daemon: isDaemon } = parseArgs({ options: { daemon: { type: 'boolean' } } }).values;

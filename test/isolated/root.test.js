@@ -381,7 +381,7 @@ describe('a change of account', () => {
 
   test('is refused if a file is added while it waits, which would be left behind', async () => {
     const { inPrivate, install, registry, layout } = await setUp();
-    registry.inject(/hand/, () => inPrivate('touch mine').then(() => 'continue'), 1);
+    registry.inject(/status/, () => inPrivate('touch mine').then(() => 'continue'), 1);
     expect((await install(['--run-as', 'root'])).stderr).toContain('private was edited meanwhile');
     expect(readdirSync(layout.privateDir)).toContain('mine');
   });

@@ -12,6 +12,7 @@ const ACCESS = 'ANKA_PROXY_REGISTRY_ACCESS';
 const URL = 'ANKA_PROXY_REGISTRY_URL';
 const KEY_ID = 'ANKA_API_KEY_ID';
 const OTHER_KEY = newKey();
+const keyFileOf = (id) => tempFile(`${pem(OTHER_KEY)}Id: ${id}\n`);
 
 const set = (edits, ...more) => ({
   args: ['config', 'set', ...Object.entries(edits).map((pair) => pair.join('=')), ...more],
@@ -24,8 +25,10 @@ const install = (...flags) => ({ args: ['install', '--user', ...flags] });
 export const COMMANDS = {
   narrow: () => set({ [ACCESS]: 'pull' }),
   widen: () => ({ args: ['config', 'unset', ACCESS], edits: { [ACCESS]: undefined } }),
-  'new key': (history) =>
-    set({ [KEY_ID]: history.newId(), [ACCESS]: 'push' }, `ANKA_API_KEY_FILE=${history.otherKeyFile}`),
+  'new key': (history) => {
+    const id = history.newId();
+    return set({ [KEY_ID]: id, [ACCESS]: 'push' }, `ANKA_API_KEY_FILE=${keyFileOf(id)}`);
+  },
   'right URL': ({ mac }) => set({ [URL]: mac.registry.url }),
   'unknown key': () => bad(set({ [KEY_ID]: 'nobody' })),
   'dead URL': (history) => bad(set({ [URL]: history.deadUrl })),
@@ -38,7 +41,7 @@ export const COMMANDS = {
     bad({ ...install('--wait', '30ms'), options: release('passes its trial, but cannot log in') }),
   'new key, not started': (history) => {
     const edits = { [KEY_ID]: history.newId(), [ACCESS]: 'pull' };
-    const flags = ['--key-id', edits[KEY_ID], '--key-file', history.otherKeyFile, '--set', `${ACCESS}=pull`];
+    const flags = ['--key-id', edits[KEY_ID], '--key-file', keyFileOf(edits[KEY_ID]), '--set', `${ACCESS}=pull`];
     return { ...install('--no-start', ...flags), edits, leavesServiceAlone: true };
   },
   'upgrade, not started': ({ release }) => ({ ...install('--no-start'), options: release(), leavesServiceAlone: true }),
@@ -101,7 +104,6 @@ const programOf = ({ program }) => (existsSync(program) ? readlinkSync(program) 
 export class History {
   count = 0;
   isOutage = false;
-  otherKeyFile = tempFile(pem(OTHER_KEY));
   /** While a killed command's change may still be taken back, what was stored before it. */
   #beforeKill;
   #steps = [];
