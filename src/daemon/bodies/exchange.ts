@@ -1,6 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Failure } from '../../shared/failure.ts';
-import { Abortable, type Signal } from '../../shared/net/signal.ts';
 import type { Wire } from '../../shared/net/wire.ts';
 import { formatDuration } from '../../shared/units.ts';
 import { replyWithFailure } from './error-reply.ts';
@@ -27,6 +26,9 @@ export function pathOf(target = ''): string {
   return query < 0 ? target : target.slice(0, query);
 }
 
+/** Without a reason of ours, each abort would make an error with a stack trace. */
+const ENDED = 'ended';
+
 let lastId = 0;
 
 /** One client request, from admission until its response has ended or been cut. */
@@ -51,7 +53,9 @@ export class Exchange implements Admitted {
   /** The upstream to which the request was last sent. Until there is one, no server can have acted on it. */
   upstream?: string;
 
-  readonly #over = new Abortable();
+  readonly #over = new AbortController();
+  /** Aborted once nothing more can be passed to the client. All work on its behalf should end then. */
+  readonly signal = this.#over.signal;
   readonly #idleMs: number;
   #idleTimer: NodeJS.Timeout;
   #movedAt = this.startedAt;
@@ -70,13 +74,8 @@ export class Exchange implements Admitted {
     this.#idleTimer = setTimeout(() => this.#checkIdle(), idleMs);
     this.closed = closed.then(() => {
       clearTimeout(this.#idleTimer);
-      this.#over.abort();
+      this.#over.abort(ENDED);
     });
-  }
-
-  /** Aborted once nothing more can be passed to the client. All work on its behalf should end then. */
-  get signal(): Signal {
-    return this.#over;
   }
 
   get failure(): Failure | undefined {
@@ -96,7 +95,7 @@ export class Exchange implements Admitted {
   fail(failure: Failure): void {
     if (this.signal.aborted) return;
     this.#failure = failure;
-    this.#over.abort();
+    this.#over.abort(ENDED);
     if (this.response.headersSent) this.#cut();
     else replyWithFailure(this.response, failure);
   }

@@ -1,6 +1,5 @@
 import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
-import type { Signal } from '../../shared/net/signal.ts';
 import { formatDuration } from '../../shared/units.ts';
 import type { Clock } from '../clock.ts';
 import { attempt } from './attempt.ts';
@@ -85,7 +84,7 @@ function beginPause({ context, exchange }: UpstreamRequest, wait: Wait, last: Ou
   if (wait.isOutage && isUnderWay) context.activity?.prolong();
 }
 
-function pause(clock: Clock, ms: number, signal: Signal): Promise<void> {
+function pause(clock: Clock, ms: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     const end = () => {
       cancelTimer();

@@ -26,16 +26,17 @@ interface Events {
 export class Upstream extends EventEmitter<Events> {
   /** How often a request has had to wait after it was refused. Parallel pulls give up their connections then. */
   refusals = 0;
+  /** If this has grown since a request was sent, the reply may have come from whatever answered during the outage. */
+  endedOutages = 0;
   readonly #clock: Clock;
   readonly #random: () => number;
   readonly #healthCheck: SharedCall;
   #outage?: Streak;
   #hasAnswered = false;
   /** The last odd reply after which a check found Anka up. The same reply needs no new check for a moment. */
-  #knownOddity?: { symptom: string; at: number };
+  #clearedSymptom?: { symptom: string; at: number };
   #nextCheck?: { at: number; cancel(): void };
   #isStopped = false;
-  #endedOutages = 0;
   #pauseEndsAt = Number.NEGATIVE_INFINITY;
 
   constructor(
@@ -92,11 +93,6 @@ export class Upstream extends EventEmitter<Events> {
     return this.#nextCheck && Math.max(0, this.#nextCheck.at - this.#clock.now());
   }
 
-  /** If this has grown since a request was sent, the reply may have come from whatever answered during the outage. */
-  get endedOutages(): number {
-    return this.#endedOutages;
-  }
-
   /** What is left of the pause that it has asked of any forwarded request or piece. No piece is asked of it meanwhile. */
   get pauseLeftMs(): number {
     return Math.max(0, this.#pauseEndsAt - this.#clock.now());
@@ -145,11 +141,11 @@ export class Upstream extends EventEmitter<Events> {
 
   /** Resolves when `health` is up to date. `symptom` names the odd reply that is the reason for asking. */
   async check(symptom?: string): Promise<void> {
-    const known = this.#knownOddity;
+    const known = this.#clearedSymptom;
     const isKnown = known && known.symptom === symptom && this.#clock.now() - known.at < LIMITS.oddReplyMemoryMs;
     if (this.#isStopped || (isKnown && !this.#outage)) return;
     await this.#healthCheck.next(this.failingSince === undefined ? 0 : LIMITS.healthCheckGapMs);
-    if (symptom && !this.#outage) this.#knownOddity = { symptom, at: this.#clock.now() };
+    if (symptom && !this.#outage) this.#clearedSymptom = { symptom, at: this.#clock.now() };
   }
 
   /** After a 401: whether the session is dead, in which case it is being replaced. */
@@ -158,7 +154,7 @@ export class Upstream extends EventEmitter<Events> {
     if (isCurrent()) await this.check(symptom);
     if (!isCurrent() || this.#outage) {
       // Then the route itself may be fine, and its next 401 needs a check of its own.
-      this.#knownOddity = undefined;
+      this.#clearedSymptom = undefined;
       return true;
     }
     if (session.method !== 'key') return false;
@@ -195,7 +191,7 @@ export class Upstream extends EventEmitter<Events> {
     const startedAt = this.#clock.now();
     const result = await login.accepts(session ?? { method: 'none' }).catch(Failure.from);
 
-    // New settings, or a new session, that have worked meanwhile are later news than this result.
+    // New settings, or a new session, that have worked meanwhile make this result out of date.
     const hasNewSession = this.keeper.session !== undefined && this.keeper.session !== session;
     if ((login !== this.login || hasNewSession) && !this.#outage) return;
 
@@ -223,18 +219,18 @@ export class Upstream extends EventEmitter<Events> {
     this.#outage = undefined;
     this.#hasAnswered = true;
     if (!outage) return;
-    this.#endedOutages++;
+    this.endedOutages++;
     this.emit('up', this.#clock.now() - outage.since);
   }
 
   #markDown(failure: Failure, at: number): void {
     if (this.#isStopped) return;
-    const isNews = !this.#outage;
+    const isNewOutage = !this.#outage;
     this.#outage = extend(this.#outage, failure, at);
     this.#nextCheck?.cancel();
     const dueAt = retryTime(this.#outage, this.#random());
     const cancel = this.#clock.after(Math.max(0, dueAt - this.#clock.now()), () => void this.#healthCheck.next(0));
     this.#nextCheck = { at: dueAt, cancel };
-    if (isNews) this.emit('down', failure);
+    if (isNewOutage) this.emit('down', failure);
   }
 }

@@ -14,6 +14,7 @@ export interface Pooled {
 
 interface Idle extends Pooled {
   readonly idleSince: number;
+  readonly expiry: NodeJS.Timeout;
 }
 
 /** A request that waits for its connection, or for the head of its reply. */
@@ -29,7 +30,6 @@ export class ConnectionPool {
   readonly #longestAgeMs: number;
   /** The most recently used is last. */
   readonly #idle: Idle[] = [];
-  #sweeper?: NodeJS.Timeout;
   #serverClosedAt = Number.NEGATIVE_INFINITY;
 
   /** A connection that is older than `longestAgeMs` is not used again. */
@@ -42,6 +42,7 @@ export class ConnectionPool {
     const newest = this.#idle.at(-1);
     if (!newest || performance.now() - newest.idleSince >= this.#longestIdleMs(isRepeatable)) return this.open();
     this.#idle.pop();
+    clearTimeout(newest.expiry);
     newest.wire.socket.ref();
     return newest;
   }
@@ -70,8 +71,9 @@ export class ConnectionPool {
       return;
     }
     socket.unref();
-    this.#idle.push({ wire, openedAt, isReused: true, idleSince: now });
-    this.#sweepLater();
+    // All wait equally long, so the one that expires is the first.
+    const expiry = setTimeout(() => this.#closeOldest(), POOLED_IDLE_MS).unref();
+    this.#idle.push({ wire, openedAt, isReused: true, idleSince: now, expiry });
   }
 
   /** Call when the server has closed a connection without notice. The other idle ones are likely to go the same way. */
@@ -81,7 +83,7 @@ export class ConnectionPool {
   }
 
   closeIdle(): void {
-    for (const { wire } of this.#idle.splice(0)) wire.socket.destroy();
+    while (this.#idle.length > 0) this.#closeOldest();
   }
 
   /**
@@ -94,15 +96,9 @@ export class ConnectionPool {
     return isDistrusted ? 0 : LIMITS.writeReuseMs;
   }
 
-  #sweepLater(): void {
-    this.#sweeper ??= setTimeout(() => this.#sweep(), POOLED_IDLE_MS).unref();
-  }
-
-  #sweep(): void {
-    this.#sweeper = undefined;
-    const cutoff = performance.now() - POOLED_IDLE_MS;
-    const expired = this.#idle.filter(({ idleSince }) => idleSince < cutoff).length;
-    for (const { wire } of this.#idle.splice(0, expired)) wire.socket.destroy();
-    if (this.#idle.length > 0) this.#sweepLater();
+  #closeOldest(): void {
+    const oldest = this.#idle.shift();
+    clearTimeout(oldest?.expiry);
+    oldest?.wire.socket.destroy();
   }
 }

@@ -4,7 +4,6 @@ import { LIMITS } from '../limits.ts';
 import { keepConnectionOpen } from '../node-internals/http-messages.ts';
 import type { ConnectionPool, Pooled } from './connection-pool.ts';
 import { explain } from './explain.ts';
-import type { Signal } from './signal.ts';
 import type { Sink } from './sink.ts';
 import type { Wire } from './wire.ts';
 
@@ -23,7 +22,7 @@ export class Connection {
   readonly server: ServerAddress;
   readonly #pool: ConnectionPool;
   readonly #pooled: Pooled;
-  readonly #signal?: Signal;
+  readonly #signal?: AbortSignal;
   readonly #cancel = () => this.break(CANCELLED);
   #request?: http.ClientRequest;
   #hasReply = false;
@@ -34,7 +33,7 @@ export class Connection {
   #failStep?: (failure: Failure) => void;
 
   /** It breaks as soon as `signal` is aborted. */
-  constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled, signal?: Signal) {
+  constructor(server: ServerAddress, pool: ConnectionPool, pooled: Pooled, signal?: AbortSignal) {
     this.server = server;
     this.wire = pooled.wire;
     this.#pool = pool;

@@ -7,7 +7,6 @@ import { CANCELLED, Connection } from './connection.ts';
 import { ConnectionPool } from './connection-pool.ts';
 import { Connector, type NetworkSettings } from './connector.ts';
 import { deadline } from './deadline.ts';
-import type { Signal } from './signal.ts';
 import { unpaced } from './sink.ts';
 
 /** Only a new connection looks the name up again. */
@@ -50,7 +49,7 @@ export class Endpoint {
   }
 
   /** If this rejects, nothing has reached the server. The connection breaks when `signal` is aborted. */
-  async connect(isRepeatable: boolean, signal?: Signal): Promise<Connection> {
+  async connect(isRepeatable: boolean, signal?: AbortSignal): Promise<Connection> {
     const pooled = await this.pool.take(isRepeatable);
     return new Connection(this, this.pool, pooled, signal);
   }
