@@ -188,6 +188,23 @@ test('an upgrade from format 5 names the new defaults, and one can go back to th
   expect((await health()).version).toBe('0.5.0');
 });
 
+test('lines that format 5 runs with, and that are refused now, are named, and the advice works', async () => {
+  const { layout, install, runOld, settings, list } = await installedBy(5);
+  const lines = ['ANKA_PROXY_REGISTRY_ACOUNTS=root', 'ANKA_PROXY_QUEUE_ACCOUNTS=', 'ANKA_PROXY_REGISTRY_ACCESS=pull'];
+  appendFileSync(layout.settings, `${lines.join('\n')}\n`);
+  expect((await runOld(['reload'])).code).toBe(0);
+  const stored = settings();
+  const { code, stderr } = await install();
+  expect(code).toBe(78);
+  expect(stderr).toMatch(/ACCESS two values, in line \d+.*QUEUE_ACCOUNTS is empty.*ACOUNTS is not.*install --set/s);
+  expect(settings()).toBe(stored);
+
+  const cures = ['ANKA_PROXY_REGISTRY_ACOUNTS=', 'ANKA_PROXY_QUEUE_ACCOUNTS=', 'ANKA_PROXY_REGISTRY_ACCESS=pull'];
+  expect((await install(cures.flatMap((cure) => ['--set', cure]))).code).toBe(0);
+  expect(await list()).toBe(200);
+  expect(await list('PUT')).toBe(403);
+});
+
 test('a refused upgrade does not undo an `install --no-start` of format 4, with which the node has booted', async () => {
   const mac = await installedBy(4);
   await CASES['no-start'](mac);

@@ -114,10 +114,11 @@ export function requireThisVersion({ layout, version }: State): void {
   throw new Problem('other-version', problem, withSudo(layout, remedy));
 }
 
-/** `NAME=` also removes a line of the installed file whose name is no setting, such as a misspelt one. */
+/** `NAME=` also removes a line of the installed file that has no effect: its name is no setting, or its value is empty. */
 export function splitOffStrayNames(given: string[], layout: Layout): { assignments: string[]; strayNames: string[] } {
   const { settingsFile } = new SettingsReader(installedSources(layout));
-  const written = settingsFile ? Object.keys(parseSettingsFile(settingsFile.bytes).values) : [];
-  const strayNames = written.filter((name) => !settingNamed(name) && given.includes(`${name}=`));
+  const written = settingsFile ? parseSettingsFile(settingsFile.bytes).values : {};
+  const isStray = (name: string) => !settingNamed(name) || !written[name]?.trim();
+  const strayNames = Object.keys(written).filter((name) => isStray(name) && given.includes(`${name}=`));
   return { strayNames, assignments: given.filter((each) => !strayNames.some((name) => each === `${name}=`)) };
 }

@@ -62,15 +62,16 @@ function stageFile([path, write]: Write): Replacement {
 
 /** In an order in which the service can start after each rename, unless a folder is being replaced. */
 function writesOf(plan: Plan, programFolder: string): Write[] {
-  const { layout, plist = '', serviceJson, writes, ownership, isFirstInstallation } = plan;
+  const { layout, plist = '', serviceJson, writes, installed, ownership, isFirstInstallation } = plan;
   const ifNeeded = (write: Write) => (writes.includes(write[0]) ? [write] : []);
   const job = ifNeeded(file(layout.plist, 0o644, plist));
-  const others = [
+  const program = [
     ...ifNeeded([layout.program, (staged) => makeLink(staged, relative(layout.home, programFolder))]),
     ...ifNeeded(file(layout.serviceJson, 0o644, serviceJson)),
-    ...logWrites(plan),
-    ...privateWrites(plan),
   ];
+  const data = [...logWrites(plan), ...privateWrites(plan)];
+  // New settings may need the new program, but that cannot start with a mistake that is still to be mended.
+  const others = installed.errors.length > 0 ? [...data, ...program] : [...program, ...data];
   // The present plist may name a Node that goes with the present program, and the new one a Node that comes with the new.
   const needsOthers = isFirstInstallation || ownership.newPrivateFolder || nodeIn(plist)?.startsWith(layout.program);
   return needsOthers ? [...others, ...job] : [...job, ...others];

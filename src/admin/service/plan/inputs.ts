@@ -25,7 +25,7 @@ export type Mode = 'install' | 'install, no start' | 'edit' | 'reload' | 'restar
 export interface Request {
   mode: Mode;
   sources: Sources;
-  /** Names in the installed file that are no settings, and whose lines are to go. */
+  /** Names whose lines in the installed file have no effect, and are to go. */
   strayNames?: string[];
   /** A name that is no setting is an error, and not a warning. */
   isStrict?: boolean;
