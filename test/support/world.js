@@ -5,12 +5,11 @@ import { syncBuiltinESMExports } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
+import { SandboxController, SandboxRegistry } from '../../scripts/lib/sandbox.ts';
 import { createClock } from '../../src/daemon/clock.ts';
 import { createLogger } from '../../src/daemon/observe/log.ts';
 import { Sidecar } from '../../src/daemon/sidecar.ts';
 import { call } from '../../src/demo/sandbox/client.ts';
-import { SandboxController } from '../../src/demo/sandbox/controller.ts';
-import { SandboxRegistry } from '../../src/demo/sandbox/registry.ts';
 import { LIMITS } from '../../src/shared/limits.ts';
 import { loadSettings } from '../../src/shared/settings/settings.ts';
 
