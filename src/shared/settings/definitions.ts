@@ -18,6 +18,8 @@ interface Definition {
   needsRestart?: true;
   /** Never shown, nor passed to a key command. */
   isSecret?: true;
+  /** People choose it, so it may hold any character. */
+  isPassword?: true;
   /** A shell command, whose text may hold secrets too. */
   isCommand?: true;
   /** A password may stand in them. */
@@ -69,6 +71,7 @@ const DEFINITIONS = {
   ANKA_ROOT_TOKEN: {
     parse: parsers.rootToken,
     isSecret: true,
+    isPassword: true,
     isCredential: true,
     meaning: 'for enroll and rotate, and for a proxy that has no UAK',
   },
@@ -85,13 +88,13 @@ const DEFINITIONS = {
     meaning: 'the most that anyone may do at the registry',
   },
   ANKA_PROXY_REGISTRY_ACCOUNTS: {
-    parse: parsers.grants(true),
+    parse: parsers.registryGrants,
     default: 'root:manage,%admin:push,*:pull',
     needsValue: true,
     meaning: 'which local account may do what at the registry',
   },
   ANKA_PROXY_QUEUE_ACCOUNTS: {
-    parse: parsers.grants(false),
+    parse: parsers.queueGrants,
     default: 'root',
     needsValue: true,
     meaning: 'the local accounts that may use the queue',
@@ -114,7 +117,7 @@ const DEFINITIONS = {
   },
   ANKA_PROXY_CA_FILE: { ...tlsFile, meaning: 'the only CAs to trust' },
   ANKA_PROXY_SKIP_TLS_VERIFICATION: {
-    parse: parsers.flag,
+    parse: parsers.boolean,
     choices: ['true', 'false'],
     default: 'false',
     isNetwork: true,
@@ -126,6 +129,7 @@ const DEFINITIONS = {
   ANKA_PROXY_KEYSTORE_PASSWORD: {
     parse: text,
     isSecret: true,
+    isPassword: true,
     isNetwork: true,
     meaning: "the password of the keystore, or of the certificate's key",
   },

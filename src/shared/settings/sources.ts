@@ -1,10 +1,13 @@
 import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { dirname } from 'node:path';
+import { absolute } from '../os/paths.ts';
 import { asRootIfSafe, asServiceAccount, isWritableByServiceAccount } from '../os/rights.ts';
 import { Problem } from '../problem.ts';
 import { holdsKey, rememberSecret } from '../secrets.ts';
 import {
   definitionOf,
+  INPUT_FILES,
   isCommand,
   KEY_PREFIXES,
   keySources,
@@ -13,15 +16,18 @@ import {
   type Name,
   type Parsed,
   secretsIn,
+  settingNamed,
   type Values,
 } from './definitions.ts';
 import type { Environment } from './environment.ts';
-import { type Layer, type Origin, readLayer } from './layer.ts';
+import { hasOurPrefix, isMeantForUs, notASetting } from './names.ts';
 import { type SettingsCode, SettingsError } from './settings-error.ts';
 import { parseSettingsFile } from './settings-file.ts';
 import { type ReadFile, readWithMode } from './small-file.ts';
 
-export { type Origin, type ReadFile, SettingsError };
+export { type ReadFile, SettingsError };
+
+export type Origin = 'file' | 'environment' | 'flag';
 
 export interface Sources {
   flags?: Values;
@@ -55,7 +61,8 @@ export class SettingsReader {
   /** The problems that are only worth a warning. */
   readonly cautions: Problem[] = [];
   readonly #sources: Sources;
-  readonly #barePaths: string[] = [];
+  /** The paths that were written with neither a folder nor an extension. Such a word may be a misplaced password. */
+  readonly #barePaths = new Set<string>();
 
   constructor(sources: Sources) {
     const { file, without = [], env, flags = {} } = sources;
@@ -64,8 +71,8 @@ export class SettingsReader {
       this.settingsFile = this.#mergeFile(file);
       for (const name of without) this.#remove(name);
     }
-    this.#merge(readLayer(env, 'environment'));
-    this.#merge(readLayer(flags, 'flag'));
+    this.#merge(env, 'environment');
+    this.#merge(flags, 'flag');
   }
 
   /** A bad value is recorded, and gives the default so that checking can go on. */
@@ -131,26 +138,39 @@ export class SettingsReader {
     if (!file) return undefined;
     const { values, problems } = parseSettingsFile(file.bytes);
     for (const problem of problems) addOnce(this.errors, problem.about(`the settings file ${path}`));
-    this.#merge(readLayer(values, 'file', dirname(path)));
+    this.#merge(values, 'file', dirname(path));
     return file;
   }
 
-  #merge({ origin, values, barePaths, errors, cautions }: Layer): void {
+  /** Relative paths start at `folder`. */
+  #merge(written: Environment, origin: Origin, folder = '.'): void {
     // A key string in the environment has to win over a key file in the settings file, too.
     for (const alternatives of KEY_PREFIXES.map(keySources)) {
-      if (!alternatives.some((name) => values[name])) continue;
+      if (!alternatives.some((name) => textOf(name, written))) continue;
       for (const name of alternatives) this.#remove(name);
     }
     for (const name of NAMES) {
-      const value = values[name];
-      if (!value) continue;
+      const text = textOf(name, written);
+      if (text === '' && definitionOf(name).needsValue) addOnce(this.errors, emptySetting(name));
+      if (!text) continue;
+      const value = definitionOf(name).isPath ? absolute(folder, text.replace(/^~(?=\/)/, homedir)) : text;
       this.values[name] = value;
       this.origins[name] = origin;
       for (const secret of secretsIn(name, value)) rememberSecret(secret);
+      if (INPUT_FILES.includes(name) && !/^[~./]|\.\w{1,4}$/.test(text)) this.#barePaths.add(value);
+      if (origin === 'file' && looksLikeVariable(name, text))
+        this.warn(
+          'invalid',
+          `${name} holds a $, but variables are not expanded in a settings file`,
+          'write the value out',
+        );
     }
-    this.#barePaths.push(...barePaths);
-    for (const error of errors) addOnce(this.errors, error);
-    for (const caution of cautions) addOnce(this.cautions, caution);
+    // The environment holds the variables of Anka's own tools as well, so there only our prefix counts.
+    const isFault = origin === 'file' ? isMeantForUs : hasOurPrefix;
+    for (const name of Object.keys(written).filter((name) => !settingNamed(name))) {
+      if (isFault(name)) addOnce(this.errors, notASetting(name, 'remove it'));
+      else if (origin === 'file') addOnce(this.cautions, notASetting(name, 'it has no effect, so remove it'));
+    }
   }
 
   #remove(name: Name): void {
@@ -172,8 +192,29 @@ export class SettingsReader {
   }
 
   #mayBePassword(path: string): boolean {
-    return this.#barePaths.includes(path) && !asRootIfSafe(path, () => existsSync(path));
+    return this.#barePaths.has(path) && !asRootIfSafe(path, () => existsSync(path));
   }
+}
+
+export function emptySetting(name: Name): Problem {
+  const remedy = `give it a value, or get the default by leaving it out (\`anka-auth-proxy config unset ${name}\`)`;
+  return new Problem('invalid', `${name} is empty`, remedy);
+}
+
+function textOf(name: Name, written: Environment): string | undefined {
+  // Spaces may be part of a password.
+  if (name === 'ANKA_PROXY_KEYSTORE_PASSWORD') return written[name];
+  // As in curl, the lower case wins.
+  const lowerCase = definitionOf(name).isBorrowed ? written[name.toLowerCase()] : undefined;
+  return (lowerCase || written[name])?.trim();
+}
+
+function looksLikeVariable(name: Name, text: string): boolean {
+  // A command runs in a shell, which does expand variables.
+  if (isCommand(name)) return false;
+  // A password may hold a $, so there it counts only if the whole value is a variable or a command.
+  const mayHoldPassword = definitionOf(name).isSecret || name.endsWith('_PROXY');
+  return mayHoldPassword ? /^\$(\{\w+\}|[A-Z_]+|\(.+\))$/.test(text) : /\$[{(A-Za-z_]/.test(text);
 }
 
 /** Returns the result of `work`, or adds its problem to `list`. */

@@ -29,6 +29,9 @@ export interface Network {
 /** In a list of accounts, this stands for every local one. */
 export const EVERYONE = '*';
 
+/** An entry such as `guest=pull` would match no account, and so leave `guest` with what `*` grants. */
+const MISTYPED_ACCOUNT = /[=;"“”[\]\p{C}]|^['‘]|\s(pull|push|manage)$/iu;
+
 /** An entry in a list of accounts. */
 export interface Grant {
   name: string;
@@ -40,7 +43,7 @@ const { asArray, asBool, asEnum } = envVar.accessors;
 
 export const text = (value: string): string => value;
 
-export const flag = (value: string): boolean => asBool(value);
+export const boolean = (value: string): boolean => asBool(value);
 
 export function oneOf<const T extends string>(...choices: T[]): (value: string) => T {
   return (value) => asEnum(value.toLowerCase(), choices) as T;
@@ -91,7 +94,8 @@ export const serverName = (url: URL): string => (url.origin + url.pathname).repl
 
 function serverUrl(value: string): URL {
   const text = value.includes('://') ? value : `https://${value}`;
-  if (!/^https?:\/\/\S+$/i.test(text) || !URL.canParse(text)) {
+  // The URL parser would take a stray quote, or a second URL, for a part of the host or the path.
+  if (!/^https?:\/\/(?!.*:\/\/)[^\s;"'“”]+$/i.test(text) || !URL.canParse(text)) {
     const remedy = /[\s;]/.test(value) ? 'separate several by commas' : '';
     throw new Problem('invalid', 'should be an http:// or https:// URL, such as https://anka.example.com:8089', remedy);
   }
@@ -112,19 +116,23 @@ export function egressProxy(value: string): string {
 
 export const access = oneOf(...ACCESS_LEVELS);
 
-export function grants(hasLevels: boolean): (value: string) => Grant[] {
-  const example = hasLevels ? 'root:manage,%admin:push,*:pull' : 'root,%admin';
-  const grant = (entry: string): Grant => {
-    if (holdsKey(entry)) throw new Problem('invalid', 'should list accounts, not a key');
-    const [, mark, name, level] = /^(%?)([^\s:%-][^:\p{Cc}]*?)(?:\s*:\s*(pull|push|manage))?$/iu.exec(entry) ?? [];
-    if (!name || (level && !hasLevels)) throw new Problem('invalid', `should list accounts, such as ${example}`);
-    return { name, isGroup: mark === '%', access: access(level ?? 'push') };
-  };
-  return (value) => {
-    const list = listOf(grant)(value);
-    if (list.length === 0) throw new Problem('invalid', `should list accounts, such as ${example}`);
-    return list;
-  };
+export const registryGrants = (value: string): Grant[] => grantsIn(value, 'root:manage,%admin:push,*:pull');
+
+export function queueGrants(value: string): Grant[] {
+  if (value.includes(':')) throw new Problem('invalid', 'should list accounts, such as root,%admin');
+  return grantsIn(value, 'root,%admin');
+}
+
+function grantsIn(value: string, example: string): Grant[] {
+  if (holdsKey(value)) throw new Problem('invalid', 'should list accounts, not a key');
+  const invalid = () => new Problem('invalid', `should list accounts, such as ${example}`);
+  const grants = listOf((entry) => {
+    const [, mark, name, level = 'push'] = /^(%?)([^\s:%-][^:]*?)(?:\s*:\s*(pull|push|manage))?$/i.exec(entry) ?? [];
+    if (!name || MISTYPED_ACCOUNT.test(name)) throw invalid();
+    return { name, isGroup: mark === '%', access: access(level) };
+  })(value);
+  if (grants.length === 0) throw invalid();
+  return grants;
 }
 
 /** `:port` and a bare port mean loopback, never every interface. */
@@ -158,11 +166,6 @@ export function keyId(value: string): string {
 }
 
 export function rootToken(value: string): string {
-  if (value.length < 10)
-    throw new Problem(
-      'invalid',
-      'is shorter than the 10 characters that Anka requires',
-      "copy the server's root token",
-    );
-  return value;
+  if (value.length >= 10) return value;
+  throw new Problem('invalid', 'is shorter than the 10 characters that Anka requires', "copy the server's root token");
 }

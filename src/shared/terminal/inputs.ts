@@ -5,8 +5,8 @@ import { absolute } from '../os/paths.ts';
 import { isConfined } from '../os/rights.ts';
 import { definitionOf, type Name, settingNamed, type Values } from '../settings/definitions.ts';
 import { environment } from '../settings/environment.ts';
-import { emptySetting, isMeantForUs, notASetting } from '../settings/layer.ts';
-import { SettingsError, type Sources } from '../settings/sources.ts';
+import { isMeantForUs, notASetting } from '../settings/names.ts';
+import { emptySetting, SettingsError, type Sources } from '../settings/sources.ts';
 
 export const EXIT = { ok: 0, failed: 1, usage: 64, settings: 78 } as const;
 

@@ -3,7 +3,8 @@ import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { loadSettings } from '../../../src/shared/settings/settings.ts';
-import { editSettingsFile, formatSettingsFile, parseSettingsFile } from '../../../src/shared/settings/settings-file.ts';
+import { editSettingsFile, formatSettingsFile } from '../../../src/shared/settings/settings-editor.ts';
+import { parseSettingsFile } from '../../../src/shared/settings/settings-file.ts';
 import { parseDuration } from '../../../src/shared/units.ts';
 import { KEY, KEY_ENV, pem, tempFile } from '../../support/world.js';
 
@@ -71,6 +72,16 @@ test.each([
   ['ANKA_PROXY_REGISTRY_ACCOUNTS', ' ', /is empty/],
   ['ANKA_PROXY_QUEUE_ACCOUNTS', '', /is empty/],
   ['ANKA_PROXY_QUEUE_ACCOUNTS', ', ,', /should list accounts/],
+  ['ANKA_PROXY_QUEUE_ACCOUNTS', 'root:pull', /should list accounts/],
+  ['ANKA_PROXY_QUEUE_ACCOUNTS', '[root, ci]', /should list accounts/],
+  ['ANKA_PROXY_QUEUE_ACCOUNTS', 'root;ci', /should list accounts/],
+  ['ANKA_PROXY_REGISTRY_ACCOUNTS', '*:push,guest=pull', /should list accounts/],
+  ['ANKA_PROXY_REGISTRY_ACCOUNTS', '*:push,guest pull', /should list accounts/],
+  ['ANKA_PROXY_REGISTRY_ACCOUNTS', '*:push,"guest":pull', /should list accounts/],
+  ['ANKA_PROXY_REGISTRY_ACCOUNTS', '*:push,guest\u200b:pull', /should list accounts/],
+  ['ANKA_PROXY_REGISTRY_URL', 'https://a.example;https://b.example', /separate several by commas/],
+  ['ANKA_PROXY_REGISTRY_URL', 'https://https://a.example', /should be an http/],
+  ['ANKA_PROXY_REGISTRY_URL', 'https://a.example"', /should be an http/],
   ['ANKA_PROXY_QUEUE_EXTRAS', 'status,vms', /agent-updates/],
   ['ANKA_PROXY_ALLOW_CLIENTS', '10.0.0.0/33', /CIDR/],
   ['ANKA_PROXY_SKIP_TLS_VERIFICATION', 'maybe', /true/],
@@ -128,6 +139,13 @@ describe('a settings file', () => {
     ['export and quotes', CLEAN.replace(/^(\w+)=(.*)$/gm, 'export $1="$2"')],
     ['twice, with the same values', CLEAN + CLEAN.replace(/=(.*)$/gm, '="$1"')],
     ['a comment that begins with a word', `${CLEAN}ANKA_PROXY_LOG_LEVEL=info #usual`],
+    ['such a comment on every line', CLEAN.replaceAll('\n', ' #note\n')],
+    ['values that are commented out', `${CLEAN}ANKA_PROXY_CA_FILE= #/etc/ca.pem\nANKA_PROXY_LOG_LEVEL=#debug`],
+    ['a setting in a comment', `${CLEAN}ANKA_PROXY_LOG_LEVEL=info # or ANKA_PROXY_LOG_LEVEL=debug`],
+    ['several files joined, each with a BOM', CLEAN.replace(/^(\w+)=(.*)$/gm, '\uFEFF$1="$2"')],
+    ['no-break spaces', CLEAN.replace(/=(.*)$/gm, '=\u00a0"$1"\u00a0')],
+    ['curly quotes in a comment too', CLEAN.replace(/=(.*)$/gm, '=“$1” # the “new” one')],
+    ['half-curled quotes', CLEAN.replace(/=(.*)$/gm, '=“$1"')],
     ['curly quotes', CLEAN.replace(/=(.*)$/gm, '=“$1”')],
     ['spaces and comments', `# it's mine\n\n${CLEAN.replace(/^(\w+)=(.*)$/gm, '  $1 = $2  # why')}`],
   ])('is read when saved as %s', async (_, contents) => {
@@ -155,6 +173,12 @@ describe('a settings file', () => {
     ['ANKA_PROXY_KEYSTORE_PASSWORD = #secret', /line 1 has a #/],
     ['ANKA_API_KEY_COMMAND=/usr/local/bin/vault read secret/anka#uak', /line 1 has a #/],
     ['ANKA_API_KEY_COMMAND=/bin/cat "/keys # 2/key.pem"', /line 1 has a #/],
+    ['ANKA_API_KEY_ID=node #2', /line 1 has a #/],
+    ['ANKA_API_KEY_ID=#nodes', /line 1 has a #/],
+    ['ANKA_API_KEY_ID=“open', /line 1 has unbalanced quotes/],
+    ['export NO_PROXY=a ANKA_PROXY_REGISTRY_ACCESS=pull', /line 1 has another setting inside/],
+    ['\nANKA_PROXY_LOG_FILE=/a.logANKA_PROXY_REGISTRY_ACCESS=pull', /line 2 has another setting inside/],
+    ["NO_PROXY='a\nANKA_PROXY_REGISTRY_ACCESS=pull\n# the admins'", /line 1 has another setting inside/],
     ['ANKA_PROXY_REGISTRY_ACCOUNTS=""', /ANKA_PROXY_REGISTRY_ACCOUNTS is empty/],
     ['ANKA_PROXY_REGISTRY_ACCOUNTS= # later', /ANKA_PROXY_REGISTRY_ACCOUNTS is empty/],
     [
@@ -200,6 +224,7 @@ describe('what people write by mistake', () => {
     ['ANKA_REGISTRY=x', /ANKA_REGISTRY is not a setting/],
     ['PID_FILE=x', /PID_FILE is not a setting/],
     ['NODE_OPTIONS=--inspect', /NODE_OPTIONS is not a setting/],
+    ['ANKA_ROOT_TOKEN=$(cat /token)', /variables are not expanded/],
     ['ANKA_PROXY_LOG_FILE=$HOME/p.log', /variables are not expanded/],
   ])('%s gets a warning', async (line, warning) => {
     expect((await load(line)).cautions).toMatchObject([{ message: expect.stringMatching(warning) }]);
@@ -239,6 +264,9 @@ test.each([
   ],
   ['\uFEFFANKA_API_KEY_ID=“a#1” # à\rNO_PROXY=“x”', '\uFEFFANKA_API_KEY_ID=b # à\rNO_PROXY=“x”'],
   ['ANKA_API_KEY_ID=my pass#1 # why', 'ANKA_API_KEY_ID=b # why'],
+  ['# a\u2028ANKA_API_KEY_ID="one\r\ntwo"#it\r\r\nNO_PROXY=x', '# a\u2028ANKA_API_KEY_ID=b #it\r\r\nNO_PROXY=x'],
+  ['NO_PROXY=x\n\uFEFFANKA_API_KEY_ID=a\n', 'NO_PROXY=x\n\uFEFFANKA_API_KEY_ID=b\n'],
+  ['ANKA_API_KEY_ID=a   # aligned', 'ANKA_API_KEY_ID=b   # aligned'],
   ['# ops\r\nNO_PROXY=x', '# ops\r\nNO_PROXY=x\r\nANKA_API_KEY_ID=b\r\n'],
   [
     'ANKA_API_KEY_STRING="one\nANKA_API_KEY_ID=inside"\n#ANKA_API_KEY_ID=old',
