@@ -22,6 +22,7 @@ export class PacedFile {
   askedAt = [];
   /** The validator of each reply, and the file that it stood for. */
   versions = [];
+  sentBytes = 0;
   #rateOf = new Map();
   #refusesNext = false;
 
@@ -55,6 +56,7 @@ export class PacedFile {
     const { response, bytes, end, cutAt } = reply;
     const from = Math.floor(reply.at);
     reply.at = Math.min(reply.at + count, end, cutAt);
+    this.sentBytes += Math.floor(reply.at) - from;
     response.write(bytes.subarray(from, Math.floor(reply.at)));
     if (reply.at === end) response.end();
     else if (reply.at === cutAt) response.write('', () => response.destroy());

@@ -59,6 +59,8 @@ export function splitIfLarge(request: UpstreamRequest, streams: number, memory: 
  * Time in which the client or the bandwidth limit holds the download back is never measured, so it decides nothing.
  */
 class ParallelPull {
+  /** Where only some ranges work, another round could begin by luck, and end in reading the whole file again. */
+  #hasMetWrongRange = false;
   /** Ends the current `#sleep`. */
   #wake = () => {};
   readonly #onChange = () => this.#wake();
@@ -73,13 +75,11 @@ class ParallelPull {
   }
 
   async run(): Promise<void> {
-    const { context, exchange, download } = this.request;
+    const { context, download } = this.request;
     const pauseLeftMs = () => context.upstreams.all.find(({ name }) => name === download.source)?.pauseLeftMs ?? 0;
     let backoffMs = 0;
-    while (!this.#hasEnded) {
+    while (!this.#hasEnded && !this.#hasMetWrongRange) {
       const lostMs = await this.#round(backoffMs > 0);
-      // Where only some ranges work, another round could begin by luck, and end in reading the whole file again.
-      if (exchange.stats.oneConnectionBecause === 'no ranges') return;
       // A round that has gained more time than the last wait took ends the doubling, so rare trouble costs little.
       const doubledMs = -lostMs > backoffMs ? 0 : 2 * backoffMs;
       backoffMs = Math.max(doubledMs, BACKOFF_PER_LOSS * lostMs, LIMITS.pieceBackoffMs);
@@ -141,6 +141,7 @@ class ParallelPull {
   /** Records why the pull is on one connection. A round that returns this has lost no time. */
   #stay(reason: OneConnectionReason | undefined): number {
     const { stats } = this.request.exchange;
+    if (reason === 'no ranges') this.#hasMetWrongRange = true;
     stats.oneConnectionBecause = reason ?? stats.oneConnectionBecause;
     return 0;
   }
@@ -165,16 +166,19 @@ class ParallelPull {
   async #measure(): Promise<number> {
     const { context, download } = this.request;
     const samples: number[] = [];
-    while (samples.length < 2 && !this.#hasEnded) {
+    let neededSamples = 2;
+    while (samples.length < neededSamples && !this.#hasEnded) {
       const { progress } = download;
       const startedAt = context.clock.now();
       await this.#wait(LIMITS.measureMs, () => download.isHeldBack);
       samples.push((download.progress - progress) / Math.max(context.clock.now() - startedAt, 1));
       if (!download.isHeldBack) continue;
+      // What has piled up in the socket meanwhile would inflate the next sample, so that one will not count.
       samples.length = 0;
+      neededSamples = 3;
       await this.#wait(Infinity, () => !download.isHeldBack);
     }
-    return Math.max(0, ...samples);
+    return Math.max(0, ...samples.slice(-2));
   }
 
   /** Asks for pieces beside the ordinary reply. Resolves with a reason unless the server serves all of them at once. */

@@ -30,6 +30,15 @@ test.each([96, 256])('a very slow connection does not hold up a pull of %i MiB',
   expect(line.oneConnectionBecause).toBeUndefined();
 });
 
+test('pieces that are no faster are not thrown away', async () => {
+  const bytes = fileOf(scaled(256 * MiB));
+  const behaviours = [{ rates: [USUAL], linkRate: USUAL }];
+  const { hash, line, files } = await simulatePull({ bytes, behaviours, streams: 8 });
+  expect(hash).toBe(hashOf(bytes));
+  expect(line).toMatchObject({ connections: 8, oneConnectionBecause: 'no faster' });
+  expect(files[0].sentBytes).toBeLessThan(1.02 * bytes.length);
+});
+
 test('connections that have slowed down are replaced', async () => {
   const bytes = fileOf(scaled(384 * MiB));
   const behaviours = [{ rates: [scaled(8 * MiB)] }];
@@ -166,7 +175,7 @@ test.each([
   const { hash, line, files } = await simulatePull({ bytes, behaviours, client, streams: 8 });
   expect(hash).toBe(hashOf(bytes));
   expect(line.oneConnectionBecause).toBe(reason);
-  // The ordinary reply was never given up.
+  // The file was never read again.
   expect(files[0].asked.filter((range) => !range)).toHaveLength(1);
 });
 
