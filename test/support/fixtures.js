@@ -62,9 +62,13 @@ export function describeInstallation(mac) {
   let text = entries
     .map(({ path, kind, text = '' }) => `== ${relative(mac.HOME, path)}: ${kind}\n${text.replace(/(?<=.)$/, '\n')}`)
     .join('');
-  // The record holds a copy of a settings file.
+  // The record holds a copy of a settings file, which may be one that is gone.
   for (const entry of entries.filter(({ path }) => basename(path).startsWith('settings.env')))
     text = text.replaceAll(`"${Buffer.from(entry.text).toString('base64')}"`, `"{{BASE64 ${basename(entry.path)}}}"`);
+  text = text.replace(
+    /(?<="confirmedSettings": )"([\w+/=]+)"/,
+    (_, copy) => `{{BASE64:${JSON.stringify(atob(copy))}}}`,
+  );
   // These differ from run to run. Nothing reads them any more.
   text = text.replace(/"\d+ \d+ \d+(\.\d+)?"/g, '"1 2 3"').replace(/"pid": \d+/, '"pid": 1');
   text = text.replace(/("(?:program|settings|settingsDigest)": ?)"[0-9a-f]{32}"/g, `$1"${'0'.repeat(32)}"`);
@@ -88,7 +92,9 @@ function writeProgram(folder, format) {
 /** Puts a fixture into the empty home folder of `mac`. */
 export function restoreFixture(mac, format, name) {
   const placeholders = placeholdersOf(mac, randomBytes(32).toString('hex'));
-  const text = readFileSync(fixturePath(format, name), 'utf8').replace(/{{(\w+)}}/g, (_, key) => placeholders[key]);
+  const text = readFileSync(fixturePath(format, name), 'utf8')
+    .replace(/{{(\w+)}}/g, (_, key) => placeholders[key])
+    .replace(/{{BASE64:(.*)}}/, (_, copy) => `"${btoa(JSON.parse(copy))}"`);
   const entries = [...text.matchAll(/^== (.*): (\w+) (.*)\n((?:(?!== ).*\n)*)/gm)];
   const base64Of = (_, file) => btoa(entries.find(([, path]) => basename(path) === file)[4]);
   for (const [, inHome, kind, detail, contents] of entries) {
