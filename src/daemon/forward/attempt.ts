@@ -85,7 +85,7 @@ async function connect(request: UpstreamRequest, sent: Sent, history: History): 
 }
 
 async function send(request: UpstreamRequest, step: Send, sent: Sent, connection: Connection) {
-  const { context, exchange, upload, download } = request;
+  const { exchange, upload, download } = request;
   const { upstream, session } = sent;
   const forRest = step.mayAskForRest ? download.headersForRest(request.headers, upstream.name) : undefined;
   sent.askedForRest = forRest !== undefined;
@@ -94,11 +94,10 @@ async function send(request: UpstreamRequest, step: Send, sent: Sent, connection
 
   exchange.upstream = upstream.name;
   exchange.stats.authorization = session?.authorization;
-  const sentAt = context.clock.now();
   const head = connection.send(exchange.method, exchange.target, headers, (target) => upload.sendTo(target));
   const reply = await unlessStalled(request, connection, step.stallMs, head);
   exchange.postponeIdleTimeout();
-  if ((reply.statusCode ?? 0) < 300) upstream.served(session, sentAt);
+  if ((reply.statusCode ?? 0) < 300) upstream.served();
   return reply;
 }
 

@@ -126,9 +126,8 @@ export class Upstream extends EventEmitter<Events> {
     return this.#awaitSession();
   }
 
-  /** It has answered a request that was sent at `sentAt` with success. */
-  served(session: Session | undefined, sentAt: number): void {
-    if (session) this.keeper.accepted(session, sentAt);
+  /** It has answered a request with success. */
+  served(): void {
     if (this.#outage) void this.check();
   }
 
