@@ -17,9 +17,6 @@ const REFUSAL = /^(?:repeated \d+ times: )?refused: (?<cause>[^;]*)(?:; (?<remed
 const BY_RULE = ['account-not-allowed', 'access-limit', 'route-closed', 'refused'];
 const FAULTS = ['no-primary', 'account-unknown', 'overloaded', 'malformed'];
 
-/** An agent calls every 5 s, so one that is shut out is counted at least so often in each minute. */
-const AGENT_CALLS_A_MINUTE = 6;
-
 export const isRefusal = ({ msg = '' }: LogLine): boolean => REFUSAL.test(msg);
 
 /** `logLevel` is unknown to an account that may not read the settings. */
@@ -28,10 +25,11 @@ export function checkTraffic(log: RecentLog, health: Health | undefined, logLeve
   const transfers = whyUnknown
     ? ['pulls', 'pushes'].map((check): Finding => ({ check, result: 'skipped', detail: whyUnknown }))
     : [checkPulls(log.lines), checkPushes(log.lines)];
-  const refusals = checkRefusals(log.lines, Date.now() - (health?.settingsAgeSeconds ?? Infinity) * SECOND);
+  const settingsReadAt = Date.now() - (health?.settingsAgeSeconds ?? Infinity) * SECOND;
+  const refusals = checkRefusals(log.lines, settingsReadAt);
 
+  // Health stands in for what the log cannot show.
   const recent = (health?.recentFailures ?? []).filter((failure) => refusals.length === 0 || !isOurRefusal(failure));
-  // Where the log cannot show which pulls work, health's failures are all that there is to go by.
   const forbidden = recent.filter(isForbiddenPull).reduce((total, { count }) => total + count, 0);
   const arePullsForbidden = whyUnknown !== undefined && forbidden >= FORBIDDEN_IN_A_ROW;
   return [...recent.map((failure) => aboutRecentFailure(failure, arePullsForbidden)), ...transfers, ...refusals];
@@ -48,12 +46,16 @@ function whyRequestsAreHidden({ lines }: RecentLog, logLevel: Level | undefined)
 
 const isOurRefusal = ({ by, status }: RecentFailure) => by === 'proxy' && status === 403;
 
+/** Health has only the words of a refusal. One of root on the queue is left out, because that is the agent. */
+const isAccessControl = (failure: RecentFailure) =>
+  isOurRefusal(failure) && /^(?!account root ).* is not allowed to /.test(failure.message);
+
 const isForbiddenPull = ({ listener, by, status, lastRequest }: RecentFailure) =>
   listener === 'registry' && by === 'server' && status === 403 && lastRequest.startsWith('GET ');
 
 function aboutRecentFailure(failure: RecentFailure, arePullsForbidden: boolean): Finding {
   const check = 'recent requests';
-  if (isOurRefusal(failure) && failure.listener === 'registry') {
+  if (isAccessControl(failure)) {
     const [cause = ''] = failure.message.split('; ');
     return { check, result: 'ok', detail: describeFailure({ ...failure, message: `the proxy refused it: ${cause}` }) };
   }
@@ -66,7 +68,7 @@ function aboutRecentFailure(failure: RecentFailure, arePullsForbidden: boolean):
 /** One finding for the last refusal of each kind. Faults come first, so that no flood of other refusals hides one. */
 function checkRefusals(lines: LogLine[], settingsReadAt: number): Finding[] {
   const refusals = lines.filter((line) => isRefusal(line) && line.error !== 'not-found');
-  const kindOf = (line: LogLine) => [callerOf(line), line.listener, line.method, line.error, isAgents(line)].join();
+  const kindOf = (line: LogLine) => [callerOf(line), line.listener, line.method, line.error, mayBeAgent(line)].join();
   const lastOfKind = new Map(refusals.map((line) => [kindOf(line), line]));
   const latestFirst = [...lastOfKind.values()].sort((a, b) => Date.parse(b.time) - Date.parse(a.time));
   const all = latestFirst.map((refusal) => aboutRefusal(refusal, settingsReadAt));
@@ -86,27 +88,26 @@ function aboutRefusal(refusal: LogLine, settingsReadAt: number): Finding {
     findingOf('refusals', result, new Problem('refused', detail, advice));
 
   const { error = '' } = refusal;
-  if (isAgents(refusal) && isRecent(refusal)) {
-    const result = isAgentShutOut(refusal, settingsReadAt) ? 'failed' : 'warning';
-    return finding(result, `${what}; that may be the node's agent`, remedy);
+  if (mayBeAgent(refusal)) {
+    if (!isRecent(refusal)) return finding('ok', what);
+    const isShutOut = error === 'account-not-allowed' && isCurrent(refusal, settingsReadAt);
+    return finding(isShutOut ? 'failed' : 'warning', `${what}; that may be the node's agent`, remedy);
   }
   if (FAULTS.includes(error) && isRecent(refusal)) return finding('warning', what, remedy);
-  return finding('ok', BY_RULE.includes(error) && !isAgents(refusal) ? `access control works: ${what}` : what);
+  return finding('ok', BY_RULE.includes(error) ? `access control works: ${what}` : what);
 }
 
-/** Whether the node's agent would send this. It runs as root, unless it was joined with `--force-no-sudo`. */
-function isAgents({ listener, account, method, path = '' }: LogLine): boolean {
-  if (listener === 'queue') return account === 'root' || path.startsWith('/queue/');
-  return listener === 'registry' && account === 'root' && method === 'GET' && path.startsWith('/registry/');
+/** Only root counts. Any account can poll as an agent does, and must not get itself admitted by that. */
+function mayBeAgent({ listener, account, method, path = '' }: LogLine): boolean {
+  const isPull = listener === 'registry' && method === 'GET' && path.startsWith('/registry/');
+  return account === 'root' && (listener === 'queue' || isPull);
 }
 
-/** It is refused for its account, at this moment, and with the present settings. */
-function isAgentShutOut({ error, account, repeats = 0, time }: LogLine, settingsReadAt: number): boolean {
-  const isAgent = account === 'root' || repeats >= AGENT_CALLS_A_MINUTE;
-  const isForAccount = error === 'account-unknown' || (error === 'account-not-allowed' && isAgent);
+/** Whether it is still going on, under the present settings. Repeats are logged at the end of their minute. */
+function isCurrent({ repeats, time }: LogLine, settingsReadAt: number): boolean {
   const loggedAt = Date.parse(time);
-  const countedFrom = repeats > 0 ? loggedAt - MINUTE : loggedAt;
-  return isForAccount && Date.now() - loggedAt < 2 * MINUTE && countedFrom >= settingsReadAt - SECOND;
+  const countedFrom = repeats ? loggedAt - MINUTE : loggedAt;
+  return Date.now() - loggedAt < 2 * MINUTE && countedFrom >= settingsReadAt - SECOND;
 }
 
 function callerOf({ account, client }: LogLine): string {

@@ -11,7 +11,8 @@ const RECENT_MS = 24 * HOUR;
 /** A key may lack the right to one template. So many 403s in a row are taken to be about the key. */
 export const FORBIDDEN_IN_A_ROW = 3;
 
-export const GRANT_PULLS = "give one of the key's groups pull_vm and download_vm, or pull on the template";
+export const GRANT_PULLS =
+  "give one of the key's groups pull_vm and download_vm, or pull on the template; then pull once";
 
 /** The published routes that are part of no pull or push. */
 const UNRELATED =
@@ -21,7 +22,7 @@ const endOf = ({ time }: LogLine) => Date.parse(time);
 const startOf = (line: LogLine) => endOf(line) - (line.durationMs ?? 0);
 const bytesOf = ({ bytesIn = 0, bytesOut = 0 }: LogLine) => Math.max(bytesIn, bytesOut);
 const hasWorked = ({ outcome = 'ok', status = 0 }: LogLine) => outcome === 'ok' && status < 400;
-const isWholeFile = (line: LogLine) => hasWorked(line) && bytesOf(line) >= LIMITS.largeBodyBytes;
+const isLargeFile = (line: LogLine) => hasWorked(line) && bytesOf(line) >= LIMITS.largeBodyBytes;
 const counted = (count: number, noun: string) => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
 export const isRecent = (line: LogLine): boolean => Date.now() - endOf(line) < RECENT_MS;
@@ -47,7 +48,7 @@ function registryRequests(lines: LogLine[], methods: string[]): LogLine[] {
 
 /** A failure is worth a warning until a transfer that began after it has finished. A 404 is an ordinary answer. */
 function summarize(check: string, noun: string, requests: LogLine[], remarks: string[] = []): Finding {
-  const finished = requests.filter(isWholeFile);
+  const finished = requests.filter(isLargeFile);
   const failed = requests.filter((request) => !hasWorked(request));
   const detail = hideSecrets([describeFinished(finished, noun), ...remarks, ...describeFailed(failed)].join('; '));
   const failure = failed.findLast(({ status }) => status !== 404);
@@ -56,16 +57,15 @@ function summarize(check: string, noun: string, requests: LogLine[], remarks: st
   return { check, result: finished.length > 0 ? 'ok' : 'skipped', detail };
 }
 
-/** A 403 no longer counts once a file has been pulled, or a request that got one has worked. */
+/** Counts the 403s since the last success, which is a pulled file, or a reply to a request that had got a 403. */
 function isEveryPullForbidden(requests: LogLine[]): boolean {
   const recent = requests.filter(isRecent);
   const isForbidden = ({ status }: LogLine) => status === 403;
   const forbidden = new Set(recent.filter(isForbidden).map(describeRequest));
-  const lastSuccess = recent.findLastIndex(
-    (request) => isWholeFile(request) || (hasWorked(request) && forbidden.has(describeRequest(request))),
-  );
-  const forbiddenSince = recent.slice(lastSuccess + 1).filter(isForbidden).length;
-  return forbiddenSince >= (lastSuccess < 0 ? 1 : FORBIDDEN_IN_A_ROW);
+  const isSuccess = (line: LogLine) => isLargeFile(line) || (hasWorked(line) && forbidden.has(describeRequest(line)));
+  const lastSuccess = recent.findLastIndex(isSuccess);
+  if (lastSuccess < 0) return forbidden.size > 0;
+  return recent.slice(lastSuccess).filter(isForbidden).length >= FORBIDDEN_IN_A_ROW;
 }
 
 function describeFinished(finished: LogLine[], noun: string): string {
@@ -108,7 +108,7 @@ function describeResuming(requests: LogLine[]): string[] {
   const resumed = requests.filter(({ resumes }) => resumes).length;
   if (resumed > 0) remarks.push(`${resumed} resumed`);
 
-  const lastByRegistry = new Map(requests.filter(isLargeDownload).map((request) => [request.upstream, request]));
+  const lastByRegistry = new Map(requests.filter(tellsOfRanges).map((request) => [request.upstream, request]));
   for (const [registry, last] of lastByRegistry) {
     const where = lastByRegistry.size > 1 ? `at ${registry}, ` : '';
     remarks.push(where + describeRanges(last));
@@ -123,14 +123,14 @@ function describeRanges(download: LogLine): string {
   return 'resuming is by range, so on a long link ANKA_PROXY_PULL_STREAMS may help';
 }
 
-/** Only the line of a large download says how it could be resumed. */
-const isLargeDownload = ({ resumableBy }: LogLine) => resumableBy !== undefined;
+/** Only a download that is large enough for streams says how it could be resumed. */
+const tellsOfRanges = ({ resumableBy }: LogLine) => resumableBy !== undefined;
 
 const hadRanges = (download: LogLine) =>
   download.resumableBy === 'range' && download.oneConnectionBecause !== 'no ranges';
 
 /** False if the last large download from this registry has shown that it serves no ranges. */
 export function mayServeStreams(lines: LogLine[], registry: string): boolean {
-  const last = lines.findLast((line) => isLargeDownload(line) && line.upstream === registry);
+  const last = lines.findLast((line) => tellsOfRanges(line) && line.upstream === registry);
   return !last || hadRanges(last);
 }

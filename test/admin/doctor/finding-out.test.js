@@ -121,7 +121,7 @@ test.each([
   expect(flat(stdout)).toMatch(/FAIL .*answered 403: no remedy: .*download_vm/);
 });
 
-test('an agent that is refused on the queue makes `doctor` fail, with the way to allow it', async () => {
+test('a refused poll makes `doctor` fail, with the way to allow it, only if it came from root', async () => {
   const controller = await startController();
   const { proxy, after } = await startNode({
     ANKA_PROXY_CONTROLLER_URL: controller.url,
@@ -131,8 +131,10 @@ test('an agent that is refused on the queue makes `doctor` fail, with the way to
   await until(() => proxy.logged(/^refused/).length > 0);
   await proxy.sidecar.stop();
   const { code, stdout } = await after(1, doctor);
-  expect(code).toBe(1);
-  expect(flat(stdout)).toMatch(/FAIL refusals GET \/queue.*node's agent remedy: .*QUEUE_ACCOUNTS=54321,/);
+  const isRoot = process.getuid() === 0;
+  expect(code).toBe(isRoot ? 1 : 0);
+  expect(flat(stdout)).toMatch(isRoot ? /FAIL refusals GET \/queue.*node's agent/ : /ok refusals access control works/);
+  expect(/remedy: .*QUEUE_ACCOUNTS=54321,/.test(flat(stdout))).toBe(isRoot);
 });
 
 test('`report` hides a signed URL that an earlier version has logged', async () => {

@@ -146,7 +146,7 @@ describe('refusals', () => {
   const UNLISTED = 'refused: the account is not allowed; add it';
   const QUEUE = { listener: 'queue', method: 'GET', path: '/queue/v1/cmd/task', error: 'account-not-allowed' };
   const poll = (seconds, fields) => refusal(seconds, { ...QUEUE, account: 'root', ...fields }, UNLISTED);
-  const counted = refusal(9, { ...QUEUE, account: 'ci', repeats: 11 }, `repeated 11 times: ${UNLISTED}`);
+  const polling = (account) => refusal(9, { ...QUEUE, account, repeats: 11 }, `repeated 11 times: ${UNLISTED}`);
 
   test.each([
     [
@@ -164,9 +164,9 @@ describe('refusals', () => {
     ['of a caller that was not found', [refusal(9, { error: 'account-unknown' })], /^warning/],
     ["of root's poll", [poll(9)], /^failed: .*account root.*may be the node's agent => add it$/],
     ["of root's pull", [poll(9, { listener: 'registry', path: '/registry/file' })], /^failed/],
-    ['of a poll whose caller was not found', [poll(9, { account: undefined, error: 'account-unknown' })], /^failed/],
-    ['of an account that keeps polling', [counted], /^failed: .*account ci/],
-    ['of an account that polled once', [poll(9, { account: 'guest' })], /^warning: .*may be the node's agent/],
+    ['of a poll whose caller was not found', [poll(9, { account: undefined, error: 'account-unknown' })], /^warning/],
+    ['of a guest that keeps polling', [polling('guest')], /^ok: access control works[^>]*$/],
+    ['of a guest that polled once', [poll(9, { account: 'guest' })], /^ok: access control works[^>]*$/],
     ["of root's poll, an hour ago", [poll(3600)], /^warning/],
     ["of root's poll, days ago", [poll(DAYS_AGO)], /^ok: GET .*3d ago[^>]*$/],
     ['of a route that the agent wants', [poll(9, { path: '/pkg/a.pkg', error: 'route-closed' })], /^warning/],
@@ -175,8 +175,19 @@ describe('refusals', () => {
 
   test('of the agent no longer fail once the settings have been read again', () => {
     expect(told('refusals', [poll(30)], 'info', { settingsAgeSeconds: 20 })).toMatch(/^warning/);
-    expect(told('refusals', [counted], 'info', { settingsAgeSeconds: 20 })).toMatch(/^warning/);
-    expect(told('refusals', [counted], 'info', { settingsAgeSeconds: 200 })).toMatch(/^failed/);
+    expect(told('refusals', [polling('root')], 'info', { settingsAgeSeconds: 20 })).toMatch(/^warning/);
+    expect(told('refusals', [polling('root')], 'info', { settingsAgeSeconds: 200 })).toMatch(/^failed/);
+  });
+
+  test.each([
+    ['queue', 'account guest is not allowed to use the queue; admit it', /^ok: .*the queue$/],
+    ['registry', 'PUT is not allowed to account guest, which has pull access; raise it', /^ok: .*pull access$/],
+    ['registry', 'DELETE is not allowed to account root, because push access is the limit; raise it', /^ok: .*limit$/],
+    ['queue', 'account root is not allowed to use the queue; admit it', /^warning: .*admit it/],
+    ['registry', 'there are several registries; set ANKA_PROXY_PUSH_URL', /^warning: .*PUSH_URL/],
+  ])('that only health shows: on the %s, %s', (listener, message, expected) => {
+    const failure = { listener, message, by: 'proxy', status: 403, count: 9, lastSecondsAgo: 1, lastRequest: 'GET /' };
+    expect(told('recent requests', [], 'info', { recentFailures: [failure] })).toMatch(expected);
   });
 
   test('are bounded, and a flood of them hides no fault', () => {
