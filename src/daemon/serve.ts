@@ -13,11 +13,12 @@ import { Watchdog } from './observe/watchdog.ts';
 import { OwnInstallation } from './own-installation.ts';
 import { Reloader } from './reload.ts';
 import { Sidecar } from './sidecar.ts';
-import { listenForSignals } from './signals.ts';
+import { listenForSignals, type StopRequests } from './signals.ts';
 
 interface Started {
   output: Output;
   sidecar: Sidecar;
+  stopRequests: StopRequests;
 }
 
 export function main(): Promise<void> {
@@ -30,13 +31,10 @@ export function defineServe(program: Command): void {
   withSettings(command(program, 'serve', 'run the proxy in the foreground', run));
 }
 
-export async function run(flags: SettingsFlags): Promise<number> {
+async function run(flags: SettingsFlags): Promise<number> {
   keepHeapSmall();
   const sources = sourcesOf(flags);
-  // This comes first, so that a signal that arrives during the start is not fatal.
-  const stopRequests = listenForSignals();
-
-  const { output, sidecar } = await start(sources).catch(async (error: unknown) => {
+  const { output, sidecar, stopRequests } = await start(sources).catch(async (error: unknown) => {
     await logFailedStart(sources, flags.config !== undefined, error);
     throw error;
   });
@@ -54,12 +52,13 @@ export async function run(flags: SettingsFlags): Promise<number> {
 }
 
 async function start(sources: Sources): Promise<Started> {
+  // Waiting for a key from a pipe blocks the event loop, so the signal handlers and the watchdog come after it.
   const settings = await loadSettings(sources);
+  const stopRequests = listenForSignals();
   if (isConfined()) giveUpRoot();
   const output = await openLog(sources, settings.logFile, settings.logLevel);
   const { log, sink } = output;
 
-  // It starts only now, because reading the settings waits for a key from a pipe, however long that takes.
   const watchdog = new Watchdog(log, output.file());
   const moveLog = (file: string | undefined) => {
     output.move(file);
@@ -72,11 +71,12 @@ async function start(sources: Sources): Promise<Started> {
   await sidecar.start();
   const warning = warningAboutNode(process.versions.node);
   if (warning) log.warn(warning);
-  return { output, sidecar };
+  return { output, sidecar, stopRequests };
 }
 
 function logCrashes({ log, sink }: Output): void {
-  process.once('uncaughtException', (error) => {
+  // The listener stays, because Node would print a second error whole, and exit before the log is written.
+  process.on('uncaughtException', (error) => {
     // Only the stack is logged, because an error's other fields may hold a request's headers.
     log.fatal({ stack: error.stack }, 'crashed');
     void sink.flush().then(() => process.exit(EXIT.failed));

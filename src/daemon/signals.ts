@@ -1,5 +1,4 @@
 // The ways in which `serve` is told to stop.
-import { EventEmitter, once } from 'node:events';
 import { write } from 'node:fs';
 import { SECOND } from '../shared/limits.ts';
 
@@ -15,17 +14,12 @@ export interface StopRequests {
 
 /** From this call on, no SIGTERM, SIGINT or SIGHUP ends the process by itself. */
 export function listenForSignals(): StopRequests {
-  const signals = new EventEmitter();
-  let count = 0;
-  const onStopSignal = () => {
-    count++;
-    signals.emit(count === 1 ? 'first' : 'second');
-  };
-  process.on('SIGTERM', onStopSignal);
-  process.on('SIGINT', onStopSignal);
   process.on('SIGHUP', () => {});
-  return { drain: Promise.race([once(signals, 'first'), terminalClosed()]), now: once(signals, 'second') };
+  const first = nextStopSignal();
+  return { drain: Promise.race([first, terminalClosed()]), now: first.then(nextStopSignal) };
 }
+
+const nextStopSignal = () => new Promise((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
 
 /**
  * SIGHUP asks for a reload, but is also sent when the terminal closes. On macOS it still looks like a terminal then, and

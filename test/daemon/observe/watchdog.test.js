@@ -107,3 +107,13 @@ describe('it goes on', () => {
     await expect.poll(() => isReady(ports)).toBe(true);
   });
 });
+
+test('a start that waits for its key from a pipe can be interrupted', async () => {
+  const pipe = makePipe();
+  const env = { ANKA_PROXY_REGISTRY_URL: 'http://127.0.0.1:1', ANKA_API_KEY_ID: ID, ANKA_API_KEY_FILE: pipe };
+  const { child } = launch(['serve'], env);
+  const writer = await open(pipe, 'w');
+  child.kill('SIGINT');
+  await expect.poll(() => child.signalCode).toBe('SIGINT');
+  await writer.close();
+});
