@@ -10,7 +10,7 @@ export const NO_LOG_FILE = 'there is no log file: nothing is installed, and ANKA
 /** Without O_NONBLOCK, opening a named pipe would wait for a writer. */
 const READ = constants.O_RDONLY | constants.O_NONBLOCK;
 
-/** As much of the log as one file holds, which is some 25,000 requests. A request stands where it ended. */
+/** As much of the log as one file holds: some 25,000 requests, in the order in which they ended. */
 export interface RecentLog {
   texts: string[];
   lines: LogLine[];
@@ -29,11 +29,11 @@ export function readRecentLog(path: string | undefined): RecentLog {
   }
 }
 
-/** The whole lines in the last `mostBytes` of the log, across rotations. The oldest is first. */
-export function lastLines(path: string, mostBytes: number): string[] {
+/** The whole lines in the last `mostBytes` of the log, oldest first. With `fromAge` 1, the live file is left out. */
+export function lastLines(path: string, mostBytes: number, fromAge = 0): string[] {
   const ends: ReturnType<typeof endOf>[] = [];
   let bytesLeft = mostBytes;
-  for (let age = 0; age <= ROTATION.oldFiles && bytesLeft > 0; age++) {
+  for (let age = fromAge; age <= ROTATION.oldFiles && bytesLeft > 0; age++) {
     try {
       const end = endOf(rotatedName(path, age), bytesLeft);
       // A rotation at this moment gives the next name to the file that has just been read.
@@ -41,21 +41,11 @@ export function lastLines(path: string, mostBytes: number): string[] {
       ends.unshift(end);
       bytesLeft -= end.bytes;
     } catch (error) {
-      // Any name may be free during a rotation, and an old file is not worth the loss of the newer ones.
+      // A name may be missing during a rotation, and an old file that cannot be read must not hide the newer ones.
       if (age === 0 && codeOf(error) !== 'ENOENT') throw error;
     }
   }
   return ends.flatMap(({ lines }) => lines);
-}
-
-/** The lines of the file that has been rotated so many times, if there is one. */
-export function rotatedLines(path: string, age: number): string[] {
-  try {
-    return endOf(rotatedName(path, age), Number.POSITIVE_INFINITY).lines;
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return [];
-    throw error;
-  }
 }
 
 function endOf(path: string, mostBytes: number): { inode: number; bytes: number; lines: string[] } {

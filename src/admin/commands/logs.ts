@@ -1,8 +1,8 @@
-import { existsSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { unescape as percentDecode } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { LEVELS, type Level, type LogLine, parseLine, ROTATION, withQuery } from '../../shared/contracts/log-lines.ts';
+import { LEVELS, type Level, type LogLine, parseLine, withQuery } from '../../shared/contracts/log-lines.ts';
 import { asServiceAccountIfUnsafe } from '../../shared/os/rights.ts';
 import { Problem } from '../../shared/problem.ts';
 import { wantsColor } from '../../shared/settings/environment.ts';
@@ -14,7 +14,7 @@ import { command } from '../../shared/terminal/program.ts';
 import { printable } from '../../shared/text.ts';
 import { DAY_MS } from '../../shared/units.ts';
 import { locate } from '../locate.ts';
-import { NO_LOG_FILE, readRecentLog, rotatedLines, Tail } from '../log-reader.ts';
+import { lastLines, NO_LOG_FILE, readRecentLog, Tail } from '../log-reader.ts';
 
 const LOG_FOLLOW_MS = 100;
 
@@ -41,8 +41,8 @@ export function defineLogs(program: Command): void {
 export async function run(options: SettingsFlags & Filter & { follow?: boolean; json?: boolean }): Promise<number> {
   const { logFile } = locate(options);
   if (!logFile) throw new Problem('no-log', NO_LOG_FILE);
-  if (!options.follow && !asServiceAccountIfUnsafe(logFile, () => existsSync(logFile)))
-    throw new Problem('no-log', `${logFile} does not exist; the proxy has not run yet`);
+  const stats = asServiceAccountIfUnsafe(logFile, () => statSync(logFile, { throwIfNoEntry: false }));
+  if (!stats && !options.follow) throw new Problem('no-log', `${logFile} does not exist; the proxy has not run yet`);
 
   const format = options.json ? (line: string) => `${printable(line)}\n` : formatter(logFile);
   const show = (lines: string[]) => {
@@ -72,10 +72,8 @@ function formatter(logFile: string): (line: string) => string {
 
 /** As many past lines as were asked for. The rotated files supply what the live one lacks. */
 function withOlderLines(live: string[], logFile: string, filter: Filter): string[] {
-  const count = filter.lines ?? (filter.since === undefined ? USUAL_LINES : Number.POSITIVE_INFINITY);
-  let lines = live;
-  for (let age = 1; age <= ROTATION.oldFiles && lines.length < count; age++)
-    lines = select(rotatedLines(logFile, age), filter).concat(lines);
+  const count = filter.lines ?? (filter.since === undefined ? USUAL_LINES : Infinity);
+  const lines = live.length < count ? select(lastLines(logFile, Infinity, 1), filter).concat(live) : live;
   return lines.slice(Math.max(0, lines.length - count));
 }
 

@@ -1,6 +1,6 @@
 // The log as a file. It is opened by name for each batch of lines, so another tool may rename, replace or remove it.
 import { closeSync, constants, existsSync, lstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
-import { appendFile, rename, stat } from 'node:fs/promises';
+import { appendFile, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Writable } from 'node:stream';
 import { ROTATION, rotatedName } from '../../shared/contracts/log-lines.ts';
@@ -26,7 +26,7 @@ export function logFile(path: string, mostBytes = ROTATION.bytes): OpenStream {
 
   async function append(batch: Buffer): Promise<void> {
     const stats = await stat(path).catch(() => undefined);
-    if (stats && stats.size >= mostBytes) await rotate(path);
+    if (stats && stats.size >= mostBytes) rotate(path);
     const write = () => appendFile(path, batch, { flag: APPEND, mode: MODE });
     await write().catch((error: unknown) => {
       if (isDiskFull(error)) throw error;
@@ -38,13 +38,14 @@ export function logFile(path: string, mostBytes = ROTATION.bytes): OpenStream {
 }
 
 /** Each file takes the name of the next older one. The live file keeps its name, so `tail -F` follows it. */
-async function rotate(path: string): Promise<void> {
+function rotate(path: string): void {
   for (let age = ROTATION.oldFiles; age > 0; age--) {
     const newer = rotatedName(path, age - 1);
-    if (existsSync(newer)) await rename(newer, rotatedName(path, age));
+    if (existsSync(newer)) renameSync(newer, rotatedName(path, age));
   }
 }
 
+/** Makes sure that the path is a regular file to which we may write. */
 function prepare(path: string): void {
   const touch = () => closeSync(openSync(path, APPEND, MODE));
   mkdirSync(dirname(path), { recursive: true });
@@ -53,7 +54,7 @@ function prepare(path: string): void {
   } catch (error) {
     // newsyslog makes the new file root's, and so does a change of the service's account. The folder is still ours.
     if (codeOf(error) !== 'EACCES' || !lstatSync(path, { throwIfNoEntry: false })?.isFile()) throw error;
-    renameSync(path, statSync(path).size > 0 ? rotatedName(path, 1) : `${path}.unwritable`);
+    rotate(path);
     touch();
   }
   if (!statSync(path).isFile()) throw new Problem('not a regular file', `${path} is not a regular file`);

@@ -16,6 +16,7 @@ export interface Output {
   sink: LogSink;
   /** The file that is being written, unless the log goes to standard output. */
   file(): string | undefined;
+  /** Goes on in the file that new settings name. Throws if that cannot be written. */
   move(named: string | undefined): void;
 }
 
@@ -36,8 +37,8 @@ export async function openLog(sources: Sources, named: string | undefined, level
 }
 
 /** Writes to the first log that can be opened, unless `serve` was run by hand. */
-export async function logFailedStart(sources: Sources, wasFileNamed: boolean, error: unknown): Promise<void> {
-  if (wasRunByHand(wasFileNamed, error)) return;
+export async function logFailedStart(sources: Sources, hasConfigFlag: boolean, error: unknown): Promise<void> {
+  if (wasRunByHand(hasConfigFlag, error)) return;
   for (const file of [new SettingsReader(sources).values.ANKA_PROXY_LOG_FILE, installedLog(sources)]) {
     if (!file) continue;
     const output = await openLog(sources, file, 'fatal').catch(() => undefined);
@@ -48,10 +49,10 @@ export async function logFailedStart(sources: Sources, wasFileNamed: boolean, er
 }
 
 /** Whoever runs it by hand reads standard error. The log belongs to the real service, which probably holds the ports. */
-function wasRunByHand(wasFileNamed: boolean, error: unknown): boolean {
+function wasRunByHand(hasConfigFlag: boolean, error: unknown): boolean {
   if (leadsNowhere(process.stderr)) return false;
   const isPortInUse = error instanceof SettingsError && error.has('port-in-use');
-  return process.stderr.isTTY || !wasFileNamed || isPortInUse;
+  return process.stderr.isTTY || !hasConfigFlag || isPortInUse;
 }
 
 function leadsNowhere({ fd }: { fd: number }): boolean {

@@ -8,9 +8,12 @@ const REPEAT_WINDOW_MS = MINUTE;
 const MAX_KINDS = 100;
 const MAX_CASES = 20;
 
+/** One warning, during one window. */
 interface Run {
   repeats: number;
+  /** Those of the last repeat. */
   fields: object;
+  /** The values of `which` that have had their line. */
   cases: Set<string>;
   cancel(): void;
 }

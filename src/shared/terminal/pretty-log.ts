@@ -22,18 +22,19 @@ const ONE_CONNECTION_BECAUSE: Record<OneConnectionReason, string> = {
  */
 export function prettifier(colorize: boolean, earlier: LogLine[] = []): (text: string) => string {
   const pretty = prettyFactory({ colorize, hideObject: true, translateTime: 'SYS:yyyy-mm-dd HH:MM:ss' });
-  const registries = new Set<string>();
-  const controllers = new Set<string>();
-  const serversLike = ({ service, listener }: LogLine) =>
-    service === 'controller' || listener === 'queue' ? controllers : registries;
-  const noteServer = (line: LogLine) => line.upstream && serversLike(line).add(line.upstream);
-  earlier.forEach(noteServer);
+  const servers = { registry: new Set<string>(), controller: new Set<string>() };
+  /** Notes the line's server, and returns how many of its kind have been seen. */
+  function countServers({ service, listener, upstream }: LogLine): number {
+    const seen = service === 'controller' || listener === 'queue' ? servers.controller : servers.registry;
+    return upstream ? seen.add(upstream).size : 0;
+  }
+  earlier.forEach(countServers);
 
   return (text) => {
     const line = parseLine(text);
     if (!line) return `${printable(text.trimEnd())}\n`;
-    noteServer(line);
-    const rows = line.msg === 'request' ? describeRequestLine(line, serversLike(line).size > 1) : [describeEvent(line)];
+    const namesServer = countServers(line) > 1;
+    const rows = line.msg === 'request' ? describeRequestLine(line, namesServer) : [describeEvent(line)];
     const [first = '', ...details] = rows.map(printable);
     // Only these three go to the library, so that nothing reaches the terminal unescaped.
     const head = pretty({ level: line.level, time: Date.parse(line.time), msg: first });
@@ -72,7 +73,7 @@ function headlineOf(line: LogLine, namesServer: boolean): string {
   parts.push(formatDuration(durationMs));
   if (outcome && outcome !== 'ok') parts.push(outcome);
   if (account) parts.push(`by ${account}`);
-  if (upstream && namesServer) parts.push(`at ${upstream}`);
+  if (namesServer) parts.push(`at ${upstream}`);
   return parts.join('  ');
 }
 

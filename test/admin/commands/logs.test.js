@@ -1,4 +1,4 @@
-import { appendFileSync, renameSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { cli, launch } from '../../support/command.js';
 import { tempFile, until } from '../../support/world.js';
@@ -17,6 +17,21 @@ describe('logs', () => {
         .split('\n')
         .map((text) => JSON.parse(text).msg),
     ).toEqual(['a', 'b', 'c', 'd']);
+  });
+
+  test('leaves out an old file that cannot be read', async () => {
+    const ANKA_PROXY_LOG_FILE = tempFile(line('info', 'new'));
+    mkdirSync(`${ANKA_PROXY_LOG_FILE}.1`);
+    writeFileSync(`${ANKA_PROXY_LOG_FILE}.2`, line('info', 'old'));
+    const { stdout } = await cli(['logs'], { ANKA_PROXY_LOG_FILE });
+    expect(stdout.match(/\w+$/gm)).toEqual(['old', 'new']);
+  });
+
+  test('does not take a log that it cannot reach for one that was never written', async () => {
+    const ANKA_PROXY_LOG_FILE = `${tempFile('')}.loop`;
+    expect((await cli(['logs'], { ANKA_PROXY_LOG_FILE })).stderr).toContain('has not run yet');
+    symlinkSync(ANKA_PROXY_LOG_FILE, ANKA_PROXY_LOG_FILE);
+    expect((await cli(['logs'], { ANKA_PROXY_LOG_FILE })).stderr).toContain('ELOOP');
   });
 
   test('shows every line, whatever the types of its fields', async () => {

@@ -1,4 +1,4 @@
-import {
+import fs, {
   closeSync,
   mkdirSync,
   openSync,
@@ -19,8 +19,8 @@ import { LogSink } from '../../../src/daemon/observe/log-sink.ts';
 import { RepeatLog } from '../../../src/daemon/observe/repeats.ts';
 import { MiB } from '../../../src/shared/limits.ts';
 import { prettifier } from '../../../src/shared/terminal/pretty-log.ts';
-import { serveRegistry } from '../../support/command.js';
-import { setLimits, tempFile, tempFolder, until } from '../../support/world.js';
+import { preloading, serveRegistry } from '../../support/command.js';
+import { replaceBuiltin, setLimits, tempFile, tempFolder, until } from '../../support/world.js';
 
 test('a repeating warning is logged once, then counted, then forgotten', async () => {
   const lines = [];
@@ -98,6 +98,19 @@ describe('the log file', () => {
     expect(readFileSync(path, 'utf8')).toBe('after\n');
   });
 
+  test("is rotated if it has become another account's, and no old file is lost by that", () => {
+    const path = tempFile('theirs');
+    writeFileSync(`${path}.1`, 'older');
+    // Root may open any file.
+    const denied = Object.assign(new Error('denied'), { code: 'EACCES' });
+    const open = vi.fn(openSync).mockImplementationOnce(() => {
+      throw denied;
+    });
+    replaceBuiltin(fs, 'openSync', open);
+    logFile(path);
+    expect(['', '.1', '.2'].map((end) => readFileSync(path + end, 'utf8'))).toEqual(['', 'theirs', 'older']);
+  });
+
   test('is made again, with its folder, if another tool removes both', async () => {
     const folder = join(tempFolder(), 'logs');
     const sink = new LogSink(logFile(join(folder, 'proxy.log')));
@@ -128,6 +141,19 @@ test('standard output may be a file, which has the last line when the process en
   proxy.child.kill();
   await proxy.ended;
   expect(readFileSync(path, 'utf8')).toMatch(/"msg":"listening".*"msg":"stopped"}\n$/s);
+});
+
+test('a crash is logged without the fields of its error, even if another follows at once', async () => {
+  const crashTwice = `process.on('SIGUSR2', () => {
+    for (const name of ['first', 'second'])
+      setImmediate(() => { throw Object.assign(new Error(name), { header: ['hunter', 2].join('') }); });
+  });`;
+  const { proxy } = await serveRegistry({}, { nodeArgs: preloading(crashTwice) });
+  proxy.child.kill('SIGUSR2');
+  const { code, stdout, stderr } = await proxy.ended;
+  expect(stdout + stderr).not.toContain('hunter2');
+  expect(stdout).toMatch(/Error: first.*"msg":"crashed"/);
+  expect(code).toBe(1);
 });
 
 // Node does that to the input of a child process that has ended.
