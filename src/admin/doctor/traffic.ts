@@ -17,6 +17,9 @@ const REFUSAL = /^(?:repeated \d+ times: )?refused: (?<cause>[^;]*)(?:; (?<remed
 const BY_RULE = ['account-not-allowed', 'access-limit', 'route-closed', 'refused'];
 const FAULTS = ['no-primary', 'account-unknown', 'overloaded', 'malformed'];
 
+/** Health has only a refusal's words. These are of root on the queue, a missing primary, and an unknown caller. */
+const WORDS_OF_FAULT = /^account root |ANKA_PROXY_PUSH_URL|account cannot be found/;
+
 export const isRefusal = ({ msg = '' }: LogLine): boolean => REFUSAL.test(msg);
 
 /** `logLevel` is unknown to an account that may not read the settings. */
@@ -46,16 +49,12 @@ function whyRequestsAreHidden({ lines }: RecentLog, logLevel: Level | undefined)
 
 const isOurRefusal = ({ by, status }: RecentFailure) => by === 'proxy' && status === 403;
 
-/** Health has only the words of a refusal. One of root on the queue is left out, because that is the agent. */
-const isAccessControl = (failure: RecentFailure) =>
-  isOurRefusal(failure) && /^(?!account root ).* is not allowed to /.test(failure.message);
-
 const isForbiddenPull = ({ listener, by, status, lastRequest }: RecentFailure) =>
   listener === 'registry' && by === 'server' && status === 403 && lastRequest.startsWith('GET ');
 
 function aboutRecentFailure(failure: RecentFailure, arePullsForbidden: boolean): Finding {
   const check = 'recent requests';
-  if (isAccessControl(failure)) {
+  if (isOurRefusal(failure) && !WORDS_OF_FAULT.test(failure.message)) {
     const [cause = ''] = failure.message.split('; ');
     return { check, result: 'ok', detail: describeFailure({ ...failure, message: `the proxy refused it: ${cause}` }) };
   }

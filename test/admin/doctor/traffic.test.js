@@ -183,6 +183,8 @@ describe('refusals', () => {
     ['queue', 'account guest is not allowed to use the queue; admit it', /^ok: .*the queue$/],
     ['registry', 'PUT is not allowed to account guest, which has pull access; raise it', /^ok: .*pull access$/],
     ['registry', 'DELETE is not allowed to account root, because push access is the limit; raise it', /^ok: .*limit$/],
+    ['queue', 'this route is closed; open it', /^ok: .*closed$/],
+    ['queue', "the caller's account cannot be found (why); try again", /^warning/],
     ['queue', 'account root is not allowed to use the queue; admit it', /^warning: .*admit it/],
     ['registry', 'there are several registries; set ANKA_PROXY_PUSH_URL', /^warning: .*PUSH_URL/],
   ])('that only health shows: on the %s, %s', (listener, message, expected) => {
