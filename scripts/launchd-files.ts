@@ -5,7 +5,7 @@ import { buildPlist } from '../src/admin/service/launchd/plist.ts';
 import { SETTINGS_HEADER } from '../src/admin/service/plan/stored-settings.ts';
 import { layoutOf } from '../src/shared/installation/layout.ts';
 import { definitionOf } from '../src/shared/settings/definitions.ts';
-import { formatSettingsFile } from '../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../src/shared/settings/settings-editor.ts';
 import { parseDuration } from '../src/shared/units.ts';
 
 export const FOLDER = join(import.meta.dirname, '../launchd');

@@ -22,7 +22,7 @@ import { issueCertificate } from '../../scripts/lib/certificates.ts';
 import { layOut, packageCommands } from '../../scripts/lib/packaging.ts';
 import { linksOf } from '../../src/admin/service/installed/links.ts';
 import { layoutOf } from '../../src/shared/installation/layout.ts';
-import { formatSettingsFile } from '../../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../../src/shared/settings/settings-editor.ts';
 import { VERSION } from '../../src/shared/version.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { BIN, isReady, preloading } from '../support/command.js';

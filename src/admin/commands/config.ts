@@ -26,8 +26,10 @@ export function defineConfig(program: Command): void {
   defineSetAndUnset(config);
 }
 
-export function settingsInForce(options: SettingsFlags): { file?: string; settings: Setting[]; warnings: Problem[] } {
-  const sources = sourcesOf(options);
+export function settingsInForce(
+  options: SettingsFlags,
+  sources = sourcesOf(options),
+): { file?: string; settings: Setting[]; warnings: Problem[] } {
   if (sources.isFileHidden) throw new Error('the installed settings cannot be read by this account; use sudo');
   const reader = new SettingsReader(sources);
   reader.throwProblems();

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { freePort } from '../../../scripts/lib/ports.ts';
 import { MiB } from '../../../src/shared/limits.ts';
-import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../../../src/shared/settings/settings-editor.ts';
 import { isReady } from '../../support/command.js';
 import { listenRaw, open, seedLayer, sha256, statusOf } from '../../support/http.js';
 import { editSettings, failsWith, ROOT_TOKEN, snapshot } from '../../support/service.js';

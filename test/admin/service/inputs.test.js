@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../../../src/shared/settings/settings-editor.ts';
 import { VERSION } from '../../../src/shared/version.ts';
 import { editSettings, failsWith, ROOT_TOKEN, snapshot } from '../../support/service.js';
 import { installed, prepare, release } from '../../support/simulated-mac.js';

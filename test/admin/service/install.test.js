@@ -15,7 +15,7 @@ import { issueCertificate } from '../../../scripts/lib/certificates.ts';
 import { answer } from '../../../scripts/lib/faults.ts';
 import { stableNodePath } from '../../../src/admin/service/installed/program.ts';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
-import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../../../src/shared/settings/settings-editor.ts';
 import { VERSION } from '../../../src/shared/version.ts';
 import { isReady } from '../../support/command.js';
 import { listenRaw } from '../../support/http.js';

@@ -16,7 +16,8 @@ import {
   type Values,
 } from '../../../shared/settings/definitions.ts';
 import type { Settings } from '../../../shared/settings/settings.ts';
-import { editSettingsFile, parseSettingsFile } from '../../../shared/settings/settings-file.ts';
+import { editSettingsFile } from '../../../shared/settings/settings-editor.ts';
+import { parseSettingsFile } from '../../../shared/settings/settings-file.ts';
 import { SettingsError } from '../../../shared/settings/sources.ts';
 import type { Inputs } from './inputs.ts';
 
