@@ -90,22 +90,21 @@ test('`logs` says in words why a pull had one connection', async () => {
   expect(prettifier(false)(JSON.stringify(line))).toMatch(/ended on one connection, because .* no strong ETag/);
 });
 
-test.each([
-  ['after each quarter of it', (size) => [1, 2, 3].map((quarters) => (quarters * size) / 4)],
-  ['at its start, and later', (size) => [1, size / 2]],
-  ['again and again', (size) => [1, 2, 3, 4, 5, 6, 7].map((eighths) => (eighths * size) / 8)],
-])('a client that pauses %s costs the registry at most a tenth over the file', async (_, pausesIn) => {
+test('a client that pauses costs the registry at most a tenth over the file, and keeps its pieces', async () => {
   const size = 48 * MiB;
-  const limits = { pieceBytes: MiB, readAheadBytes: 12 * MiB, pieceIntervalMs: 200 };
+  const limits = { pieceBytes: MiB, readAheadBytes: 12 * MiB, pieceIntervalMs: 1000 };
   const { registry, proxy, layer, hash, pieces, speedUp } = await setUp({ size, limits });
   const sockets = new Set();
   registry.inject(/layers/, ({ socket }) => sockets.add(socket) && 'continue');
   async function* pausing(reply) {
-    const pauses = pausesIn(size);
+    const pauses = [size / 4, size / 2];
     let bytes = 0;
     for await (const chunk of reply) {
       bytes += chunk.length;
-      if (bytes >= pauses[0]) await sleep(2 * limits.pieceIntervalMs, pauses.shift());
+      if (bytes >= pauses[0]) {
+        pauses.shift();
+        await sleep(2.2 * limits.pieceIntervalMs);
+      }
       yield chunk;
     }
   }

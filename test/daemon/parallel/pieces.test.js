@@ -33,9 +33,9 @@ test.each([96, 256])('a very slow connection does not hold up a pull of %i MiB',
 test('pieces that are no faster are not thrown away', async () => {
   const bytes = fileOf(scaled(256 * MiB));
   const behaviours = [{ rates: [USUAL], linkRate: USUAL }];
-  const { hash, line, files } = await simulatePull({ bytes, behaviours, streams: 8 });
+  const { hash, line, files } = await simulatePull({ bytes, behaviours, streams: 7 });
   expect(hash).toBe(hashOf(bytes));
-  expect(line).toMatchObject({ connections: 8, oneConnectionBecause: 'no faster' });
+  expect(line).toMatchObject({ connections: 7, oneConnectionBecause: 'no faster' });
   expect(files[0].sentBytes).toBeLessThan(1.02 * bytes.length);
 });
 
@@ -79,13 +79,17 @@ test('pieces of one registry do not continue a reply that has moved to another',
   const bytes = fileOf(scaled(256 * MiB));
   // Its start is the same, so the ordinary reply can be resumed there.
   const holds = Buffer.concat([bytes.subarray(0, scaled(40 * MiB)), fileOf(scaled(216 * MiB), 'another end')]);
-  const behaviours = [{ rates: [USUAL] }, { rates: [scaled(100 * MiB)], holds }];
+  // The reply moves while the first pieces are on their way.
+  const behaviours = [
+    { rates: [USUAL], rangeDelayMs: 700 },
+    { rates: [scaled(100 * MiB)], holds },
+  ];
   const moveOrdinaryReply = ({ files: [first] }) => {
     const [ordinary] = first.replies;
     first.refuseNext();
     ordinary.response.destroy();
   };
-  const { hash } = await simulatePull({ bytes, behaviours, streams: 8, events: { 800: moveOrdinaryReply } });
+  const { hash } = await simulatePull({ bytes, behaviours, streams: 8, events: { 900: moveOrdinaryReply } });
   expect(hash).toBe(hashOf(holds));
 });
 
