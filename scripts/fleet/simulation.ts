@@ -1,4 +1,5 @@
 import { KeyRefresher } from '../../src/daemon/sessions/key-refresher.ts';
+import { NEVER } from '../../src/daemon/sessions/repeater.ts';
 import type { Timing } from '../../src/daemon/sessions/schedule.ts';
 import { SessionKeeper } from '../../src/daemon/sessions/session-keeper.ts';
 import { Upstream } from '../../src/daemon/upstreams/upstream.ts';
@@ -68,17 +69,14 @@ export async function simulateFleet(size: number, outageMs: number, outage: Outa
 }
 
 function startProxy(registry: Registry, store: Store, timing: Timing): Upstream {
-  const refresher = new KeyRefresher(store, timing);
-  // The first interval is cut short by chance, so that the runs are spread as in a fleet that has been up for days.
-  refresher.intervalMs = timing.random() * HOUR;
-  void refresher.refresh().then(() => {
-    refresher.intervalMs = HOUR;
-  });
-  const keeper = new SessionKeeper(registry.login(), {
-    ...timing,
-    ttlMs: TTL_MS,
-    onRefusal: () => refresher.refused(),
-  });
+  const onRun = () => {
+    // The first interval is cut short by chance, so that the runs are spread as in a fleet that has been up for days.
+    refresher.intervalMs = refresher.intervalMs === NEVER ? timing.random() * HOUR : HOUR;
+  };
+  const refresher = new KeyRefresher(store, { ...timing, onRun });
+  refresher.refresh();
+  const keeper = new SessionKeeper(registry.login(), { ...timing, ttlMs: TTL_MS });
+  keeper.refresher = refresher;
   const upstream = new Upstream(keeper, timing);
   keeper.start();
   return upstream;

@@ -11,7 +11,7 @@ import type { ForwardingListener } from './bodies/exchange.ts';
 import { type Clock, createClock } from './clock.ts';
 import { Drain, SHUTTING_DOWN } from './gate/drain.ts';
 import { type Forwarder, Gate } from './gate/gate.ts';
-import { transferHealth, upstreamsHealth } from './observe/health.ts';
+import { transferHealth, upstreamHealth } from './observe/health.ts';
 import type { Logger } from './observe/log.ts';
 import { Recorder } from './observe/recorder.ts';
 import { serveOps } from './observe/routes.ts';
@@ -133,7 +133,7 @@ export class Sidecar {
 
   health(): Health {
     const { running } = this.#recorder;
-    const upstreams = upstreamsHealth(this.#upstreams);
+    const upstreams = this.#upstreams.all.map(upstreamHealth);
     const reason = this.#gate.drain ? `draining: ${SHUTTING_DOWN.problem}` : whyNotReady(upstreams);
     return {
       version: VERSION,

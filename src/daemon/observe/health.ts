@@ -6,7 +6,6 @@ import { toSeconds } from '../../shared/units.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 import type { ExchangeStats } from '../bodies/stats.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
-import type { Upstreams } from '../upstreams/upstreams.ts';
 import { loggedQuery } from './request-line.ts';
 
 const LISTED_TRANSFERS = 50;
@@ -51,20 +50,16 @@ const dateOf = (time: number | undefined) => (time ? new Date(time).toISOString(
 
 const textOf = (failure: Failure | undefined) => (failure ? hideSecrets(failure.message) : null);
 
-export function upstreamsHealth(upstreams: Upstreams): UpstreamHealth[] {
-  return upstreams.all.map((each) => describeUpstream(each, upstreams.keyCommandFailureOf(each.login.service)));
-}
-
-function describeUpstream(upstream: Upstream, keyCommandFailure: Failure | undefined): UpstreamHealth {
+export function upstreamHealth(upstream: Upstream): UpstreamHealth {
   const { keeper, state, trouble, nextCheckMs } = upstream;
   const { service, endpoint, key, expiresAt } = upstream.login;
-  const { method, sessionAgeMs, lifetimeMs, nextRenewalMs, candidate } = keeper.describe();
+  const { sessionAgeMs, lifetimeMs, nextRenewalMs, hasCandidate, candidateFailure } = keeper.describe();
   return {
     service,
     url: endpoint.name,
     state,
     hasLoggedIn: keeper.hasWorked,
-    credential: method ?? null,
+    credential: keeper.session?.method ?? null,
     keyId: key?.id ?? null,
     keyExpiresAt: dateOf(expiresAt),
     clientCertificateExpiresAt: dateOf(endpoint.connector.expiries.client),
@@ -75,7 +70,7 @@ function describeUpstream(upstream: Upstream, keyCommandFailure: Failure | undef
     nextRenewalSeconds: toSeconds(nextRenewalMs),
     nextTrySeconds: trouble ? toSeconds(Math.min(nextCheckMs ?? nextRenewalMs, nextRenewalMs)) : null,
     lastError: textOf(trouble?.failure),
-    pendingCredentials: candidate ? (textOf(candidate.failure) ?? BEING_TRIED) : null,
-    keyCommandError: textOf(keyCommandFailure),
+    pendingCredentials: hasCandidate ? (textOf(candidateFailure) ?? BEING_TRIED) : null,
+    keyCommandError: textOf(keeper.refresher?.streak?.failure),
   };
 }

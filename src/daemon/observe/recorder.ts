@@ -97,10 +97,7 @@ export class Recorder implements Observer {
       const fields = { ...where, since: new Date(Date.now() - ms).toISOString(), outageMs: Math.round(ms) };
       this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
     });
-    upstream.on('refusing', (failure) => {
-      // A key command's failures are logged as it runs.
-      if (failure.code !== 'key-command') this.repeats.warn(where, failure.message);
-    });
+    upstream.on('refusing', (failure) => this.repeats.warn(where, failure.message));
     this.#watchSessions(keeper, where);
   }
 

@@ -1,4 +1,4 @@
-// When to renew and when to try again, as pure arithmetic. `chance` is uniform in [0, 1).
+// When to try again, as pure arithmetic. `chance` is uniform in [0, 1).
 
 import type { Failure } from '../../shared/failure.ts';
 import { MINUTE, SECOND } from '../../shared/limits.ts';
@@ -7,10 +7,6 @@ import type { Clock } from '../clock.ts';
 /** Between failed handshakes, and between health checks of an upstream that is down. A fleet must not flood it. */
 const BACKOFF_MS = { first: 125, shortOutage: 4 * SECOND, longOutage: 30 * SECOND };
 const SHORT_OUTAGE_MS = 2 * MINUTE;
-
-/** Between runs of a key command that has failed, or whose key is refused. A secret store takes far less load than Anka. */
-const FIRST_STORE_PAUSE_MS = 15 * SECOND;
-export const LONGEST_STORE_PAUSE_MS = 5 * MINUTE;
 
 /** Tests and the fleet's simulation replace these. */
 export interface Timing {
@@ -24,25 +20,6 @@ export interface Streak {
   count: number;
   since: number;
   lastAttemptAt: number;
-}
-
-/** A wide window, so that nodes that started together drift apart, and early, to leave time for retries. */
-export function renewalDelay(lifetimeMs: number, chance: number): number {
-  return lifetimeMs * (0.4 + 0.35 * chance);
-}
-
-/** Never longer than the interval, so that an operator knows when the whole fleet has asked. */
-export function refreshDelay(intervalMs: number, chance: number): number {
-  return intervalMs * (0.75 + 0.25 * chance);
-}
-
-export function storePause(runs: number, chance: number): number {
-  return Math.min(FIRST_STORE_PAUSE_MS * 2 ** (runs - 1), LONGEST_STORE_PAUSE_MS) * (0.5 + 0.5 * chance);
-}
-
-/** The margin covers the time between our check and the server's. */
-export function isFresh(ageMs: number, lifetimeMs: number): boolean {
-  return ageMs < lifetimeMs * 0.9;
 }
 
 export function extend(streak: Streak | undefined, failure: Failure, attemptAt: number): Streak {

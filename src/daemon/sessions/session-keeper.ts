@@ -3,16 +3,16 @@ import type { Authorization, Login } from '../../shared/auth/login.ts';
 import { isSameKey } from '../../shared/auth/private-key.ts';
 import { Failure, type FailureCode } from '../../shared/failure.ts';
 import { LIMITS, MINUTE, SECOND } from '../../shared/limits.ts';
+import type { KeyRefresher } from './key-refresher.ts';
 import { Lifetime } from './lifetime.ts';
 import { Renewal } from './renewal.ts';
-import { isFresh, renewalDelay, type Streak, type Timing } from './schedule.ts';
+import type { Streak, Timing } from './schedule.ts';
 
-/** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
-const NEW_HANDSHAKE_MS = 2 * SECOND;
 /** Each step of a handshake has its own limit, so this is reached only if several are slow. */
 const SESSION_WAIT_MS = MINUTE;
-
-/** A request that has no session waits this long for new credentials that are being fetched or tried. */
+/** While handshakes fail, a request waits this long for a new one: for the gap between two, and for it to finish. */
+const NEW_HANDSHAKE_MS = 2 * SECOND;
+/** After a refusal, it waits this long for new credentials that are being fetched or tried. */
 const NEW_CREDENTIALS_MS = 10 * SECOND;
 
 /** The failures that another key may cure. An outage is not among them. */
@@ -23,25 +23,8 @@ export interface Session extends Authorization {
   openedAt: number;
 }
 
-export interface KeeperOptions extends Timing {
-  ttlMs: number;
-  /** Called when the server refuses a key. If another is being fetched, it returns a promise for the end of that. */
-  onRefusal?(): Promise<void> | undefined;
-}
-
-export interface KeeperState {
-  method?: Authorization['method'];
-  sessionAgeMs?: number;
-  lifetimeMs: number;
-  nextRenewalMs: number;
-  /** Set while new credentials have not taken over. */
-  candidate?: { failure?: Failure };
-}
-
-type WhyOpened = 'first' | 'renewed' | 'recovered' | 'rotated';
-
 interface Events {
-  opened: [session: Session, why: WhyOpened];
+  opened: [session: Session, why: 'first' | 'renewed' | 'recovered' | 'rotated'];
   failed: [failure: Failure, what: 'renewal' | 'candidate'];
   shortened: [lifetimeMs: number];
 }
@@ -54,20 +37,23 @@ const isSameLogin = (a: Login, b: Login) =>
  * `propose` is the only way to change its credential, for a reload and for a key command alike.
  */
 export class SessionKeeper extends EventEmitter<Events> {
-  readonly #options: KeeperOptions;
+  /** Set if a command supplies the key. */
+  refresher?: KeyRefresher;
+  /** It has had a session at some time. */
+  hasWorked = false;
+  readonly #timing: Timing;
+  readonly #waiters = new Set<() => void>();
   #lifetime: Lifetime;
   #current: Renewal;
   /** New credentials. They are tried beside the current ones, which go on being renewed meanwhile. */
   #candidate?: Renewal;
-  /** Set while credentials are being fetched, which may then be proposed. */
-  #fetching?: Promise<void>;
   #session?: Session;
-  #hasWorked = false;
+  #isStopped = false;
 
-  constructor(login: Login, options: KeeperOptions) {
+  constructor(login: Login, { ttlMs, clock, random }: Timing & { ttlMs: number }) {
     super();
-    this.#options = options;
-    this.#lifetime = new Lifetime(options.ttlMs);
+    this.#timing = { clock, random };
+    this.#lifetime = new Lifetime(ttlMs);
     this.#current = this.#renewalOf(login);
   }
 
@@ -79,26 +65,23 @@ export class SessionKeeper extends EventEmitter<Events> {
   get session(): Session | undefined {
     const session = this.#session;
     if (session?.method !== 'key') return session;
-    return isFresh(this.#age(session), this.#lifetime.ms) ? session : undefined;
+    return this.#lifetime.isFresh(this.#age(session)) ? session : undefined;
   }
 
-  /** Set while handshakes fail. */
+  /** Set while no new session can be had. */
   get streak(): Streak | undefined {
-    return this.#current.streak;
-  }
-
-  /** It has had a session at some time. */
-  get hasWorked(): boolean {
-    return this.#hasWorked;
+    return this.#attemptsOf(this.#current).streak;
   }
 
   start(): void {
-    this.#current.advance();
+    this.#current.start();
   }
 
   stop(): void {
+    this.#isStopped = true;
     this.#current.stop();
     this.#candidate?.stop();
+    this.#wake();
   }
 
   /**
@@ -106,10 +89,15 @@ export class SessionKeeper extends EventEmitter<Events> {
    * date, so it also waits for a new one if that is allowed to begin within `soonMs`.
    */
   async acquire(soonMs = 0): Promise<Session> {
-    const askedAt = this.#options.clock.now();
-    if (!this.session && !this.streak) await this.#awaitHandshake(SESSION_WAIT_MS);
-    if (!this.session) await this.#awaitHandshakeSince(askedAt, soonMs);
-    if (!this.session && !this.streak?.failure.isTransient) await this.#awaitNewCredentials();
+    const askedAt = this.#now();
+    if (!this.session && !this.streak) this.start();
+    await this.#waitWhile(SESSION_WAIT_MS, () => !this.session && !this.streak);
+    await this.#waitWhile(NEW_HANDSHAKE_MS, () => !this.session && this.#current.hurry(askedAt, soonMs));
+    // With this, a key that is deleted before the node has fetched the next one costs no request.
+    await this.#waitWhile(NEW_CREDENTIALS_MS, () => {
+      if (this.session || this.streak?.failure.isTransient) return false;
+      return this.#candidate?.hurry(askedAt) || this.refresher?.isAwaited;
+    });
     const { session, streak } = this;
     if (session) return session;
     if (streak) throw streak.failure;
@@ -118,13 +106,10 @@ export class SessionKeeper extends EventEmitter<Events> {
 
   /** Renews a session that has used a tenth of its life. If that is slow or fails, the old one stays in use. */
   async freshen(): Promise<void> {
-    const isOld = this.#session && this.#age(this.#session) > this.#lifetime.ms / 10;
-    if (isOld && !this.streak) await this.#awaitHandshake(LIMITS.handshakeGapMs);
-  }
-
-  /** The server took `session` in a request that was sent at `sentAt`. */
-  accepted(session: Session, sentAt: number): void {
-    this.#lifetime.sawLife(sentAt - session.openedAt);
+    const old = this.#session;
+    if (!old || this.#age(old) <= this.#lifetime.ms / 10 || this.streak) return;
+    this.start();
+    await this.#waitWhile(LIMITS.handshakeGapMs, () => this.#session === old && !this.streak);
   }
 
   /** The session is known to be dead. News of one that is already replaced changes nothing. */
@@ -134,129 +119,110 @@ export class SessionKeeper extends EventEmitter<Events> {
     const before = this.#lifetime.ms;
     if (cause === 'age' && session.method === 'key') this.#lifetime.sawDeath(this.#age(session));
     if (this.#lifetime.ms < before) this.emit('shortened', this.#lifetime.ms);
-    this.#current.runNow();
+    this.start();
   }
 
   /** Forgets the failed handshakes and starts a new one, because what made them fail is over. */
   retryNow(): void {
-    if (!this.streak) return;
+    if (!this.#current.streak) return;
     this.#current.streak = undefined;
-    this.#current.runNow();
+    this.start();
   }
 
   /** `login` takes over once it has worked. Until then the present one stays in use. */
-  propose(login: Login, ttlMs = this.#options.ttlMs): void {
-    const hasNewTtl = ttlMs !== this.#lifetime.configuredMs;
-    if (hasNewTtl) this.#lifetime = new Lifetime(ttlMs);
-    this.#candidate?.stop();
-    this.#candidate = undefined;
+  propose(login: Login, ttlMs = this.#lifetime.configuredMs): void {
     if (this.login.lacksKey) {
       // There is nothing to keep.
-      this.#current.stop();
       this.#current = this.#renewalOf(login);
-      this.#current.advance();
-    } else if (hasNewTtl || !isSameLogin(login, this.login)) {
-      this.#candidate = this.#renewalOf(login);
-      this.#candidate.advance();
-    } else if (this.streak) {
-      this.#current.runNow();
+    } else if (!this.#candidate || !isSameLogin(login, this.#candidate.login)) {
+      this.#candidate?.stop();
+      this.#candidate = isSameLogin(login, this.login) ? undefined : this.#renewalOf(login);
     }
+    const hasNewTtl = ttlMs !== this.#lifetime.configuredMs;
+    if (hasNewTtl) this.#lifetime = new Lifetime(ttlMs);
+    if (hasNewTtl || this.streak || !this.session) this.start();
+    this.#candidate?.start();
+    this.#wake();
   }
 
-  /** Until `fetching` resolves, credentials may be proposed at any moment. */
-  expectCredentials(fetching: Promise<void>): void {
-    this.#fetching = fetching;
-    void fetching.then(() => {
-      if (this.#fetching === fetching) this.#fetching = undefined;
-    });
-  }
-
-  describe(): KeeperState {
+  describe() {
     const { session } = this;
+    const candidate = this.#candidate;
     return {
-      method: session?.method,
       sessionAgeMs: session && this.#age(session),
       lifetimeMs: this.#lifetime.ms,
-      nextRenewalMs: this.#current.dueInMs,
-      candidate: (this.#candidate ?? this.#fetching) && { failure: this.#candidate?.streak?.failure },
+      nextRenewalMs: this.#attemptsOf(this.#current).dueInMs,
+      hasCandidate: candidate !== undefined || this.refresher?.isAwaited,
+      candidateFailure: candidate && this.#attemptsOf(candidate).streak?.failure,
     };
   }
 
-  async #awaitHandshake(mostMs: number): Promise<void> {
-    if (this.#current.hurry(0)) await this.#current.ended(mostMs);
-  }
-
-  /** Waits for a session, or for the failure of a handshake that began at `askedAt` or later. */
-  async #awaitHandshakeSince(askedAt: number, soonMs: number): Promise<void> {
-    const { clock } = this.#options;
-    const giveUpAt = clock.now() + NEW_HANDSHAKE_MS;
-    const hasResult = () => this.session !== undefined || (this.streak && this.streak.lastAttemptAt >= askedAt);
-    while (!hasResult() && clock.now() < giveUpAt) {
-      const isComing = this.#current.hurry(soonMs);
-      if (!isComing) return;
-      await this.#current.ended(giveUpAt - clock.now());
-    }
-  }
-
-  /** With this, a key that is deleted before the node has fetched the next one costs no request. */
-  async #awaitNewCredentials(): Promise<void> {
-    const { clock } = this.#options;
-    const giveUpAt = clock.now() + NEW_CREDENTIALS_MS;
-    const fetching = this.#fetching;
-    if (fetching) {
-      await new Promise<void>((resolve) => {
-        const cancel = clock.after(NEW_CREDENTIALS_MS, resolve);
-        void fetching.then(cancel).then(resolve);
-      });
-    }
-    const candidate = this.#candidate;
-    if (!this.session && candidate?.hurry(0)) await candidate.ended(giveUpAt - clock.now());
-  }
-
-  #age(session: Session): number {
-    return this.#options.clock.now() - session.openedAt;
+  /** A login that lacks its key waits for the key command, and not for a handshake. */
+  #attemptsOf(renewal: Renewal): Renewal | KeyRefresher {
+    return renewal.login.lacksKey && this.refresher ? this.refresher : renewal;
   }
 
   #renewalOf(login: Login): Renewal {
-    const renewal: Renewal = new Renewal(login, this.#options, {
-      worked: (auth, hadFailed) => this.#adopt(renewal, auth, hadFailed),
-      failed: (failure) => this.#failed(renewal, failure),
+    const renewal: Renewal = new Renewal(login, {
+      ...this.#timing,
+      onSession: (auth, hadFailed) => this.#adopt(renewal, auth, hadFailed),
+      onFailure: (failure) => this.#failed(renewal, failure),
     });
     return renewal;
+  }
+
+  /** Returns how long the next renewal can wait. */
+  #adopt(renewal: Renewal, auth: Authorization, hadFailed: boolean): number {
+    let why: Events['opened'][1] = this.hasWorked ? 'renewed' : 'first';
+    if (hadFailed) why = 'recovered';
+    if (renewal === this.#candidate) {
+      why = 'rotated';
+      this.#current.stop();
+      this.#current = renewal;
+      this.#candidate = undefined;
+    }
+    if (this.session) this.#lifetime.sawRenewal(this.#age(this.session));
+    this.#session = { ...auth, login: renewal.login, openedAt: this.#now() };
+    this.hasWorked = true;
+    this.emit('opened', this.#session, why);
+    this.#wake();
+    return this.#lifetime.renewalDelay(this.#timing.random());
   }
 
   #failed(renewal: Renewal, failure: Failure): void {
     const isCurrent = renewal === this.#current;
     // A root token or a certificate does not expire, so only a refusal ends its use.
     if (isCurrent && !failure.isTransient && this.#session?.method !== 'key') this.#session = undefined;
-    const fetching = KEY_REFUSALS.includes(failure.code) && this.#options.onRefusal?.();
-    if (fetching) this.expectCredentials(fetching);
+    if (KEY_REFUSALS.includes(failure.code)) this.refresher?.refused();
     this.emit('failed', failure, isCurrent ? 'renewal' : 'candidate');
+    this.#wake();
   }
 
-  /** Returns how long the next renewal can wait. */
-  #adopt(renewal: Renewal, auth: Authorization, hadFailed: boolean): number {
-    const { clock, random } = this.#options;
-    const retired = this.#session;
-    const session = { ...auth, login: renewal.login, openedAt: clock.now() };
-    const why = this.#whyOpened(renewal, hadFailed);
-    this.#session = session;
-    this.#hasWorked = true;
-    if (renewal === this.#candidate) {
-      this.#current.stop();
-      this.#current = renewal;
-      this.#candidate = undefined;
+  /** Asks `condition` again after each handshake and each proposal. */
+  async #waitWhile(mostMs: number, condition: () => boolean | undefined): Promise<void> {
+    const giveUpAt = this.#now() + mostMs;
+    while (!this.#isStopped && this.#now() < giveUpAt && condition()) {
+      await new Promise<void>((resolve) => {
+        const wake = () => {
+          cancel();
+          this.#waiters.delete(wake);
+          resolve();
+        };
+        const cancel = this.#timing.clock.after(giveUpAt - this.#now(), wake);
+        this.#waiters.add(wake);
+      });
     }
-    this.emit('opened', session, why);
-
-    if (retired?.method === 'key')
-      void this.#lifetime.review({ age: () => this.#age(retired), isAccepted: () => retired.login.accepts(retired) });
-    return renewalDelay(this.#lifetime.ms, random());
   }
 
-  #whyOpened(renewal: Renewal, hadFailed: boolean): WhyOpened {
-    if (renewal === this.#candidate && !isSameLogin(renewal.login, this.login)) return 'rotated';
-    if (hadFailed) return 'recovered';
-    return this.#hasWorked ? 'renewed' : 'first';
+  #wake(): void {
+    for (const wake of this.#waiters) wake();
+  }
+
+  #now(): number {
+    return this.#timing.clock.now();
+  }
+
+  #age(session: Session): number {
+    return this.#now() - session.openedAt;
   }
 }

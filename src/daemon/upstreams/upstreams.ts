@@ -1,10 +1,10 @@
 import { KeyCredential } from '../../shared/auth/credential.ts';
-import type { KeyCommand } from '../../shared/auth/key-command.ts';
 import { Login, type Service } from '../../shared/auth/login.ts';
 import type { Failure } from '../../shared/failure.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
 import type { ServiceSettings, Settings } from '../../shared/settings/settings.ts';
 import { KeyRefresher } from '../sessions/key-refresher.ts';
+import { NEVER } from '../sessions/repeater.ts';
 import type { Timing } from '../sessions/schedule.ts';
 import { SessionKeeper } from '../sessions/session-keeper.ts';
 import { Upstream } from './upstream.ts';
@@ -26,8 +26,10 @@ export class Upstreams {
   readonly #options: Options;
   readonly #retiring = new Set<Upstream>();
   #lists = new Map<Service, UpstreamList>();
-  /** For the services whose key a command supplies. Two that share the command share the refresher. */
-  #refreshers = new Map<Service, KeyRefresher>();
+  /** By the command's identity, so two services that share a command share its runs. */
+  #refreshers = new Map<string, KeyRefresher>();
+  /** Proposes the logins of the settings in force, with the latest keys. */
+  #proposeLogins = () => {};
 
   constructor(options: Options) {
     this.#options = options;
@@ -41,16 +43,14 @@ export class Upstreams {
     return this.#lists.get(service) ?? { all: [], writable: [] };
   }
 
-  /** Set if the last run of the service's key command has failed. */
-  keyCommandFailureOf(service: Service): Failure | undefined {
-    return this.#refreshers.get(service)?.failure;
-  }
-
   /** Those that are no longer named go on serving the running requests, until `requestsEnded`. */
   apply(settings: Settings, requestsEnded: Promise<unknown>): void {
     const before = this.all;
-    this.#refreshKeys(settings);
-    this.#lists = new Map(settings.services.map((service) => [service.service, this.#listFor(service, settings)]));
+    this.#proposeLogins = () => {
+      this.#lists = new Map(settings.services.map((each) => [each.service, this.#listFor(each, settings)]));
+    };
+    this.#runKeyCommands(settings);
+    this.#proposeLogins();
     for (const upstream of before.filter((upstream) => !this.all.includes(upstream))) {
       this.#retiring.add(upstream);
       void requestsEnded.then(() => {
@@ -64,57 +64,47 @@ export class Upstreams {
     for (const each of [...this.all, ...this.#retiring, ...this.#refreshers.values()]) each.stop();
   }
 
-  /** Runs each key command. One that stays through a reload keeps its last key, in case its store is down. */
-  #refreshKeys(settings: Settings): void {
-    const before = [...this.#refreshers.values()];
-    const runs = new Map<KeyRefresher, Promise<void>>();
+  /** A command that stays through a reload keeps its last key, in case its store is down. */
+  #runKeyCommands({ services, keyRefreshMs = NEVER }: Settings): void {
+    const before = this.#refreshers;
     this.#refreshers = new Map();
-    for (const refresher of before) refresher.removeAllListeners('changed');
-
-    for (const each of settings.services) {
-      const { service, credential } = each;
-      if (credential.kind !== 'key' || !credential.command) continue;
-      const refresher = this.#refresherFor(credential.command, [...before, ...runs.keys()]);
-      refresher.intervalMs = settings.keyRefreshMs;
-      refresher.on('changed', () => this.#listFor(each, settings));
-      this.#refreshers.set(service, refresher);
-
-      const run = runs.get(refresher) ?? refresher.refresh();
-      runs.set(refresher, run);
-      for (const { keeper } of this.listOf(service).all) keeper.expectCredentials(run);
+    for (const { credential } of services) {
+      const command = credential.kind === 'key' && credential.command;
+      if (!command || this.#refreshers.has(command.identity)) continue;
+      const onRun = (failure?: Failure) => this.#keyCommandEnded(failure);
+      const refresher = before.get(command.identity) ?? new KeyRefresher(command, { ...this.#options, onRun });
+      this.#refreshers.set(command.identity, refresher);
+      refresher.intervalMs = keyRefreshMs;
+      refresher.refresh();
     }
-    for (const refresher of before) if (!runs.has(refresher)) refresher.stop();
+    for (const [identity, refresher] of before) if (!this.#refreshers.has(identity)) refresher.stop();
   }
 
-  #refresherFor(command: KeyCommand, known: KeyRefresher[]): KeyRefresher {
-    const same = known.find((refresher) => refresher.command.identity === command.identity);
-    return same ?? new KeyRefresher(command, this.#options).on('failed', this.#options.onKeyCommandFailure);
+  #keyCommandEnded(failure?: Failure): void {
+    if (failure) this.#options.onKeyCommandFailure(failure);
+    this.#proposeLogins();
   }
 
   /** Proposes the login to each upstream that exists, and starts the others. Every new credential comes this way. */
   #listFor({ service, urls, writable, credential, loginIdentity }: ServiceSettings, settings: Settings): UpstreamList {
-    const refresher = this.#refreshers.get(service);
-    const isRefreshed = refresher && credential.kind === 'key';
-    const latest = isRefreshed ? new KeyCredential(refresher.latest ?? refresher, credential.statedId) : credential;
+    const key = credential.kind === 'key' ? credential : undefined;
+    const refresher = key?.command && this.#refreshers.get(key.command.identity);
+    const latest = refresher?.latest ? new KeyCredential(refresher.latest, key?.statedId) : credential;
     const all = urls.map((url) => {
       const login = new Login(service, new Endpoint(url, settings.network), latest, loginIdentity);
-      return this.#upstreamFor(login, settings.sessionTtlMs);
+      // Only the same URL keeps its upstream, so that an old credential is never shown to a new server.
+      const known = this.listOf(service).all.find(({ name }) => name === login.endpoint.name);
+      const upstream = known ?? this.#create(login, settings.sessionTtlMs);
+      upstream.keeper.refresher = refresher;
+      upstream.keeper.propose(login, settings.sessionTtlMs);
+      return upstream;
     });
     return { all, writable: writable.flatMap((url) => all[urls.indexOf(url)] ?? []) };
   }
 
-  #upstreamFor(login: Login, ttlMs: number): Upstream {
-    // Only the same URL keeps its upstream, so that an old credential is never shown to a new server.
-    const known = this.listOf(login.service).all.find(({ name }) => name === login.endpoint.name);
-    if (known) {
-      known.keeper.propose(login, ttlMs);
-      return known;
-    }
-    const onRefusal = () => this.#refreshers.get(login.service)?.refused();
-    const keeper = new SessionKeeper(login, { ...this.#options, ttlMs, onRefusal });
-    const upstream = new Upstream(keeper, this.#options);
+  #create(login: Login, ttlMs: number): Upstream {
+    const upstream = new Upstream(new SessionKeeper(login, { ...this.#options, ttlMs }), this.#options);
     this.#options.onNew(upstream);
-    keeper.start();
     return upstream;
   }
 }

@@ -25,7 +25,7 @@ import {
 const NEXT = newKey();
 
 describe('when a key command runs', () => {
-  async function setUp(intervalMs, chance = 1) {
+  async function setUp(intervalMs = Infinity, chance = 1) {
     const clock = new FakeClock();
     const store = { isUp: true, times: [] };
     const run = async () => {
@@ -33,8 +33,10 @@ describe('when a key command runs', () => {
       if (!store.isUp) throw new Failure('key-command', 'down');
       return { id: ID, privateKey: KEY };
     };
-    const refresher = Object.assign(new KeyRefresher({ run }, { clock, random: () => chance }), { intervalMs });
-    await refresher.refresh();
+    const refresher = new KeyRefresher({ run }, { clock, random: () => chance, onRun() {} });
+    refresher.intervalMs = intervalMs;
+    refresher.refresh();
+    await clock.advance(0);
     const refuseFor = async (ms) => {
       for (let passed = 0; passed < ms; passed += SECOND)
         await Promise.all([refresher.refused(), clock.advance(SECOND)]);
@@ -68,7 +70,7 @@ describe('when a key command runs', () => {
     store.isUp = true;
     await clock.advance(HOUR);
     expect(store.times).toEqual([0, 3600, 3615, 3645, 3705, 3825, 4065, 4365]);
-    expect(refresher.failure).toBeUndefined();
+    expect(refresher.streak).toBeUndefined();
   });
 
   test('never after a stop', async () => {
@@ -161,6 +163,47 @@ describe('a node that follows a store', () => {
     await proxy.reload();
     await until(() => !proxy.upstream().pendingCredentials);
     expect(await shown()).not.toMatch(/not refreshed|not in use/);
+  });
+
+  test('goes back with its store to an older key, but not to one that has been deleted', async () => {
+    const { registry, controller, store, proxy, ids, use } = await setUp();
+    const put = async (id, key) => {
+      store.put(id, key);
+      await proxy.reload();
+    };
+    for (const { auth } of [registry, controller]) auth.addKey('next', NEXT);
+    await put('next', NEXT);
+    await until(() => ids().join() === 'next,next');
+    registry.auth.keys.delete(ID);
+    await put(ID, KEY);
+    await until(() => ids()[1] === ID && /refused id/.test(proxy.upstream().pendingCredentials));
+    expect(ids()).toEqual(['next', ID]);
+    expect(await use()).toEqual([200, 200]);
+  });
+
+  test("follows a second store for the controller's own key", async () => {
+    const own = startStore();
+    const command = own.settings.ANKA_API_KEY_COMMAND;
+    const { controller, proxy, ids } = await setUp({ ANKA_PROXY_CONTROLLER_KEY_COMMAND: command });
+    controller.auth.addKey('next', NEXT);
+    own.put('next', NEXT);
+    await proxy.reload();
+    await until(() => ids()[1] === 'next');
+    expect(ids()).toEqual([ID, 'next']);
+  });
+
+  test('that is down at the start blames the store and no server, and then gets its key', async () => {
+    const [registry, store] = [await startRegistry(), startStore()];
+    store.goDown();
+    const proxy = await startProxy({ ANKA_PROXY_REGISTRY_URL: registry.url, ...store.settings }, { ready: false });
+    expect(await send(`${proxy.registry}/registry/vm`)).toMatchObject({
+      status: 502,
+      text: expect.stringContaining('ANKA_API_KEY_COMMAND exited with status 1'),
+    });
+    expect((await send(`${proxy.ops}/metrics`)).text).not.toMatch(/^anka_proxy_handshakes_total/m);
+    store.put(ID, KEY);
+    await until(() => proxy.sidecar.health().ready);
+    expect(registry.auth.hands).toBe(1);
   });
 
   test('takes its last key to a new server while the store is down', async () => {

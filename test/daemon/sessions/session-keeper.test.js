@@ -27,13 +27,9 @@ async function setUp({ serverTtl = TTL, seed = 1, mode = 'up' } = {}) {
       void seen.failed(new Failure('unreachable', 'down'));
       return 'unreachable';
     }
-    const sentAt = clock.now();
     const isKnown = server.knows(session);
     await clock.wait(5);
-    if (isKnown) {
-      keeper.accepted(session, sentAt);
-      return 'ok';
-    }
+    if (isKnown) return 'ok';
     if ((await seen.hasLost(session, '401')) && session !== keeper.session) rejected.add(session);
     return '401';
   };

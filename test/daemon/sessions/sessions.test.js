@@ -44,6 +44,13 @@ test("clients see no 401 when the server's TTL is shorter than ours, and renewal
   expect(proxy.logged(/sessions end sooner/)).toHaveLength(1);
 });
 
+test('a new TTL is no new credential, so it does not stay pending during an outage', async () => {
+  const { registry, proxy } = await startPair();
+  await registry.stop();
+  await proxy.reload({ ANKA_API_KEYS_SESSION_TTL: '2m' });
+  expect(proxy.upstream()).toMatchObject({ sessionTtlSeconds: 120, pendingCredentials: null });
+});
+
 test.each([3_600_000, -3_600_000])('a wall clock that jumps by %i ms costs no request', async (jump) => {
   let shift = 0;
   const { registry, url } = await startPair({}, { clock: createClock(undefined, () => Date.now() + shift) });
