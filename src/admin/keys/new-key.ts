@@ -67,8 +67,9 @@ export function readKey(path: string, id: string): Key {
 export async function refuseTakenId(registrars: Registrar[], id: string, ownKey?: Key): Promise<void> {
   for (const server of registrars) {
     // Registering asks again at each server, so one that is down is left to that.
-    const isTaken = await server.isTaken(id, ownKey).catch(() => false);
-    if (isTaken) throw new Error(`${id} is taken at ${server.endpoint.name}: ${TAKEN.why}; choose a new --id`);
+    const holder = await server.holderOf(id, ownKey).catch(() => undefined);
+    if (holder === 'another key')
+      throw new Error(`${id} is taken at ${server.endpoint.name}: ${TAKEN.why}; choose a new --id`);
   }
 }
 
@@ -96,7 +97,10 @@ export async function registerEverywhere({ key, path, ttlMs, groups }: NewKey, s
 function addLines(path: string, { id, expiresAt }: Key): void {
   const bytes = readSmallFile(path);
   const present = parseKeyFile(bytes);
-  const isPlainPem = bytes.toString().startsWith('-----BEGIN');
+  const text = bytes.toString();
+  if (!text.startsWith('-----BEGIN')) return;
   const missing = { id: present.id ? undefined : id, expiresAt: present.expiresAt ? undefined : expiresAt };
-  if (isPlainPem) appendFileSync(path, formatFields(missing), { flush: true });
+  // OpenSSL refuses a PEM whose last line goes on after the armour.
+  const lineBreak = text.endsWith('\n') ? '' : '\n';
+  appendFileSync(path, lineBreak + formatFields(missing), { flush: true });
 }

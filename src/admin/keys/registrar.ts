@@ -66,37 +66,33 @@ export class Registrar {
     return succeeds(this.#logIn(key));
   }
 
-  /**
-   * Whether another key than `ownKey` has this id. Nobody knows what a server does with a second key under one id. If it replaced the
-   * first, every node that uses that would be locked out. Throws if the server cannot be asked now.
-   */
-  async isTaken(id: string, ownKey?: Key): Promise<boolean> {
+  /** Throws if the server cannot be asked now. */
+  async holderOf(id: string, ownKey?: Key): Promise<'nobody' | 'own key' | 'another key'> {
     const { state } = await this.lookUp(id);
-    if (state === 'absent') return false;
+    if (state === 'absent') return 'nobody';
     // Only an id that exists gets a challenge.
-    const exists = state === 'listed' || (await succeeds(hand(this.endpoint, id)));
-    if (!exists || !ownKey) return exists;
-    return !(await this.accepts(ownKey));
+    if (state !== 'listed' && !(await succeeds(hand(this.endpoint, id)))) return 'nobody';
+    return ownKey && (await this.accepts(ownKey)) ? 'own key' : 'another key';
   }
 
   /** Registers a key's public half, and proves it by a handshake. Harmless to repeat. */
   async register(key: Key, ttlMs: number, groups: string[]): Promise<Registration> {
+    const holder = await this.holderOf(key.id, key).catch(Failure.from);
+    if (holder instanceof Failure) return { state: 'not registered', why: holder.message };
+    // Nobody knows what a server does with a second key under one id. Replacing the first would lock its nodes out.
+    if (holder === 'another key') return TAKEN;
     // Servers may share their keys, and an earlier attempt may have got this far.
-    const worksAlready = (await this.#whyLoginFails(key)) === undefined;
-    if (worksAlready) return { state: 'works', expiresAt: await this.#expiryOf(key) };
-
-    try {
-      if (await this.isTaken(key.id, key)) return TAKEN;
-    } catch (error) {
-      return { state: 'not registered', why: Failure.from(error).message };
-    }
-
-    const refusal = await this.#create(key, ttlMs, groups).catch(unanswered);
+    const isNew = holder === 'nobody';
+    const refusal = isNew && (await this.#create(key, ttlMs, groups).catch(unanswered));
     if (refusal) return refusal;
 
-    const why = await this.#whyLoginFails(key);
-    if (why) return { state: 'registered, but does not work', why };
-    return { state: 'works', expiresAt: (await this.#expiryOf(key)) ?? Date.now() + ttlMs };
+    const auth = await this.#logIn(key).catch(Failure.from);
+    const state = 'registered, but does not work';
+    if (auth instanceof Failure) return { state, why: auth.message };
+    if (auth.method !== 'key') return { state, why: 'authentication is off on this server' };
+    const listing = await this.lookUp(key.id);
+    const listedExpiry = listing.state === 'listed' ? listing.expiresAt : undefined;
+    return { state: 'works', expiresAt: listedExpiry ?? (isNew ? Date.now() + ttlMs : undefined) };
   }
 
   /** Resolves with nothing if the server has taken the key. */
@@ -113,18 +109,6 @@ export class Registrar {
     if (status >= 500) return { state: 'possibly registered', why };
     if (status === 409 || (await this.lookUp(id)).state === 'listed') return TAKEN;
     return { state: 'not registered', why };
-  }
-
-  async #expiryOf({ id }: Key): Promise<number | undefined> {
-    const listing = await this.lookUp(id);
-    return listing.state === 'listed' ? listing.expiresAt : undefined;
-  }
-
-  #whyLoginFails(key: Key): Promise<string | undefined> {
-    return this.#logIn(key).then(
-      ({ method }) => (method === 'key' ? undefined : 'authentication is off on this server'),
-      (error) => Failure.from(error).message,
-    );
   }
 
   #logIn(key: Key) {

@@ -1,3 +1,4 @@
+import { createPrivateKey } from 'node:crypto';
 import { appendFileSync, existsSync, readdirSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -74,6 +75,7 @@ test("adds the lines to an operator's own PEM, and gives a key that has an id no
   const own = tempFile(newKey().export({ type: 'pkcs8', format: 'pem' }).trim());
   expect((await enroll(['--out', own, '--resume'])).code).toBe(0);
   expect(parseKeyFile(readFileSync(own))).toMatchObject({ id: 'fresh', expiresAt: expect.any(Number) });
+  expect(createPrivateKey(readFileSync(own)).type).toBe('private');
   expect(await enroll(['--out', own, '--resume', '--id', 'other'])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('holds the key of fresh'),
