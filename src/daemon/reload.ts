@@ -1,9 +1,8 @@
-import { stat } from 'node:fs/promises';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { type Stats, unwatchFile, watchFile } from 'node:fs';
 import { LIMITS } from '../shared/limits.ts';
 import { INPUT_FILES } from '../shared/settings/definitions.ts';
 import { loadSettings, type Settings } from '../shared/settings/settings.ts';
-import { SettingsReader, type Sources } from '../shared/settings/sources.ts';
+import type { Sources } from '../shared/settings/sources.ts';
 
 /** A reload of `credentials` reads only the key and certificate files, under the settings in force. */
 export type ReloadOf = 'settings' | 'credentials';
@@ -18,68 +17,45 @@ interface Reloadable {
 export class Reloader {
   readonly #proxy: Reloadable;
   readonly #sources: Sources;
-  /** The versions of the files in force, as they were before they were last read. */
-  #versions = '';
-  #isStopped = false;
-  /** Each step waits for the one before, so that an older reload cannot finish after a newer one. */
-  #lastStep: Promise<void>;
+  #watched = new Set<string>();
+  /** Each reload waits for the one before, so that an older one cannot finish after a newer one. */
+  #lastReload = Promise.resolve();
 
   constructor(proxy: Reloadable, sources: Sources) {
     this.#proxy = proxy;
     this.#sources = { ...sources, isReload: true };
-    this.#lastStep = versionsOfFiles(proxy.settings).then((versions) => {
-      this.#versions = versions;
-    });
-    void this.#watchFiles();
+    this.#watch(inputFilesOf(proxy.settings));
   }
 
   request(what: ReloadOf): void {
-    this.#lastStep = this.#lastStep.then(() => this.#reload(what));
+    this.#lastReload = this.#lastReload.then(() => this.#reload(what));
   }
 
-  stop(): Promise<void> {
-    this.#isStopped = true;
-    return this.#lastStep;
-  }
-
-  /** Polling, unlike `fs.watch`, also sees a file that is replaced, or a link that is pointed elsewhere. */
-  async #watchFiles(): Promise<void> {
-    for (;;) {
-      await sleep(LIMITS.filePollMs, undefined, { ref: false });
-      await this.#lastStep;
-      const known = this.#versions;
-      const present = await versionsOfFiles(this.#proxy.settings);
-      if (this.#isStopped) return;
-      // A reload that has ended meanwhile has read the files itself.
-      if (present !== known && known === this.#versions) this.request('credentials');
-    }
+  async stop(): Promise<void> {
+    await this.#lastReload;
+    this.#watch(new Set());
   }
 
   async #reload(what: ReloadOf): Promise<void> {
-    const before = this.#proxy.settings;
-    const sources = what === 'settings' ? this.#sources : this.#withFileOf(before);
-    const versions = await versionsOfFiles(new SettingsReader(sources));
-    await this.#proxy.reload(() => loadSettings(sources), what);
-    // A broken file is not read again until it changes.
-    if (what === 'credentials' || this.#proxy.settings !== before) this.#versions = versions;
-  }
-
-  #withFileOf({ settingsFile }: Settings): Sources {
     const { file } = this.#sources;
-    return file && settingsFile ? { ...this.#sources, inMemory: new Map([[file, settingsFile]]) } : this.#sources;
+    const { settingsFile } = this.#proxy.settings;
+    const inMemory = what === 'credentials' && file && settingsFile ? new Map([[file, settingsFile]]) : undefined;
+    await this.#proxy.reload(() => loadSettings({ ...this.#sources, inMemory }), what);
+    this.#watch(inputFilesOf(this.#proxy.settings));
   }
-}
 
-async function versionsOfFiles({ values }: Pick<Settings, 'values'>): Promise<string> {
-  const paths = INPUT_FILES.flatMap((name) => values[name] ?? []);
-  const versions = await Promise.all(paths.map(versionOf));
-  return versions.join();
-}
+  /** Polling, unlike `fs.watch`, also sees a file that is replaced, or a link that is pointed elsewhere. */
+  #watch(paths: Set<string>): void {
+    const options = { interval: LIMITS.filePollMs, persistent: false };
+    for (const path of this.#watched) if (!paths.has(path)) unwatchFile(path, this.#onChange);
+    for (const path of paths) if (!this.#watched.has(path)) watchFile(path, options, this.#onChange);
+    this.#watched = paths;
+  }
 
-function versionOf(path: string): Promise<string> {
-  return stat(path).then(
+  readonly #onChange = (now: Stats, before: Stats): void => {
     // A pipe, as from `<(command)`, can be read only once.
-    (stats) => (stats.isFile() ? `${stats.ino} ${stats.size} ${stats.ctimeMs}` : ''),
-    () => 'unreadable',
-  );
+    if (now.isFile() || before.isFile()) this.request('credentials');
+  };
 }
+
+const inputFilesOf = ({ values }: Settings) => new Set(INPUT_FILES.flatMap((name) => values[name] ?? []));
