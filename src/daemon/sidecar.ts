@@ -51,7 +51,7 @@ export class Sidecar {
     this.#dependencies = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
     const { log, clock } = this.#dependencies;
     this.#settings = settings;
-    this.#recorder = new Recorder(log, clock);
+    this.#recorder = new Recorder(log, clock, () => this.#upstreams.all.some(({ health }) => health === 'down'));
     this.router = new Router(clock, this.#recorder);
     this.#upstreams = new Upstreams({
       ...this.#dependencies,

@@ -2,20 +2,15 @@ import Counter from 'prom-client/lib/counter.js';
 import Gauge from 'prom-client/lib/gauge.js';
 import Histogram from 'prom-client/lib/histogram.js';
 import Registry from 'prom-client/lib/registry.js';
-import { type Health, isServing, type UpstreamHealth } from '../../shared/contracts/health.ts';
+import { type Health, isServing } from '../../shared/contracts/health.ts';
 import type { Exchange } from '../bodies/exchange.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE']);
 const SECONDS = [0.005, 0.025, 0.1, 0.5, 2.5, 15, 60, 300, 1200, 3600];
-const SERVER = ['service', 'upstream'];
-
-const timestamp = (date: string) => Math.floor(Date.parse(date) / 1000);
 
 /** No label takes its value from a client's text, so the number of series is bounded. */
 export class Metrics {
   readonly #registry = new Registry();
-  /** Each scrape sets them afresh, so that none keeps the labels of a server or a key that has gone. */
-  readonly #gauges: Gauge[] = [];
   readonly contentType = this.#registry.contentType;
 
   readonly handshakes = this.#counter('handshakes_total', 'Attempts to get a session', 'service', 'outcome');
@@ -36,23 +31,6 @@ export class Metrics {
     buckets: SECONDS,
   });
 
-  readonly #info = this.#gauge('info', 'Always 1', 'version');
-  readonly #ready = this.#gauge('ready', 'Whether /readyz answers 200');
-  readonly #reloadPending = this.#gauge('reload_pending', 'Whether a reload has failed to take effect');
-  readonly #restartPending = this.#gauge('restart_pending', 'Whether a changed setting waits for a restart');
-  readonly #active = this.#gauge('active_transfers', 'Requests in progress', 'listener');
-  readonly #upstreamReady = this.#gauge('upstream_ready', 'Whether the server is in use or usable', ...SERVER);
-  readonly #sessionAge = this.#gauge('session_age_seconds', 'Age of the session in use', ...SERVER);
-  readonly #keyInfo = this.#gauge('key_info', 'Always 1, for the key in use', ...SERVER, 'key_id');
-  readonly #keyExpiry = this.#gauge('key_expiry_timestamp_seconds', 'When the key expires', ...SERVER);
-  readonly #keyCommandFailing = this.#gauge('key_command_failing', 'Whether its last run gave no key');
-  readonly #certificateExpiry = this.#gauge(
-    'certificate_expiry_timestamp_seconds',
-    'When the client certificate, or that of a server, expires',
-    'certificate',
-    ...SERVER,
-  );
-
   /** What each running transfer has already added to the byte counters. */
   readonly #counted = new WeakMap<Exchange, { bytesIn: number; bytesOut: number }>();
 
@@ -68,43 +46,19 @@ export class Metrics {
   }
 
   render(health: Health, running: Exchange[], droppedLogLines: number): Promise<string> {
-    const { upstreams, reloadError } = health;
-    for (const gauge of this.#gauges) gauge.reset();
-    this.#info.set({ version: health.version }, 1);
-    this.#ready.set(Number(health.ready));
-    this.#reloadPending.set(Number(Boolean(reloadError) || upstreams.some((each) => each.pendingCredentials)));
-    this.#keyCommandFailing.set(Number(upstreams.some((each) => each.keyCommandError)));
-    this.#restartPending.set(Number(health.pendingRestart.length > 0));
     this.#droppedLines.reset();
     this.#droppedLines.inc(droppedLogLines);
-
-    for (const upstream of upstreams) this.#describeUpstream(upstream);
-    for (const listener of Object.keys(health.listeners)) {
-      if (listener !== 'ops') this.#startSeriesOf(listener);
-    }
+    const listeners = Object.keys(health.listeners).filter((listener) => listener !== 'ops');
+    for (const listener of listeners) this.#startSeriesOf(listener);
     for (const exchange of running) {
-      this.#active.inc({ listener: exchange.listener });
       this.#countBytes(exchange);
       this.#counted.set(exchange, { bytesIn: exchange.bytesIn, bytesOut: exchange.bytesOut });
     }
-    return this.#registry.metrics();
-  }
-
-  #describeUpstream(upstream: UpstreamHealth): void {
-    const labels = { service: upstream.service, upstream: upstream.url };
-    this.#upstreamReady.set(labels, Number(isServing(upstream)));
-    if (upstream.sessionAgeSeconds !== null) this.#sessionAge.set(labels, upstream.sessionAgeSeconds);
-    if (upstream.keyId) this.#keyInfo.set({ ...labels, key_id: upstream.keyId }, 1);
-    if (upstream.keyExpiresAt) this.#keyExpiry.set(labels, timestamp(upstream.keyExpiresAt));
-    for (const certificate of ['client', 'server'] as const) {
-      const date = upstream[`${certificate}CertificateExpiresAt`];
-      if (date) this.#certificateExpiry.set({ certificate, ...labels }, timestamp(date));
-    }
+    return Registry.merge([this.#registry, gaugesOf(health, listeners, running)]).metrics();
   }
 
   /** A series that appears only with its first event hides that event from rate(), so these start at zero. */
   #startSeriesOf(listener: string): void {
-    this.#active.set({ listener }, 0);
     for (const counter of [this.#replays, this.resumes, this.#serverErrors, this.#serverRefusals])
       counter.inc({ listener }, 0);
     for (const reason of ['refused', 'overloaded']) this.refusals.inc({ listener, reason }, 0);
@@ -125,10 +79,43 @@ export class Metrics {
   #counter(name: string, help: string, ...labels: string[]): Counter {
     return new Counter(this.#define(name, help, labels));
   }
-
-  #gauge(name: string, help: string, ...labels: string[]): Gauge {
-    const gauge = new Gauge(this.#define(name, help, labels));
-    this.#gauges.push(gauge);
-    return gauge;
-  }
 }
+
+/** Each scrape makes them afresh, so that none keeps the labels of a server or a key that has gone. */
+function gaugesOf(health: Health, listeners: string[], running: Exchange[]): Registry {
+  const registry = new Registry();
+  const set = (suffix: string, help: string, value: number | boolean | null, labels: Record<string, string> = {}) => {
+    if (value === null) return;
+    const name = `anka_proxy_${suffix}`;
+    const known = registry.getSingleMetric(name) as Gauge | undefined;
+    const gauge = known ?? new Gauge({ name, help, labelNames: Object.keys(labels), registers: [registry] });
+    gauge.set(labels, Number(value));
+  };
+
+  const { upstreams } = health;
+  const isReloadPending = health.reloadError !== null || upstreams.some((each) => each.pendingCredentials);
+  const isKeyCommandFailing = upstreams.some((each) => each.keyCommandError);
+  set('info', 'Always 1', 1, { version: health.version });
+  set('ready', 'Whether /readyz answers 200', health.ready);
+  set('reload_pending', 'Whether a reload has failed to take effect', isReloadPending);
+  set('restart_pending', 'Whether a changed setting waits for a restart', health.pendingRestart.length > 0);
+  set('key_command_failing', 'Whether its last run gave no key', isKeyCommandFailing);
+  for (const listener of listeners) {
+    const count = running.filter((exchange) => exchange.listener === listener).length;
+    set('active_transfers', 'Requests in progress', count, { listener });
+  }
+  for (const upstream of upstreams) {
+    const server = { service: upstream.service, upstream: upstream.url };
+    set('upstream_ready', 'Whether the server is in use or usable', isServing(upstream), server);
+    set('session_age_seconds', 'Age of the session in use', upstream.sessionAgeSeconds, server);
+    if (upstream.keyId) set('key_info', 'Always 1, for the key in use', 1, { ...server, key_id: upstream.keyId });
+    set('key_expiry_timestamp_seconds', 'When the key expires', timestamp(upstream.keyExpiresAt), server);
+    for (const certificate of ['client', 'server'] as const) {
+      const time = timestamp(upstream[`${certificate}CertificateExpiresAt`]);
+      set('certificate_expiry_timestamp_seconds', 'When the certificate expires', time, { certificate, ...server });
+    }
+  }
+  return registry;
+}
+
+const timestamp = (date: string | null) => (date ? Math.floor(Date.parse(date) / 1000) : null);

@@ -1,4 +1,5 @@
 import { expiringCertificates, expiringKey } from '../../shared/auth/key-expiry.ts';
+import type { Login } from '../../shared/auth/login.ts';
 import type { RequestLine } from '../../shared/contracts/log-lines.ts';
 import type { Failure } from '../../shared/failure.ts';
 import { HOUR } from '../../shared/limits.ts';
@@ -8,7 +9,7 @@ import { type Exchange, pathOf } from '../bodies/exchange.ts';
 import type { Clock } from '../clock.ts';
 import type { Observer } from '../forward/request.ts';
 import type { Refusal } from '../gate/listener.ts';
-import type { Session, SessionKeeper } from '../sessions/session-keeper.ts';
+import type { Session } from '../sessions/session-keeper.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
 import type { Logger } from './log.ts';
 import { Metrics } from './metrics.ts';
@@ -25,12 +26,6 @@ const OPENED = {
   rotated: 'new credentials took over',
 };
 
-/** The fields that name an upstream in the log. */
-interface Where {
-  service: string;
-  upstream: string;
-}
-
 /** Turns what happens into log lines and metrics, and knows what is running. */
 export class Recorder implements Observer {
   readonly metrics = new Metrics();
@@ -39,10 +34,12 @@ export class Recorder implements Observer {
   readonly repeats: RepeatLog;
   readonly failures: RecentFailures;
   readonly #log: Logger;
-  readonly #down = new Set<Upstream>();
+  readonly #isInOutage: () => boolean;
+  readonly #expiryCheckedAt = new WeakMap<Login, number>();
 
-  constructor(log: Logger, clock: Clock) {
+  constructor(log: Logger, clock: Clock, isInOutage: () => boolean) {
     this.#log = log;
+    this.#isInOutage = isInOutage;
     this.failures = new RecentFailures(clock);
     this.repeats = new RepeatLog(log, clock);
   }
@@ -88,40 +85,24 @@ export class Recorder implements Observer {
     const { keeper } = upstream;
     const { service } = upstream.login;
     const where = { service, upstream: upstream.name };
-    upstream.on('down', (failure) => {
-      this.#down.add(upstream);
-      this.#log.warn(where, `an outage has begun: ${failure.message}`);
-    });
+    upstream.on('down', (failure) => this.#log.warn(where, `an outage has begun: ${failure.message}`));
     upstream.on('up', (ms) => {
-      this.#down.delete(upstream);
       const fields = { ...where, since: new Date(Date.now() - ms).toISOString(), outageMs: Math.round(ms) };
       this.#log.warn(fields, `the server answers again, after an outage of ${formatDuration(ms)}`);
     });
     upstream.on('refusing', (failure) => this.repeats.warn(where, failure.message));
-    this.#watchSessions(keeper, where);
-  }
 
-  #watchSessions(keeper: SessionKeeper, where: Where): void {
-    const { service } = where;
     let lastMethod: Session['method'] | undefined;
-    let expiryCheckedWith: Session | undefined;
     keeper.on('opened', (session, why) => {
-      const { method, login, openedAt } = session;
+      const { method, login } = session;
       this.metrics.handshakes.inc({ service, outcome: 'ok' });
       const isNewMethod = method !== lastMethod;
       lastMethod = method;
-      const level = why === 'renewed' && !isNewMethod ? 'debug' : 'info';
-      this.#log[level](
-        { ...where, credential: method, keyId: login.key?.id, via: login.endpoint.connector.egress },
-        OPENED[why],
-      );
+      const fields = { ...where, credential: method, keyId: login.key?.id, via: login.endpoint.connector.egress };
+      this.#log[why === 'renewed' && !isNewMethod ? 'debug' : 'info'](fields, OPENED[why]);
       if (isNewMethod && method === 'none')
         this.#log.warn(where, 'authentication is off on this server; forwarding without a session');
-
-      const isChecked = expiryCheckedWith?.login === login && openedAt - expiryCheckedWith.openedAt < EXPIRY_CHECK_MS;
-      if (isChecked) return;
-      expiryCheckedWith = session;
-      void this.#checkExpiry(session, where);
+      void this.#warnOfExpiry(session, where);
     });
     keeper.on('failed', (failure, what) => {
       this.metrics.handshakes.inc({ service, outcome: failure.code });
@@ -133,13 +114,15 @@ export class Recorder implements Observer {
     });
   }
 
-  async #checkExpiry(session: Session, where: Where): Promise<void> {
-    const { login } = session;
+  async #warnOfExpiry(session: Session, where: object): Promise<void> {
+    const { login, openedAt } = session;
+    const checkedAt = this.#expiryCheckedAt.get(login);
+    if (checkedAt !== undefined && openedAt - checkedAt < EXPIRY_CHECK_MS) return;
+    this.#expiryCheckedAt.set(login, openedAt);
     await login.learnExpiry(session);
     const { key, expiresAt, endpoint } = login;
-    const aboutKey = key && expiringKey(key.id, expiresAt);
-    if (aboutKey) this.#log.warn(where, aboutKey.message);
-    for (const { message } of expiringCertificates(endpoint.connector.expiries)) this.#log.warn(where, message);
+    const problems = [key && expiringKey(key.id, expiresAt), ...expiringCertificates(endpoint.connector.expiries)];
+    for (const problem of problems) if (problem) this.#log.warn(where, problem.message);
   }
 
   #ended(exchange: Exchange): void {
@@ -151,7 +134,7 @@ export class Recorder implements Observer {
 
     // An outage has its own two lines, however many requests it costs.
     const { failure } = exchange;
-    if (failure && !(failure.isOutage && this.#down.size > 0)) this.repeats.warn({ id }, failure.message);
+    if (failure && !(failure.isOutage && this.#isInOutage())) this.repeats.warn({ id }, failure.message);
     this.#log[levelOf(line)](line, 'request');
   }
 }
