@@ -90,7 +90,7 @@ async function takenAmong(addresses: Address[]): Promise<Address[]> {
 }
 
 function describe(health: Health): string[] {
-  const { ready, reason, reloadError, pendingRestart = [], version, pid, uptimeSeconds, upstreams } = health;
+  const { ready, reason, reloadError, pendingRestart, version, pid, uptimeSeconds, upstreams } = health;
   const verdict = ready ? paint('green', 'ready') : paint('red', 'not ready');
   // What is wrong with a server stands beside that server. Any other reason, such as a drain, goes at the top.
   const isShownBelow = reason === whyNotReady(upstreams);
@@ -102,10 +102,7 @@ function describe(health: Health): string[] {
     '',
     ...upstreams.flatMap((upstream) => describeUpstream(upstream, health)),
     '',
-    ...(health.recentFailures ?? []).flatMap((failure) => [
-      ...note(describeFailure(failure), { label: 'warning' }),
-      '',
-    ]),
+    ...health.recentFailures.flatMap((failure) => [...note(describeFailure(failure), { label: 'warning' }), '']),
     ...describeTransfers(health),
   ];
 }
@@ -178,7 +175,7 @@ function detailsOf(transfer: TransferHealth): string[] {
   const isSlow = transfer.bytes > 0 && transfer.seconds * 1000 >= LIMITS.slowRequestMs;
   if (account) details.push(`account ${account}`);
   if (connections > 1) details.push(`${connections} connections`);
-  if (isSlow && limitedBy) details.push(`has waited most for ${PARTY_NAMES[limitedBy]}`);
+  if (isSlow) details.push(`has waited most for ${PARTY_NAMES[limitedBy]}`);
   if (waitingFor) details.push(`waiting: ${waitingFor}`);
   if (catchingUp) details.push(`catching up: ${share(catchingUp.bytes, catchingUp.totalBytes)} checked`);
   return details;

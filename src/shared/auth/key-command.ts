@@ -4,7 +4,7 @@ import { runProgram } from '../os/tools.ts';
 import { Problem } from '../problem.ts';
 import { type Key, parseKeyFile } from './private-key.ts';
 
-export interface CommandSettings {
+interface CommandSettings {
   /** The setting's name, for messages. The command's own text may hold secrets. */
   setting: string;
   text: string;
@@ -17,17 +17,14 @@ const REMEDY = "run it by hand as the service's account; under launchd, name pro
 
 /** A shell command that prints a key. */
 export class KeyCommand {
+  /** Equal for two that give the same key. It may hold a secret. */
+  readonly identity: string;
   readonly #settings: CommandSettings;
   #key?: Promise<Key>;
 
   constructor(settings: CommandSettings) {
     this.#settings = settings;
-  }
-
-  /** Equal for two that give the same key. It may hold a secret. */
-  get identity(): string {
-    const { setting, text, defaultId } = this.#settings;
-    return JSON.stringify([setting, text, defaultId]);
+    this.identity = JSON.stringify([settings.setting, settings.text, settings.defaultId]);
   }
 
   /** The result of one run, shared by all who ask. The daemon, which outlives a key, calls `run` instead. */

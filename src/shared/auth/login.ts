@@ -2,11 +2,10 @@ import { Failure, type FailureCode } from '../failure.ts';
 import { LIMITS } from '../limits.ts';
 import type { Endpoint, SmallReply } from '../net/endpoint.ts';
 import { isEnvelope } from '../net/envelope.ts';
-import { retryAfterMs } from '../net/retry-after.ts';
 import type { Credential } from './credential.ts';
 import { findInListing } from './key-expiry.ts';
 import type { Key } from './private-key.ts';
-import { assertServing, decrypt, hand, shake } from './tap.ts';
+import { assertServing, decrypt, hand, shake, withRetryAfter } from './tap.ts';
 
 export type Service = 'registry' | 'controller';
 
@@ -82,20 +81,16 @@ export class Login {
 
   /** The health check: whether the server takes `auth`. Throws unless it is Anka itself that answers. */
   async accepts(auth: Authorization): Promise<boolean> {
-    const statusHangs = performance.now() < this.#statusHangsUntil;
-    const firstPath = (statusHangs ? LISTING_PATH : STATUS_PATH)[this.service];
-    const secondPath = (statusHangs ? STATUS_PATH : LISTING_PATH)[this.service];
-
-    const first = await this.#ask(auth, firstPath).catch(Failure.from);
-    if (first === 'accepted') return true;
-    if (first === 'rejected') return false;
-    if (first instanceof Failure) {
-      // Nobody should sit through two timeouts, so the other route is left to the next check.
-      if (first.code === 'silent') this.#startWithOtherRoute(statusHangs);
-      if (!FAULTS_OF_ONE_ROUTE.includes(first.code)) throw first;
+    const startsWithListing = performance.now() < this.#statusHangsUntil;
+    const first = await this.#ask(auth, startsWithListing ? LISTING_PATH : STATUS_PATH).catch(Failure.from);
+    if (first === 'accepted' || first === 'rejected') return first === 'accepted';
+    if (first instanceof Failure && !FAULTS_OF_ONE_ROUTE.includes(first.code)) {
+      // Nobody should sit through two timeouts, so the next check starts with the other route.
+      if (first.code === 'silent')
+        this.#statusHangsUntil = startsWithListing ? 0 : performance.now() + LIMITS.slownessMemoryMs;
+      throw first;
     }
-
-    const second = await this.#ask(auth, secondPath).catch(Failure.from);
+    const second = await this.#ask(auth, startsWithListing ? STATUS_PATH : LISTING_PATH).catch(Failure.from);
     if (first instanceof Failure && second instanceof Failure) throw first;
     return second !== 'rejected';
   }
@@ -131,12 +126,9 @@ export class Login {
     return new Failure('credential-refused', `${this.endpoint.name} does not accept ${what}`, remedy);
   }
 
-  #startWithOtherRoute(statusHangs: boolean): void {
-    this.#statusHangsUntil = statusHangs ? 0 : performance.now() + LIMITS.slownessMemoryMs;
-  }
-
   /** Throws if something other than a working Anka answers. */
-  async #ask(auth: Authorization, path: string): Promise<Verdict> {
+  async #ask(auth: Authorization, paths: Record<Service, string>): Promise<Verdict> {
+    const path = paths[this.service];
     const { status, text, headers } = await this.status(auth, path);
     if (status < 500 && isEnvelope(text)) {
       this.#hasAnswered = true;
@@ -148,9 +140,10 @@ export class Login {
     // A gateway may also have kept this route closed all along.
     if ([403, 404, 405].includes(status) && !this.#hasAnswered) return 'unknown';
     const problem = `${this.endpoint.name} answers ${path} with HTTP ${status}, and not as a working Anka does`;
-    const failure = new Failure('unavailable', problem, 'check the server, and whatever stands before it');
-    failure.retryAfterMs = retryAfterMs(headers);
-    throw failure;
+    throw withRetryAfter(
+      new Failure('unavailable', problem, 'check the server, and whatever stands before it'),
+      headers,
+    );
   }
 
   async #obtain(): Promise<Authorization> {

@@ -17,29 +17,13 @@ export interface Key extends KeyFile {
   id: string;
 }
 
-/** Fixed texts, so that no part of a key can end up in a message. */
-const PROBLEMS = {
-  empty: invalid('is empty', 'it should hold the private key of the UAK'),
-  public: invalid('holds a public key', 'give the private key that belongs to it'),
-  certificate: invalid(
-    'holds a certificate',
-    'give the private key of the UAK (a client certificate goes in ANKA_PROXY_CERT_FILE)',
-  ),
-  encrypted: invalid('holds an encrypted key', 'decrypt it with: openssl rsa -in KEY -out PLAIN'),
-  notRsa: invalid('holds a key that is not RSA', 'TAP needs an RSA key'),
-  openssh: invalid('holds an OpenSSH key', 'convert a copy with: ssh-keygen -p -N "" -m PEM -f COPY'),
-  truncated: invalid('holds a truncated key', 'copy it again, whole'),
-  failedReply: invalid('holds a server reply with no key in it', 'create the key again'),
-  badId: invalid('has an Id: line that holds no id', 'write it as `Id: my-nodes`, on a line of its own'),
-  twoIds: invalid('has Id: lines that differ', 'keep only the one that belongs to the key'),
-  notText: invalid('is not text, nor a key in DER', 'save it as UTF-8'),
-  unknown: invalid('is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)'),
-};
-
-/** Makes the problem only when it is thrown, so that loading this file costs nothing. */
-function invalid(problem: string, remedy?: string): () => Problem {
-  return () => new Problem('invalid', problem, remedy);
-}
+/** Every message is a fixed text, so that no part of a key can end up in one. */
+const invalid = (problem: string, remedy?: string) => new Problem('invalid', problem, remedy);
+const publicOnly = () => invalid('holds a public key', 'give the private key that belongs to it');
+const encrypted = () => invalid('holds an encrypted key', 'decrypt it with: openssl rsa -in KEY -out PLAIN');
+const truncated = () => invalid('holds a truncated key', 'copy it again, whole');
+const unknown = () =>
+  invalid('is not a private key in a known form (PEM, DER, key string, base64 of PEM, create-key reply)');
 
 const DER_SEQUENCE = 0x30;
 const MAX_WRAPPINGS = 4;
@@ -59,7 +43,7 @@ export function parseKeyFile(input: Buffer): KeyFile {
     fields.push(...layer.fields);
     bytes = unwrap(layer.rest);
   }
-  throw PROBLEMS.unknown();
+  throw unknown();
 }
 
 /** PEM readers ignore what stands outside the armour, so other programs can use the file too. */
@@ -113,8 +97,10 @@ function withLineBreaks(text: string): string {
 function idIn(fields: Field[]): string | undefined {
   const [id, ...others] = fields.filter(({ name }) => name === 'id').map(({ value }) => value);
   if (id === undefined) return undefined;
-  if (others.some((other) => other !== id)) throw PROBLEMS.twoIds();
-  if (!/^\P{Cc}{1,255}$/u.test(id) || holdsKey(id)) throw PROBLEMS.badId();
+  if (others.some((other) => other !== id))
+    throw invalid('has Id: lines that differ', 'keep only the one that belongs to the key');
+  if (!/^\P{Cc}{1,255}$/u.test(id) || holdsKey(id))
+    throw invalid('has an Id: line that holds no id', 'write it as `Id: my-nodes`, on a line of its own');
   return id;
 }
 
@@ -129,14 +115,15 @@ function expiryIn(fields: Field[]): number | undefined {
 function unwrap(wrapped: string): Buffer {
   const envelope = parseEnvelope(wrapped);
   if (envelope) {
-    if (typeof envelope.body !== 'string' || !envelope.body) throw PROBLEMS.failedReply();
+    if (typeof envelope.body !== 'string' || !envelope.body)
+      throw invalid('holds a server reply with no key in it', 'create the key again');
     return Buffer.from(envelope.body);
   }
   const text = unquote(wrapped).replace(/\\+[nr]/g, '\n');
-  if (!text.trim()) throw PROBLEMS.empty();
-  if (text.includes('\0')) throw PROBLEMS.notText();
+  if (!text.trim()) throw invalid('is empty', 'it should hold the private key of the UAK');
+  if (text.includes('\0')) throw invalid('is not text, nor a key in DER', 'save it as UTF-8');
   const bytes = decodeBase64(text.includes('-----BEGIN') ? pemBody(text) : text);
-  if (!bytes) throw /^(ssh|ecdsa)-\S+ AAAA/.test(text) ? PROBLEMS.public() : PROBLEMS.unknown();
+  if (!bytes) throw /^(ssh|ecdsa)-\S+ AAAA/.test(text) ? publicOnly() : unknown();
   return bytes;
 }
 
@@ -144,33 +131,37 @@ function pemBody(text: string): string {
   const blocks = [...text.matchAll(/-----BEGIN([A-Z\d\s]+)-----(.*?)-----END/gs)];
   const privateBlock = blocks.find(([, label]) => label?.includes('PRIVATE'));
   const [, label = '', body = ''] = privateBlock ?? blocks[0] ?? [];
-  if (!body.trim() || (!privateBlock && text.includes('PRIVATE'))) throw PROBLEMS.truncated();
-  if (label.includes('OPENSSH')) throw PROBLEMS.openssh();
-  if (label.includes('ENCRYPTED') || body.includes('Proc-Type:')) throw PROBLEMS.encrypted();
+  if (!body.trim() || (!privateBlock && text.includes('PRIVATE'))) throw truncated();
+  if (label.includes('OPENSSH'))
+    throw invalid('holds an OpenSSH key', 'convert a copy with: ssh-keygen -p -N "" -m PEM -f COPY');
+  if (label.includes('ENCRYPTED') || body.includes('Proc-Type:')) throw encrypted();
   return body;
 }
 
-function fromDer(der: Buffer): KeyObject {
-  const failures: string[] = [];
-  const attempt = <T>(parse: () => T): T | undefined => {
-    try {
-      return parse();
-    } catch (error) {
-      failures.push(codeOf(error));
-      return undefined;
-    }
-  };
+function fromDer(key: Buffer): KeyObject {
   for (const type of ['pkcs8', 'pkcs1', 'sec1'] as const) {
-    const key = attempt(() => createPrivateKey({ key: der, format: 'der', type }));
-    if (key?.asymmetricKeyType === 'rsa') return key;
-    if (key) throw PROBLEMS.notRsa();
+    const privateKey = attempt(() => createPrivateKey({ key, format: 'der', type }));
+    if (privateKey?.asymmetricKeyType === 'rsa') return privateKey;
+    if (privateKey) throw invalid('holds a key that is not RSA', 'TAP needs an RSA key');
   }
-  if (failures.includes('ERR_MISSING_PASSPHRASE')) throw PROBLEMS.encrypted();
-  if (attempt(() => new X509Certificate(der))) throw PROBLEMS.certificate();
+  if (attempt(() => new X509Certificate(key))) {
+    const remedy = 'give the private key of the UAK (a client certificate goes in ANKA_PROXY_CERT_FILE)';
+    throw invalid('holds a certificate', remedy);
+  }
   for (const type of ['spki', 'pkcs1'] as const) {
-    if (attempt(() => createPublicKey({ key: der, format: 'der', type }))) throw PROBLEMS.public();
+    if (attempt(() => createPublicKey({ key, format: 'der', type }))) throw publicOnly();
   }
   // 0x82 announces a two-byte length, as every RSA key of a usable size has.
-  const isShort = der[1] === 0x82 && (der.length < 4 || der.length < 4 + der.readUInt16BE(2));
-  throw isShort ? PROBLEMS.truncated() : PROBLEMS.unknown();
+  const isShort = key[1] === 0x82 && (key.length < 4 || key.length < 4 + key.readUInt16BE(2));
+  throw isShort ? truncated() : unknown();
+}
+
+/** Returns nothing for bytes of another form. */
+function attempt<T>(parse: () => T): T | undefined {
+  try {
+    return parse();
+  } catch (error) {
+    if (codeOf(error) === 'ERR_MISSING_PASSPHRASE') throw encrypted();
+    return undefined;
+  }
 }

@@ -17,10 +17,10 @@ const MIN_CHALLENGE_BYTES = 128;
 /** The statuses with which a server could say that it does not know an id. */
 const ID_REFUSALS = [200, 400, 401, 403, 404, 410, 422];
 
+const CHECK_URL = 'check that the URL leads to Anka itself';
+
 export async function hand(server: Endpoint, id: string): Promise<Buffer> {
-  const reply = await server.call({ path: '/tap/v1/hand', json: { id } });
-  assertServing(server, reply);
-  assertWilling(server, reply, 'hand');
+  const reply = await call(server, 'hand', { id });
   const challenge = reply.status < 300 && !reply.truncated ? decodeBase64(unquote(reply.text)) : undefined;
   if (challenge && challenge.length >= MIN_CHALLENGE_BYTES) return challenge;
   throw whyNoChallenge(server.name, id, reply);
@@ -38,9 +38,7 @@ export function decrypt(challenge: Buffer, id: string, key: KeyObject): string {
 /** Returns the value of the Authorization header. */
 export async function shake(server: Endpoint, id: string, secret: string): Promise<string> {
   rememberSessionSecrets(secret);
-  const reply = await server.call({ path: '/tap/v1/shake', json: { id, secret } });
-  assertServing(server, reply);
-  assertWilling(server, reply, 'shake');
+  const reply = await call(server, 'shake', { id, secret });
   const session = parseObject(reply.text) ?? parseObject(decodeBase64(unquote(reply.text))?.toString() ?? '');
   if (reply.status < 300 && isObject(session?.data)) return authorizationOf(session.data);
   // The reply is not quoted, because it may repeat the secret.
@@ -62,9 +60,7 @@ function authorizationOf(session: Record<string, unknown>): string {
 export function assertServing({ name, url }: Endpoint, { status, headers, text }: SmallReply): void {
   if (isGatewayError(status)) {
     const remedy = 'check the server behind its load balancer';
-    const failure = new Failure('unavailable', `${name} is unavailable (HTTP ${status})`, remedy);
-    failure.retryAfterMs = retryAfterMs(headers);
-    throw failure;
+    throw withRetryAfter(new Failure('unavailable', `${name} is unavailable (HTTP ${status})`, remedy), headers);
   }
   if (status === 400 && url.protocol === 'http:' && /HTTP request.*HTTPS/i.test(text)) {
     throw new Failure('wrong-scheme', `${name} is an HTTPS port`, 'begin its URL with https://');
@@ -74,37 +70,40 @@ export function assertServing({ name, url }: Endpoint, { status, headers, text }
   }
 }
 
-/** Throws for the replies that say nothing about the key. */
-function assertWilling({ name, url }: Endpoint, { status, headers }: SmallReply, step: string): void {
-  const reply = `the TAP ${step} (HTTP ${status})`;
-  if (status === 429) {
-    const remedy = 'it is tried again; if this lasts, raise the rate limit of the server or its gateway';
-    const failure = new Failure('throttled', `${name} throttled ${reply}`, remedy);
-    failure.retryAfterMs = retryAfterMs(headers);
-    throw failure;
-  }
-  if (status === 408 || (status >= 500 && status !== 501))
-    throw new Failure('server-error', `${name} had an error of its own in ${reply}`, "see the server's log");
-  if (status === 407) {
-    const remedy = 'set ANKA_PROXY_EGRESS_PROXY to that proxy, with its user name and password';
-    throw new Failure('not-anka', `a proxy before ${name} wants a login for ${reply}`, remedy);
-  }
-  if (status >= 300 && status < 400) throw redirected({ name, url }, reply, headers.location);
+export function withRetryAfter(failure: Failure, headers: SmallReply['headers']): Failure {
+  return Object.assign(failure, { retryAfterMs: retryAfterMs(headers) });
 }
 
-function redirected(
-  { name, url }: Pick<Endpoint, 'name' | 'url'>,
-  reply: string,
-  location: string | undefined,
-): Failure {
+/** Throws for the replies that say nothing about the key. */
+async function call(server: Endpoint, step: 'hand' | 'shake', json: object): Promise<SmallReply> {
+  const reply = await server.call({ path: `/tap/v1/${step}`, json });
+  assertServing(server, reply);
+  const { name } = server;
+  const { status, headers } = reply;
+  const what = `the TAP ${step} (HTTP ${status})`;
+  if (status === 429) {
+    const remedy = 'it is tried again; if this lasts, raise the rate limit of the server or its gateway';
+    throw withRetryAfter(new Failure('throttled', `${name} throttled ${what}`, remedy), headers);
+  }
+  if (status === 408 || (status >= 500 && status !== 501))
+    throw new Failure('server-error', `${name} had an error of its own in ${what}`, "see the server's log");
+  if (status === 407) {
+    const remedy = 'set ANKA_PROXY_EGRESS_PROXY to that proxy, with its user name and password';
+    throw new Failure('not-anka', `a proxy before ${name} wants a login for ${what}`, remedy);
+  }
+  if (status >= 300 && status < 400) throw redirected(server, what, headers.location);
+  return reply;
+}
+
+function redirected({ name, url }: Endpoint, what: string, location?: string): Failure {
   const target = location && URL.canParse(location, url.href) ? new URL(location, url) : undefined;
   // Without the query, in which a sign-in page may carry a token.
   const where = target
     ? hideSecrets(target.origin + target.pathname, { evenWords: true }).slice(0, MOST_QUOTED)
     : 'nowhere';
   const base = /^(.*)\/tap\/v1\/\w+$/.exec(where)?.[1];
-  const remedy = base && base !== name ? `use ${base} as the server's URL` : 'check that the URL leads to Anka itself';
-  return new Failure('not-anka', `${name} answered ${reply} with a redirect to ${where}`, remedy);
+  const remedy = base && base !== name ? `use ${base} as the server's URL` : CHECK_URL;
+  return new Failure('not-anka', `${name} answered ${what} with a redirect to ${where}`, remedy);
 }
 
 export function isGatewayError(status: number | undefined): boolean {
@@ -117,11 +116,7 @@ function whyNoChallenge(server: string, id: string, { status, text, truncated }:
   const said = isPage ? '' : printable(quoteServer(text));
   const detail = `HTTP ${status}${said ? `: ${said}` : ''}`;
   const notAnka = (what: string) =>
-    new Failure(
-      'not-anka',
-      `${server} answered the TAP hand with ${what} (HTTP ${status})`,
-      'check that the URL leads to Anka itself',
-    );
+    new Failure('not-anka', `${server} answered the TAP hand with ${what} (HTTP ${status})`, CHECK_URL);
 
   const lacksRoute = [404, 405, 501].includes(status) || said === 'Authentication Required';
   if (lacksRoute && !/\b(api ?key|key|id|uak|user)\b/i.test(said)) {
