@@ -85,11 +85,10 @@ export class Metrics {
 function gaugesOf(health: Health, listeners: string[], running: Exchange[]): Registry {
   const registry = new Registry();
   const set = (suffix: string, help: string, value: number | boolean | null, labels: Record<string, string> = {}) => {
-    if (value === null) return;
     const name = `anka_proxy_${suffix}`;
     const known = registry.getSingleMetric(name) as Gauge | undefined;
     const gauge = known ?? new Gauge({ name, help, labelNames: Object.keys(labels), registers: [registry] });
-    gauge.set(labels, Number(value));
+    if (value !== null) gauge.set(labels, Number(value));
   };
 
   const { upstreams } = health;
@@ -108,7 +107,10 @@ function gaugesOf(health: Health, listeners: string[], running: Exchange[]): Reg
     const server = { service: upstream.service, upstream: upstream.url };
     set('upstream_ready', 'Whether the server is in use or usable', isServing(upstream), server);
     set('session_age_seconds', 'Age of the session in use', upstream.sessionAgeSeconds, server);
-    if (upstream.keyId) set('key_info', 'Always 1, for the key in use', 1, { ...server, key_id: upstream.keyId });
+    set('key_info', 'Always 1, for the key in use', upstream.keyId ? 1 : null, {
+      ...server,
+      key_id: upstream.keyId ?? '',
+    });
     set('key_expiry_timestamp_seconds', 'When the key expires', timestamp(upstream.keyExpiresAt), server);
     for (const certificate of ['client', 'server'] as const) {
       const time = timestamp(upstream[`${certificate}CertificateExpiresAt`]);

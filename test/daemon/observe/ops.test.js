@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { reset } from '../../../scripts/lib/faults.ts';
 import { VERSION } from '../../../src/shared/version.ts';
 import { push, raw, send, statusOf } from '../../support/http.js';
-import { startPair, until } from '../../support/world.js';
+import { NO_GRACE, startPair, startRegistry, until } from '../../support/world.js';
 
 test('/health describes each upstream', async () => {
   const { registry, proxy } = await startPair();
@@ -31,6 +32,20 @@ test('/health says when the service is draining', async () => {
   expect(await health()).toMatchObject({ draining: false, ready: true });
   await proxy.sidecar.drain();
   expect(await health()).toMatchObject({ draining: true, ready: false });
+});
+
+test('a server that a reload has removed during its outage hides no later warning', async () => {
+  const { registry, proxy, url } = await startPair(NO_GRACE);
+  await registry.stop();
+  expect(await statusOf(`${url}/registry/vm`)).toBe(502);
+  const next = await startRegistry();
+  await proxy.reload({ ANKA_PROXY_REGISTRY_URL: next.url });
+  await until(() => proxy.sidecar.health().ready);
+  next.inject(/^PUT/, reset);
+  const { json } = await send(`${url}/registry/vm`, { method: 'PUT', body: 'hello' });
+  const line = await until(() => proxy.lines.find(({ method }) => method === 'PUT'));
+  expect(proxy.lines).toContainEqual(expect.objectContaining({ id: line.id, msg: line.reason }));
+  expect(json.message).toContain(line.reason);
 });
 
 test('a request is one line, without the secrets in its query', async () => {
