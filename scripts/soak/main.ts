@@ -58,8 +58,10 @@ async function startProxy(node: string): Promise<RunningProxy> {
     auth.addKey('soak', privateKey);
   }
   weather.controller.pollMs = 50;
+  const registries = (await registryUrls()).join();
   const settings = {
-    ANKA_PROXY_REGISTRY_URL: (await registryUrls()).join(),
+    ANKA_PROXY_REGISTRY_URL: registries,
+    ANKA_PROXY_PUSH_URL: registries,
     ANKA_PROXY_CONTROLLER_URL: weather.controller.url,
     ANKA_PROXY_CA_FILE: workshop.file(identity.cert),
     ANKA_API_KEY_ID: 'soak',
