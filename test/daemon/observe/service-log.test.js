@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { layoutOf } from '../../../src/shared/installation/layout.ts';
-import { formatSettingsFile } from '../../../src/shared/settings/settings-file.ts';
+import { formatSettingsFile } from '../../../src/shared/settings/settings-editor.ts';
 import { cli } from '../../support/command.js';
 import { listenRaw } from '../../support/http.js';
 import { ANY_PORTS, KEY_ENV, startRegistry, tempFile, tempFolder } from '../../support/world.js';
