@@ -16,22 +16,25 @@ import { type Progress, type Stage, tour } from './tour.ts';
 const SESSION_TTL_MS = 2000;
 const READY_MS = 5000;
 const BAR_WIDTH = 40;
+const ACCESS_NOTE =
+  'Access is as by default: anyone pulls, administrators push, and only root deletes or uses the queue. ' +
+  "The proxy's own account counts as root, and here that is yours.";
 
 export function defineDemo(program: Command): void {
   const demo = command(program, 'demo', 'push and pull through the proxy, against a built-in sandbox', run);
   demo.option('--keep', 'leave the proxy and the sandbox running');
 }
 
-export async function run({ keep }: { keep?: boolean }): Promise<number> {
+async function run({ keep }: { keep?: boolean }): Promise<number> {
   const stage = await setUp();
   const { registry, controller, sidecar } = stage;
   const ending = new AbortController();
   const interrupted = new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
-  say(
-    `A simulated Anka registry and controller (not the real ones), with sessions of ${formatDuration(SESSION_TTL_MS)}:`,
-  );
+  print(`A simulated Anka (not the real one), with sessions of ${formatDuration(SESSION_TTL_MS)}:`);
   print(`  registry    ${registry.url}, behind the proxy at ${sidecar.urls.registry}`);
-  print(`  controller  ${controller.url}, behind the proxy at ${sidecar.urls.queue}\n`);
+  print(`  controller  ${controller.url}, behind the proxy at ${sidecar.urls.queue}`);
+  say(ACCESS_NOTE);
+  print();
 
   try {
     const passed = await Promise.race([showTour(stage, ending.signal), interrupted.then(() => false)]);

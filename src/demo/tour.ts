@@ -9,6 +9,7 @@ import type { SandboxController } from './sandbox/controller.ts';
 import { cutAfter, stallAfter } from './sandbox/interruptions.ts';
 import type { SandboxRegistry } from './sandbox/registry.ts';
 
+const DOWNLOAD = /^GET .*\/layers\//;
 const LAYER_SIZES = [192 * MiB, 64 * MiB];
 const TEMPLATE_BYTES = LAYER_SIZES.reduce((sum, size) => sum + size);
 
@@ -20,10 +21,10 @@ export interface Stage {
 
 export type Progress = (done: number, total: number) => void;
 
-export function tour(
-  { registry, controller, sidecar }: Stage,
-  progress: Progress,
-): [title: string, run: () => Promise<string>][] {
+/** It returns what it has seen. */
+type Step = [title: string, run: () => Promise<string>];
+
+export function tour({ registry, controller, sidecar }: Stage, progress: Progress): Step[] {
   const proxy = `${sidecar.urls.registry}/registry`;
   const queue = sidecar.urls.queue;
   const pushed: string[] = [];
@@ -44,17 +45,18 @@ export function tour(
     return reply;
   }
 
+  async function expectRefusal(status: number, ...request: Parameters<typeof call>): Promise<string> {
+    return `${status} ${(await expectStatus(status, ...request)).message}`;
+  }
+
   async function push(): Promise<string> {
     for (const size of LAYER_SIZES) pushed.push(await sha256(noise(`demo ${size}`, size)));
     const missing = await expectStatus(200, `${proxy}/sandbox/missing`, 'POST', { layers: pushed });
     assert.deepEqual(missing.body, pushed);
     const uploads = LAYER_SIZES.map(async (size, index) => {
       const body = counted(noise(`demo ${size}`, size));
-      const reply = await open(`${proxy}/sandbox/layers/${pushed[index]}`, {
-        method: 'PUT',
-        headers: { 'Content-Length': size },
-        body,
-      });
+      const headers = { 'Content-Length': size };
+      const reply = await open(`${proxy}/sandbox/layers/${pushed[index]}`, { method: 'PUT', headers, body });
       assert.equal(reply.resume().statusCode, 200, `a layer's upload gave ${reply.statusCode}`);
     });
     await Promise.all(uploads);
@@ -74,11 +76,8 @@ export function tour(
 
   async function pull(): Promise<string> {
     moved = 0;
-    registry.inject(
-      /^GET .*\/layers\//,
-      stallAfter(100 * MiB, () => registry.restart()),
-      1,
-    );
+    const restartMidway = stallAfter(100 * MiB, () => registry.restart());
+    registry.inject(DOWNLOAD, restartMidway, 1);
     const { body } = await expectStatus(200, `${proxy}/sandbox/templates/demo`);
     for (const layer of (body as { layers: string[] }).layers)
       pulled.push(await sha256(counted(await open(`${proxy}/sandbox/layers/${layer}`))));
@@ -91,16 +90,14 @@ export function tour(
     const name = pushed.at(-1);
     const cutAt = 40 * MiB;
     registry.layers.style = 'chunked';
-    registry.inject(/^GET .*\/layers\//, cutAfter(cutAt), 1);
+    registry.inject(DOWNLOAD, cutAfter(cutAt), 1);
     registry.requests.length = 0;
     assert.equal(await sha256(await open(`${proxy}/sandbox/layers/${name}`)), name);
     // With `--keep`, the user goes on with this registry.
     registry.layers.style = 'ranges';
     const asked = registry.requests.filter(({ url }) => url?.includes('/layers/'));
-    assert.deepEqual(
-      asked.map(({ headers }) => headers.range),
-      [undefined, undefined],
-    );
+    const ranges = asked.map(({ headers }) => headers.range);
+    assert.deepEqual(ranges, [undefined, undefined]);
     return `cut after ${formatBytes(cutAt)}; the proxy read it again, found those bytes the same by their checksum, and went on`;
   }
 
@@ -119,19 +116,13 @@ export function tour(
   }
 
   return [
-    [
-      'Ask the registry directly',
-      async () => `401 ${(await expectStatus(401, `${registry.url}/registry/vm`)).message}`,
-    ],
+    ['Ask the registry directly', () => expectRefusal(401, `${registry.url}/registry/vm`)],
     ['Push a template through the proxy', push],
     ['Let the session expire', outliveSession],
     ['Pull it, with a registry restart midway', pull],
     ['Compare the SHA-256 hashes', compare],
     ['Pull a layer that has no ETag, no length and no ranges, and is cut', pullWithoutRanges],
     ['Poll the queue and report a task', runTask],
-    [
-      'Try to start a VM through the queue port',
-      async () => `403 ${(await expectStatus(403, `${queue}/api/v1/vm`, 'POST', {})).message}`,
-    ],
+    ['Try to start a VM through the queue port', () => expectRefusal(403, `${queue}/api/v1/vm`, 'POST', {})],
   ];
 }

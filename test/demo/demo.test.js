@@ -25,6 +25,7 @@ test('passes, and with --keep leaves a proxy to try until it is interrupted', as
   const demo = launch(['demo', '--keep'], { TMPDIR }, { nodeArgs: smallTour() });
   await until(() => demo.stdout.includes('/health') || demo.child.exitCode !== null, 50_000);
   expect(demo.stdout).toMatch(/401.*16 MiB.*resumed.*equal.*checksum.*reserved once.*403.*Every step passed/s);
+  expect(demo.stdout).toMatch(/anyone pulls, administrators push.*own\saccount\scounts\sas\sroot/s);
   expect(demo.stdout.split('\n').filter(({ length }) => length > 80)).toEqual([]);
   const urls = demo.stdout.match(/(?<=curl )http\S+registry\/vm/g);
   expect(await statusOf(urls[0])).toBe(401);

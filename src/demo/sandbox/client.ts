@@ -21,7 +21,7 @@ export async function sha256(chunks: Iterable<Buffer> | AsyncIterable<Buffer>): 
   return hash.digest('hex');
 }
 
-export interface Sending extends http.RequestOptions {
+interface Sending extends http.RequestOptions {
   body?: Iterable<Buffer> | AsyncIterable<Buffer>;
 }
 

@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http';
 import { type Route, readJson } from './http.ts';
 import { SandboxServer } from './server.ts';
 
-export interface Task {
+interface Task {
   id: string;
 }
 
@@ -17,30 +17,17 @@ export class SandboxController extends SandboxServer {
   /** The open polls, oldest first. Calling one answers it. */
   readonly polls = new Set<(task?: Task) => void>();
 
-  protected readonly routes: Route[] = [
-    ...this.auth.routes('/api/v1/apikey'),
-    {
-      pattern: /^GET \/api\/v1\/status$/,
-      needs: 'any',
-      handle: () => ({ status: 'Running', version: 'sandbox', registry_address: 'http://127.0.0.1:18089' }),
-    },
-    { pattern: /^GET \/api\/v1\/vm$/, needs: 'list_vms', handle: () => this.reserved },
-    { pattern: /^POST \/api\/v1\/vm$/, needs: 'start_vm', handle: () => [this.enqueue().id] },
-    { pattern: /^(?:GET \/api\/v1|POST \/api\/v1\/node)\/group$/, needs: 'any', handle: () => [] },
-    { pattern: /^GET \/queue\/v1\/cmd\/task$/, needs: 'any', handle: ({ response }) => this.#poll(response) },
-    {
-      pattern: /^POST \/queue\/v1\/controller\/task$/,
-      needs: 'any',
-      handle: async ({ request }) => {
-        this.reports.push(await readJson(request));
-      },
-    },
-    {
-      pattern: /^(?:GET|HEAD) \/pkg\/(AnkaAgent(?:Arm)?\.pkg)$/,
-      needs: 'any',
-      handle: ({ response, name }) => response.end(`a stand-in for ${name}\n`),
-    },
-  ];
+  protected routes(): Route[] {
+    const status = { status: 'Running', version: 'sandbox', registry_address: 'http://127.0.0.1:18089' };
+    return [
+      [/^GET \/api\/v1\/status$/, () => status],
+      [/^GET \/api\/v1\/vm$/, () => this.reserved],
+      [/^POST \/api\/v1\/vm$/, () => [this.enqueue().id]],
+      [/^(?:GET \/api\/v1|POST \/api\/v1\/node)\/group$/, () => []],
+      [/^GET \/queue\/v1\/cmd\/task$/, ({ response }) => this.#poll(response)],
+      [/^POST \/queue\/v1\/controller\/task$/, async ({ request }) => void this.reports.push(await readJson(request))],
+    ];
+  }
 
   enqueue(): Task {
     const task = { id: randomUUID() };

@@ -2,7 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import type { Fault } from './server.ts';
 
-export interface Interception {
+interface Interception {
   response: ServerResponse;
   /** Writes to the client. The response's own `write` and `end` no longer do. */
   write: ServerResponse['write'];

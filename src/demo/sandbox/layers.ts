@@ -8,22 +8,23 @@ import { pipeline } from 'node:stream/promises';
 import { MiB } from '../../shared/limits.ts';
 import { type Call, Refusal } from './http.ts';
 
-export interface Layer {
+interface Layer {
   sha256: string;
   size: number;
 }
 
-/** How Anka answers a download is not known. Only `ranges` serves a part of a file. */
-export const STYLES = [
-  'ranges',
-  'ignores ranges',
-  'weak validator',
-  'changing validator',
-  'no validator',
-  'chunked',
-] as const;
+/** How Anka answers a download is not known. These are the ETags of each style. Only `ranges` serves a part of a file. */
+const ETAGS = {
+  ranges: (hash: string) => `"${hash}"`,
+  'ignores ranges': (hash: string) => `"${hash}"`,
+  'weak validator': (hash: string) => `W/"${hash}"`,
+  'changing validator': () => `"${randomUUID()}"`,
+  'no validator': () => undefined,
+  chunked: () => undefined,
+};
 
-export type Style = (typeof STYLES)[number];
+export type Style = keyof typeof ETAGS;
+export const STYLES = Object.keys(ETAGS) as Style[];
 
 /** Layer files in a temporary folder. */
 export class Layers {
@@ -37,10 +38,8 @@ export class Layers {
     const hash = createHash('sha256');
     const file = createWriteStream(partial, { highWaterMark: MiB });
     try {
-      await pipeline(
-        contents.on('data', (chunk) => hash.update(chunk)),
-        file,
-      );
+      contents.on('data', (chunk) => hash.update(chunk));
+      await pipeline(contents, file);
       const layer = { sha256: hash.digest('hex'), size: file.bytesWritten };
       if (/^[\da-f]{64}$/.test(name) && name !== layer.sha256)
         throw new Refusal(400, 'the contents do not match the hash');
@@ -57,7 +56,7 @@ export class Layers {
     const layer = this.byName.get(name);
     if (!layer) throw new Refusal(404, 'no such layer');
     const { style } = this;
-    const etag = etagOf(layer, style);
+    const etag = ETAGS[style](layer.sha256);
     const { range = '', 'if-range': wantedEtag = etag } = request.headers;
     const part = style === 'ranges' && wantedEtag === etag ? parseRange(range, layer.size) : undefined;
     const { start, end } = part ?? { start: 0, end: layer.size - 1 };
@@ -69,30 +68,13 @@ export class Layers {
     if (part) headers['Content-Range'] = `bytes ${start}-${end}/${layer.size}`;
     response.writeHead(part ? 206 : 200, headers);
 
-    if (request.method === 'HEAD' || layer.size === 0) {
-      response.end();
-      return;
-    }
-    await pipeline(createReadStream(join(this.folder, layer.sha256), { start, end, highWaterMark: MiB }), response);
+    const file = join(this.folder, layer.sha256);
+    if (request.method === 'HEAD' || layer.size === 0) response.end();
+    else await pipeline(createReadStream(file, { start, end, highWaterMark: MiB }), response);
   }
 
   remove(): void {
     rmSync(this.folder, { recursive: true, force: true });
-  }
-}
-
-function etagOf({ sha256 }: Layer, style: Style): string | undefined {
-  switch (style) {
-    case 'ranges':
-    case 'ignores ranges':
-      return `"${sha256}"`;
-    case 'weak validator':
-      return `W/"${sha256}"`;
-    case 'changing validator':
-      return `"${randomUUID()}"`;
-    case 'no validator':
-    case 'chunked':
-      return undefined;
   }
 }
 

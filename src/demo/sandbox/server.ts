@@ -2,8 +2,9 @@ import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
+import { messageOf } from '../../shared/failure.ts';
 import { Authority } from './authority.ts';
-import { Refusal, type Route, sendError, sendJson } from './http.ts';
+import { Refusal, type Route, sendJson } from './http.ts';
 
 const REMEMBERED_REQUESTS = 10_000;
 
@@ -25,7 +26,7 @@ export abstract class SandboxServer {
     this.#tls = tls;
   }
 
-  protected abstract readonly routes: Route[];
+  protected abstract routes(): Route[];
 
   get url(): string {
     return `${this.#tls ? 'https' : 'http'}://127.0.0.1:${this.#port}`;
@@ -84,7 +85,10 @@ export abstract class SandboxServer {
       }
       await this.#route(request, response);
     } catch (error) {
-      sendError(response, error);
+      const status = error instanceof Refusal ? error.status : 500;
+      // Once a reply has begun, it can only be cut.
+      if (response.headersSent) response.destroy();
+      else sendJson(response, status, { status: 'FAIL', message: messageOf(error) });
     }
   }
 
@@ -92,13 +96,13 @@ export abstract class SandboxServer {
     const [path, query] = (request.url ?? '').split('?');
     const line = `${request.method} ${path}`;
     if (/^GET \/(livez|readyz)$/.test(line)) return sendJson(response, 200, { status: 'OK', message: '' });
-    const route = this.routes.find(({ pattern }) => pattern.test(line));
-    if (!route) throw new Refusal(404, 'Not Found');
-    this.auth.authorize(request, route.needs);
+    const [pattern, handler] = [...this.auth.routes(), ...this.routes()].find(([each]) => each.test(line)) ?? [];
+    if (!pattern || !handler) throw new Refusal(404, 'Not Found');
+    if (!line.startsWith('POST /tap/')) this.auth.authorize(request);
     // Like Go's server, ask for the body only once it is wanted.
     if (request.headers.expect) response.writeContinue();
-    const name = decodeURIComponent(route.pattern.exec(line)?.[1] ?? '');
-    const body = await route.handle({ request, response, query: new URLSearchParams(query), name });
+    const name = decodeURIComponent(pattern.exec(line)?.[1] ?? '');
+    const body = await handler({ request, response, query: new URLSearchParams(query), name });
     if (!response.headersSent) sendJson(response, 200, { status: 'OK', message: '', body });
   }
 }
