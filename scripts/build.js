@@ -32,7 +32,7 @@ const importsOfBundles = {
   },
 };
 
-/** The oldest Node that builds the project cannot import TypeScript, so this is compiled first. */
+/** The man page and the completions. Their generator is compiled first, as Node 20 cannot import TypeScript. */
 async function referenceFiles() {
   const { outputFiles } = await build({
     entryPoints: [join(root, 'scripts/reference/files.ts')],

@@ -21,18 +21,19 @@ const QUERY = /(?<=[^\s<])(\?|%(25)*3f|\\u003f|&#(63|x3f);)[^\s"<>]+/gi;
 /** What is left of a query that had a space or a quotation mark in it. */
 const FURTHER_PARAMETERS = /(&|\\u0026)(amp;)?[\w.-]+=[^\s"<>]+/g;
 
-const known = { settings: new Set<string>(), sessions: [] as string[] };
+const settingSecrets = new Set<string>();
+let sessionSecrets: string[] = [];
 
 /** From now on `hideSecrets` hides this value. Reading the settings does that for each secret in them. */
 export function rememberSecret(secret: string): void {
-  known.settings.add(secret);
+  settingSecrets.add(secret);
 }
 
 export function rememberSessionSecrets(...secrets: string[]): void {
-  known.sessions = [...known.sessions, ...secrets].slice(-MOST_SESSION_SECRETS);
+  sessionSecrets = [...sessionSecrets, ...secrets].slice(-MOST_SESSION_SECRETS);
 }
 
-export interface Hiding {
+interface Hiding {
   /** Secrets that only the caller knows. */
   also?: string[];
   /**
@@ -47,7 +48,7 @@ export interface Hiding {
  * base64. Call it before cutting a text short, because half a secret is not recognised.
  */
 export function hideSecrets(text: string, { also = [], evenWords = false }: Hiding = {}): string {
-  const secrets = [...known.settings, ...known.sessions, ...also]
+  const secrets = [...settingSecrets, ...sessionSecrets, ...also]
     .filter((secret) => secret.length >= SHORTEST_SECRET && (evenWords || !couldBeWord(secret)))
     // One secret may be a part of another.
     .sort((a, b) => b.length - a.length);

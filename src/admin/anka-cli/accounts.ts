@@ -20,7 +20,7 @@ export async function cliAccounts(names: string[] = []): Promise<CliAccount[]> {
   return found.filter(({ uid }, index) => index === found.findIndex((other) => other.uid === uid));
 }
 
-/** The accounts that have used Anka, which leaves a folder in their home, apart from these. */
+/** The accounts other than `known` that have used Anka, as `~/.anka` shows. */
 export async function otherAnkaUsers(known: CliAccount[]): Promise<CliAccount[]> {
   const users = (await listHomes()).filter(({ home }) => asRoot(() => existsSync(join(home, '.anka'))));
   const accounts = await Promise.all(users.map(({ name }) => namedAccount(name)));

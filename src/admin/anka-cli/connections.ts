@@ -96,6 +96,7 @@ export async function connectCallers(layout: Layout, listener?: Address, dryRun 
 export async function disconnectCallers(layout: Layout, dryRun = false): Promise<ConnectionResult> {
   const proxy = await findProxy({ file: layout.settings, env: {} }, layout);
   const { problem, warnings, ...result } = await disconnectAccounts([], proxy, dryRun);
+  // Without a CLI, or with an entry that is not ours, there was nothing to disconnect.
   const worthSaying = warnings.concat(problem ?? []).filter(({ code }) => code !== 'no-cli' && code !== 'name-taken');
   const others = await cliAccounts().then(otherAnkaUsers).catch(noAccounts);
   return { ...result, warnings: [...worthSaying, ...(await warnOfEach(others, proxy.listener))] };
@@ -159,9 +160,9 @@ async function forEachAccount(
   );
   const warnings = outcomes.flatMap(({ name, warnings }) => warnings.map((it) => it.about(`for ${name},`)));
   const failures = outcomes.flatMap(({ name, problem }) => problem?.about(`for ${name},`) ?? []);
-  // The commands would make a default of a proxy through which the CLI has just failed.
+  // If the CLI has just failed through the proxy, connecting it by hand would be bad advice.
   const advice = failures.some(({ code }) => code === 'list-failed') ? '' : remedy;
-  const problem =
-    failures[0] && new Problem(failures[0].code, failures.map(({ message }) => message).join('; '), advice);
+  const everyFailure = failures.map(({ message }) => message).join('; ');
+  const problem = failures[0] && new Problem(failures[0].code, everyFailure, advice);
   return { changed: differences.length > 0, differences, warnings, problem };
 }

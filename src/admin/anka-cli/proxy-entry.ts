@@ -164,7 +164,7 @@ export function pointsAt(url: string | undefined, listener: Address): boolean {
 const belongsToProxy = (url: string | undefined, { listener, inUse }: ProxyAddresses) =>
   [listener, ...inUse].some((own) => pointsAt(url, own));
 
-/** `connect` may have written an IP address of this machine at which nothing answers any longer. */
+/** An address of this machine at which nothing answers is taken for one that an earlier `connect` wrote. */
 async function mayBeFormerListener(url: string, { upstreams }: ProxyAddresses): Promise<boolean> {
   const address = plainAddressIn(url);
   if (!address || isIP(address.host) === 0 || upstreams.some((upstream) => isSameUrl(upstream, url))) return false;

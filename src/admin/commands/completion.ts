@@ -15,7 +15,7 @@ export function defineCompletion(program: Command): void {
 }
 
 /** The build has written the scripts beside this code. */
-export async function run(_: unknown, [shell]: string[]): Promise<number> {
+async function run(_: unknown, [shell]: string[]): Promise<number> {
   process.stdout.write(readFileSync(join(import.meta.dirname, COMPLETION_FILES[shell as Shell])));
   return EXIT.ok;
 }

@@ -25,7 +25,7 @@ const MOST_OUTPUT_BYTES = 8 * MiB;
 const stuck = new Map<ChildProcess, string>();
 const MOST_STUCK = 4;
 
-export interface RunOptions {
+interface RunOptions {
   env?: NodeJS.ProcessEnv;
   cwd?: string;
   /** What messages call the program. By default that is its file's name. */
@@ -72,8 +72,8 @@ export function runToolSync(name: string, args: string[], timeout: number): void
 }
 
 /**
- * Resolves when the program exits, with any status. Otherwise it rejects with a Problem whose code is `timed-out`, `too-much-output`,
- * `ended` for a signal, `stuck`, or the system's reason for not starting it, such as `ENOENT`.
+ * Resolves when the program exits, with any status. Otherwise it rejects with a Problem whose code is `timed-out`,
+ * `too-much-output`, `ended` for a signal, `stuck`, or the system's reason for not starting it, such as `ENOENT`.
  */
 export async function runProgram(
   path: string,

@@ -51,21 +51,19 @@ function certificateBlocksIn(bytes: Buffer): Buffer[] {
 }
 
 function parseCertificates(blocks: Buffer[], unpack?: (bundle: Buffer) => Buffer[]): X509Certificate[] {
-  const unreadable = () => new Problem('invalid', 'holds no readable certificate', 'give it as PEM, DER or PKCS#7');
-  let certificates: X509Certificate[];
   try {
     const ders = blocks.flatMap((der) => (unpack && isBundle(der) ? unpack(der) : der));
-    certificates = ders.map((der) => new X509Certificate(der));
+    if (ders.length > 0) return ders.map((der) => new X509Certificate(der));
   } catch {
-    throw unreadable();
+    // OpenSSL's own message would not help.
   }
-  if (certificates.length === 0) throw unreadable();
-  return certificates;
+  throw new Problem('invalid', 'holds no readable certificate', 'give it as PEM, DER or PKCS#7');
 }
 
 /** The client certificate, if one is set. */
 export async function readIdentity(reader: SettingsReader): Promise<SecureContextOptions | undefined> {
   const { ANKA_PROXY_CERT_FILE: certFile, ANKA_PROXY_CERT_KEY_FILE: keyFile } = reader.values;
+  const passphrase = reader.values.ANKA_PROXY_KEYSTORE_PASSWORD;
   if (reader.values.ANKA_PROXY_KEYSTORE_FILE) {
     if (certFile)
       reader.refuse('conflict', 'ANKA_PROXY_CERT_FILE and ANKA_PROXY_KEYSTORE_FILE are both set', 'keep one');
@@ -81,17 +79,12 @@ export async function readIdentity(reader: SettingsReader): Promise<SecureContex
   const certificates = await readCertificates(reader, 'ANKA_PROXY_CERT_FILE');
   // One file may hold both.
   const keySetting = keyFile ? 'ANKA_PROXY_CERT_KEY_FILE' : 'ANKA_PROXY_CERT_FILE';
-  const key = readPrivateFile(reader, keySetting, (bytes) =>
-    parseKey(bytes, reader.values.ANKA_PROXY_KEYSTORE_PASSWORD),
-  );
+  const key = readPrivateFile(reader, keySetting, (bytes) => parseKey(bytes, passphrase));
   if (!certificates || !key) return undefined;
   const leaf = certificates.find((certificate) => certificate.checkPrivateKey(key));
   if (leaf) return { cert: chainFrom(leaf, certificates).join(''), key: key.export({ type: 'pkcs8', format: 'pem' }) };
-  reader.refuse(
-    'conflict',
-    `${keySetting} holds the key of no certificate in ANKA_PROXY_CERT_FILE`,
-    'give a matching pair',
-  );
+  const problem = `${keySetting} holds the key of no certificate in ANKA_PROXY_CERT_FILE`;
+  reader.refuse('conflict', problem, 'give a matching pair');
   return undefined;
 }
 
@@ -120,17 +113,10 @@ function parseKey(bytes: Buffer, passphrase: string | undefined): KeyObject {
       if (/passphrase|bad decrypt/i.test(messageOf(error))) isEncrypted = true;
     }
   }
-  if (isEncrypted)
-    throw new Problem(
-      'invalid',
-      'holds an encrypted key',
-      `${passphrase ? 'correct' : 'put its password in'} ANKA_PROXY_KEYSTORE_PASSWORD`,
-    );
-  throw new Problem(
-    'invalid',
-    'holds no private key as PEM or DER',
-    "ANKA_PROXY_CERT_KEY_FILE should name the certificate's key",
-  );
+  const remedy = isEncrypted
+    ? `${passphrase ? 'correct' : 'put its password in'} ANKA_PROXY_KEYSTORE_PASSWORD`
+    : "ANKA_PROXY_CERT_KEY_FILE should name the certificate's key";
+  throw new Problem('invalid', isEncrypted ? 'holds an encrypted key' : 'holds no private key as PEM or DER', remedy);
 }
 
 async function readKeystore(reader: SettingsReader, name: Name): Promise<SecureContextOptions | undefined> {

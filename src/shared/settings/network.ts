@@ -1,6 +1,6 @@
 // How servers are reached: through which proxy, trusting whom, and with which certificate.
 
-import type { SecureContext, SecureContextOptions } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import type { NetworkSettings, TlsSettings } from '../net/connector.ts';
 import type { Egress, EgressSettings } from '../net/egress.ts';
 import { systemCertificates } from '../os/trust-store.ts';
@@ -11,16 +11,6 @@ import type { SettingsReader } from './sources.ts';
 const EXTRA_CA_SETTINGS = ['NODE_EXTRA_CA_CERTS', 'SSL_CERT_FILE', 'CURL_CA_BUNDLE'] as const;
 
 type Tls = typeof import('node:tls') & { getCACertificates?(type: 'default'): string[] };
-
-type Peer = 'server' | 'proxy';
-
-interface Certificates {
-  /** The CAs of ANKA_PROXY_CA_FILE. */
-  own?: string[];
-  /** The CAs of curl's and Node's variables. */
-  extra: string[];
-  identity?: SecureContextOptions;
-}
 
 export async function readNetwork(reader: SettingsReader): Promise<NetworkSettings> {
   return { tls: await readTls(reader), egress: readEgress(reader) };
@@ -41,17 +31,13 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
   const rejectUnauthorized = !reader.get('ANKA_PROXY_SKIP_TLS_VERIFICATION');
   const own = (await readCertificates(reader, 'ANKA_PROXY_CA_FILE'))?.map(String);
   if (!rejectUnauthorized) {
-    reader.warn(
-      'risky',
-      'ANKA_PROXY_SKIP_TLS_VERIFICATION is on: ANYONE ON THE NETWORK CAN POSE AS THE SERVER AND TAKE THE SESSION',
-      own ? 'turn it off, so that ANKA_PROXY_CA_FILE counts' : 'set ANKA_PROXY_CA_FILE instead',
-    );
+    const problem =
+      'ANKA_PROXY_SKIP_TLS_VERIFICATION is on: ANYONE ON THE NETWORK CAN POSE AS THE SERVER AND TAKE THE SESSION';
+    const remedy = own ? 'turn it off, so that ANKA_PROXY_CA_FILE counts' : 'set ANKA_PROXY_CA_FILE instead';
+    reader.warn('risky', problem, remedy);
   }
   const extra: string[] = [];
-  for (const name of EXTRA_CA_SETTINGS) {
-    const certificates = (await readCertificates(reader, name)) ?? [];
-    extra.push(...certificates.map(String));
-  }
+  for (const name of EXTRA_CA_SETTINGS) extra.push(...((await readCertificates(reader, name)) ?? []).map(String));
   const identity = await readIdentity(reader);
   if (identity) {
     const { createSecureContext } = await import('node:tls');
@@ -60,7 +46,7 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
     );
   }
 
-  const contexts: Partial<Record<Peer, SecureContext>> = {};
+  const contexts: { server?: SecureContext; proxy?: SecureContext } = {};
   const settings: TlsSettings = {
     rejectUnauthorized,
     hasCaFile: own !== undefined,
@@ -68,19 +54,17 @@ async function readTls(reader: SettingsReader): Promise<TlsSettings> {
     async contextFor(peer) {
       const tls: Tls = await import('node:tls');
       settings.lacksSystemStore = !own && process.platform === 'darwin' && !tls.getCACertificates;
-      contexts[peer] ??= await createContext(tls, peer, { own, extra, identity });
+      contexts[peer] ??= tls.createSecureContext({
+        // Only a server is shown the client certificate, and only a server is checked against the CA file alone.
+        ...(peer === 'server' && identity),
+        ca: peer === 'server' && own ? own : await widelyTrusted(tls, [...extra, ...(own ?? [])]),
+        // As in curl, an issuing CA is enough, without the root above it.
+        allowPartialTrustChain: true,
+      });
       return contexts[peer];
     },
   };
   return settings;
-}
-
-/** A server is checked against ANKA_PROXY_CA_FILE alone, and only a server is shown the client certificate. */
-async function createContext(tls: Tls, peer: Peer, { own, extra, identity }: Certificates): Promise<SecureContext> {
-  const isServer = peer === 'server';
-  const ca = isServer && own ? own : await widelyTrusted(tls, [...extra, ...(own ?? [])]);
-  // As in curl, an issuing CA is enough, without the root above it.
-  return tls.createSecureContext({ ...(isServer ? identity : {}), ca, allowPartialTrustChain: true });
 }
 
 /** Node's CAs and the system's. Undefined leaves the choice to Node, where nothing could be added to it. */

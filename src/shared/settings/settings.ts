@@ -2,13 +2,10 @@ import { hostname, networkInterfaces } from 'node:os';
 import type { Credential } from '../auth/credential.ts';
 import type { Service } from '../auth/login.ts';
 import { addressOf, hostAndPort, isLoopback, isWildcard } from '../net/addresses.ts';
-import type { NetworkSettings } from '../net/connector.ts';
-import type { Problem } from '../problem.ts';
 import { CredentialReader, identifyLogin, warnIfSecretsExposed } from './credentials.ts';
-import type { Parsed, Values } from './definitions.ts';
 import { readNetwork } from './network.ts';
 import { SettingsReader, type Sources } from './sources.ts';
-import { type Access, type Address, type Grant, type Network, serverName } from './values.ts';
+import { type Address, serverName } from './values.ts';
 
 export type ListenerName = 'registry' | 'queue' | 'ops';
 
@@ -25,72 +22,36 @@ export const ACCOUNTS_SETTING = {
   queue: 'ANKA_PROXY_QUEUE_ACCOUNTS',
 } as const;
 
-export interface ServiceSettings {
+interface Servers {
   service: Service;
   urls: URL[];
   /** Those of them that take writes. */
   writable: URL[];
+}
+
+export interface ServiceSettings extends Servers {
   credential: Credential;
   /** The same for two settings that log in alike. */
   loginIdentity: string;
 }
 
-export interface Settings {
-  readonly services: ServiceSettings[];
-  /** Only the listeners that are on. */
-  readonly listen: { registry?: Address; queue?: Address; ops: Address };
-  readonly network: NetworkSettings;
-  readonly grants: { registry: Grant[]; queue: Grant[] };
-  /** The ceiling for everyone. */
-  readonly registryAccess: Access;
-  readonly otherMachinesAccess: Access;
-  /** There are several registries, and nothing says which of them take writes. */
-  readonly lacksPrimary: boolean;
-  readonly queueExtras: Parsed<'ANKA_PROXY_QUEUE_EXTRAS'>;
-  readonly allowClients: Network[];
-  readonly allowHosts: string[];
-  readonly sessionTtlMs: number;
-  /** Unset, a key command is not run again at intervals. */
-  readonly keyRefreshMs?: number;
-  readonly pullStreams: number;
-  readonly bytesPerSecond?: number;
-  readonly outageMs: number;
-  readonly graceMs: number;
-  readonly idleMs: number;
-  readonly stallMs: number;
-  readonly drainMs: number;
-  readonly logLevel: Parsed<'ANKA_PROXY_LOG_LEVEL'>;
-  readonly logFile?: string;
-  /** As they were written, for storing and comparing. Holds secrets. */
-  readonly values: Values;
-  readonly origins: SettingsReader['origins'];
-  readonly files: SettingsReader['files'];
-  readonly settingsPath?: string;
-  readonly settingsFile: SettingsReader['settingsFile'];
-  /** The problems that are only worth a warning. */
-  readonly cautions: Problem[];
-}
+/** Only those that are on. */
+type Listeners = { registry?: Address; queue?: Address; ops: Address };
+
+export type Settings = Awaited<ReturnType<typeof loadSettings>>;
 
 /** Throws a SettingsError that lists every problem. */
-export async function loadSettings(sources: Sources): Promise<Settings> {
+export async function loadSettings(sources: Sources) {
   const reader = new SettingsReader(sources);
   const servers = readServers(reader);
-  const credentials = new CredentialReader(reader, sources.commandEnv ?? sources.env);
-  const listen = {
-    ...(reader.values[URL_SETTING.registry] && { registry: reader.get(LISTEN_SETTING.registry) }),
-    ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
-    ops: reader.get(LISTEN_SETTING.ops),
-  };
-  const withCredentials = servers.flatMap((server) => {
-    const credential = credentials.credentialOf(server.service);
-    return credential ? { ...server, credential } : [];
-  });
+  const logins = readLogins(reader, servers, sources);
   const registryAccess = reader.get('ANKA_PROXY_REGISTRY_ACCESS');
   const keyRefresh = reader.get('ANKA_PROXY_KEY_REFRESH');
-  const settings: Omit<Settings, 'cautions' | 'services'> = {
-    listen,
+  const settings = {
+    listen: readListeners(reader, servers),
     network: await readNetwork(reader),
     grants: { registry: reader.get(ACCOUNTS_SETTING.registry), queue: reader.get(ACCOUNTS_SETTING.queue) },
+    /** The ceiling for everyone. */
     registryAccess,
     otherMachinesAccess: reader.values.ANKA_PROXY_REGISTRY_ACCESS ? registryAccess : 'pull',
     lacksPrimary: lacksPrimary(reader),
@@ -108,26 +69,34 @@ export async function loadSettings(sources: Sources): Promise<Settings> {
     drainMs: reader.get('ANKA_PROXY_DRAIN_TIMEOUT'),
     logLevel: reader.get('ANKA_PROXY_LOG_LEVEL'),
     logFile: reader.get('ANKA_PROXY_LOG_FILE'),
+    /** As they were written, for storing and comparing. Holds secrets. */
     values: reader.values,
     origins: reader.origins,
     files: reader.files,
     settingsPath: sources.file,
     settingsFile: reader.settingsFile,
+    cautions: reader.cautions,
   };
-  // Report the key's problems together with the missing URL.
-  if (servers.length === 0) credentials.credentialOf('registry');
-  checkListeners(reader, listen);
-  checkForLoops(reader, listen, servers);
   warnIfSecretsExposed(reader, sources.file);
   reader.throwProblems();
 
   const services: ServiceSettings[] = [];
-  for (const each of withCredentials)
-    services.push({ ...each, loginIdentity: await identifyLogin(each.service, each.credential, reader) });
-  return Object.freeze({ ...settings, services, cautions: reader.cautions });
+  for (const login of logins)
+    services.push({ ...login, loginIdentity: await identifyLogin(login.service, login.credential, reader) });
+  return Object.freeze({ ...settings, services });
 }
 
-export function readServers(reader: SettingsReader): Pick<ServiceSettings, 'service' | 'urls' | 'writable'>[] {
+function readLogins(reader: SettingsReader, servers: Servers[], sources: Sources) {
+  const credentials = new CredentialReader(reader, sources.commandEnv ?? sources.env);
+  // Report the key's problems together with the missing URL.
+  if (servers.length === 0) credentials.credentialOf('registry');
+  return servers.flatMap((each) => {
+    const credential = credentials.credentialOf(each.service);
+    return credential ? { ...each, credential } : [];
+  });
+}
+
+export function readServers(reader: SettingsReader): Servers[] {
   const services = (['registry', 'controller'] as const).filter((service) => reader.values[URL_SETTING[service]]);
   if (services.length === 0) {
     const remedy = `set it or --registry, or ${URL_SETTING.controller} or --controller`;
@@ -143,6 +112,7 @@ export function readServers(reader: SettingsReader): Pick<ServiceSettings, 'serv
   });
 }
 
+/** There are several registries, and nothing says which of them take writes. */
 function lacksPrimary(reader: SettingsReader): boolean {
   const registries = reader.get(URL_SETTING.registry) ?? [];
   if (registries.length < 2 || reader.values.ANKA_PROXY_PUSH_URL) return false;
@@ -155,32 +125,31 @@ function lacksPrimary(reader: SettingsReader): boolean {
 function readWritable(reader: SettingsReader, registries: URL[]): URL[] {
   const named = reader.get('ANKA_PROXY_PUSH_URL');
   if (!named || registries.length === 0) return registries;
-  const writable: URL[] = [];
-  for (const name of named.map(serverName)) {
+  return named.map(serverName).flatMap((name) => {
     const listed = registries.find((registry) => serverName(registry) === name);
-    if (listed) writable.push(listed);
-    else
-      reader.refuse(
-        'conflict',
-        `ANKA_PROXY_PUSH_URL names ${name}, which is not listed`,
-        `add it to ${URL_SETTING.registry}`,
-      );
-  }
-  return writable;
+    const remedy = `add it to ${URL_SETTING.registry}`;
+    if (!listed) reader.refuse('conflict', `ANKA_PROXY_PUSH_URL names ${name}, which is not listed`, remedy);
+    return listed ?? [];
+  });
 }
 
 /** The listeners that are on in both, but at another address. */
-export function changesNeedingRestart(before: Partial<Settings['listen']>, after: Settings['listen']): string[] {
+export function changesNeedingRestart(before: Partial<Listeners>, after: Listeners): string[] {
   return listenersOf({ listen: after })
     .filter(([name, address]) => hostAndPort(before[name] ?? address) !== hostAndPort(address))
     .map(([name]) => LISTEN_SETTING[name]);
 }
 
-export function listenersOf({ listen }: Pick<Settings, 'listen'>): [ListenerName, Address][] {
+export function listenersOf({ listen }: { listen: Listeners }): [ListenerName, Address][] {
   return Object.entries(listen) as [ListenerName, Address][];
 }
 
-function checkListeners(reader: SettingsReader, listen: Settings['listen']): void {
+function readListeners(reader: SettingsReader, servers: Servers[]): Listeners {
+  const listen = {
+    ...(reader.values[URL_SETTING.registry] && { registry: reader.get(LISTEN_SETTING.registry) }),
+    ...(reader.values[URL_SETTING.controller] && { queue: reader.get(LISTEN_SETTING.queue) }),
+    ops: reader.get(LISTEN_SETTING.ops),
+  };
   const settingAt = new Map<string, string>();
   for (const [listener, address] of listenersOf({ listen })) {
     const setting = LISTEN_SETTING[listener];
@@ -193,21 +162,13 @@ function checkListeners(reader: SettingsReader, listen: Settings['listen']): voi
     if (rival && address.port !== 0)
       reader.refuse('conflict', `${setting} is the same as ${rival}`, 'give each listener its own port');
     settingAt.set(hostAndPort(address), setting);
-  }
-}
-
-function checkForLoops(
-  reader: SettingsReader,
-  listen: Settings['listen'],
-  servers: ReturnType<typeof readServers>,
-): void {
-  for (const [listener, address] of listenersOf({ listen })) {
     for (const { service, urls } of servers) {
       if (!urls.some((url) => leadsTo(addressOf(url), address))) continue;
-      const problem = `${URL_SETTING[service]} is the proxy's own listener (${LISTEN_SETTING[listener]})`;
+      const problem = `${URL_SETTING[service]} is the proxy's own listener (${setting})`;
       reader.refuse('conflict', problem, `set it to the real ${service}`);
     }
   }
+  return listen;
 }
 
 function leadsTo({ host, port }: Address, listener: Address): boolean {

@@ -151,23 +151,26 @@ export class SettingsReader {
     }
     for (const name of NAMES) {
       const text = textOf(name, written);
-      if (text === '' && definitionOf(name).needsValue) addOnce(this.errors, emptySetting(name));
-      if (!text) continue;
-      const value = definitionOf(name).isPath ? absolute(folder, text.replace(/^~(?=\/)/, homedir)) : text;
-      this.values[name] = value;
-      this.origins[name] = origin;
-      for (const secret of secretsIn(name, value)) rememberSecret(secret);
-      if (INPUT_FILES.includes(name) && !/^[~./]|\.\w{1,4}$/.test(text)) this.#barePaths.add(value);
-      if (origin === 'file' && looksLikeVariable(name, text))
-        this.warn(
-          'invalid',
-          `${name} holds a $, but variables are not expanded in a settings file`,
-          'write the value out',
-        );
+      if (text) this.#set(name, text, origin, folder);
+      else if (text === '' && definitionOf(name).needsValue) addOnce(this.errors, emptySetting(name));
     }
+    this.#checkNames(Object.keys(written), origin);
+  }
+
+  #set(name: Name, text: string, origin: Origin, folder: string): void {
+    const value = definitionOf(name).isPath ? absolute(folder, text.replace(/^~(?=\/)/, homedir)) : text;
+    this.values[name] = value;
+    this.origins[name] = origin;
+    for (const secret of secretsIn(name, value)) rememberSecret(secret);
+    if (INPUT_FILES.includes(name) && !/^[~./]|\.\w{1,4}$/.test(text)) this.#barePaths.add(value);
+    if (origin === 'file' && looksLikeVariable(name, text))
+      this.warn('invalid', `${name} holds a $, but variables are not expanded in a settings file`, 'write it out');
+  }
+
+  #checkNames(names: string[], origin: Origin): void {
     // The environment holds the variables of Anka's own tools as well, so there only our prefix counts.
     const isFault = origin === 'file' ? isMeantForUs : hasOurPrefix;
-    for (const name of Object.keys(written).filter((name) => !settingNamed(name))) {
+    for (const name of names.filter((name) => !settingNamed(name))) {
       if (isFault(name)) addOnce(this.errors, notASetting(name, 'remove it'));
       else if (origin === 'file') addOnce(this.cautions, notASetting(name, 'it has no effect, so remove it'));
     }

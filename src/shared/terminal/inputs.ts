@@ -58,7 +58,7 @@ function installedFile(installed: Layout | undefined): Pick<Sources, 'file' | 'i
   return { isFileHidden: existsSync(privateDir) && !canRead(privateDir) };
 }
 
-/** A name that is meant for us is a bad setting wherever it stands, and with `--strict` so is any unknown one. */
+/** A misspelt setting exits with 78, as it does in a file. Any other name is a usage error, unless `--strict` is on. */
 export function settingOf(name: string, { strict }: { strict?: boolean } = {}): Name {
   const setting = settingNamed(name);
   if (setting) return setting;

@@ -93,7 +93,7 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
   const layout = user || isInstaller ? layoutFor(user) : (named ?? installation());
   const account = layout && (await serviceAccountOf(layout));
   if (!account) return;
-  // These are loaded when they are needed, and by then the account may not be able to read the program.
+  // These would be loaded later, when the service's account may be unable to read the program's files.
   await Promise.all([import('../auth/forge.ts'), import('./pretty-log.ts')]);
   confineTo(account);
   if (config && !isInstaller && !isWritableByServiceAccount(config)) restoreRootRights();
