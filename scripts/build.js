@@ -64,6 +64,11 @@ const { metafile } = await build({
   define: { 'import.meta.dirname': '__dirname' },
 });
 
+// V8 keeps a script's text, and one character beyond Latin-1 doubles its size. esbuild escapes them, but not in patterns.
+const daemon = join(dist, 'serve.js');
+const escaped = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+writeFileSync(daemon, readFileSync(daemon, 'utf8').replace(/[\u0100-\uffff]/g, escaped));
+
 // `install` copies dist/ alone, so it has to say by itself what format it is in.
 writeFileSync(join(dist, 'package.json'), '{ "type": "commonjs" }\n');
 
