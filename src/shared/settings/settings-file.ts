@@ -4,8 +4,6 @@ import { Problem } from '../problem.ts';
 import { decodeText } from '../text.ts';
 import { definitionOf, isCommand, isFreeText, settingNamed } from './definitions.ts';
 
-export { editSettingsFile, formatSettingsFile } from './settings-editor.ts';
-
 /** Any space within a line. That includes a no-break space, and the byte-order mark of a file that was appended. */
 const SPACE = String.raw`[^\S\n]`;
 const NAME = String.raw`(?<start>${SPACE}*(?:export${SPACE}+)?)(?<name>[\w.-]+)${SPACE}*=`;
