@@ -427,6 +427,21 @@ test("root's commands on an account's agent have that account's rights", async (
   expect(readdirSync(rootsOwn)).toEqual([]);
 });
 
+test("an agent's folder that root has taken gets advice that works, and that is not to use sudo", async () => {
+  const { firstInstall, run, HOME, layout } = await prepare();
+  chownSync(HOME, other.uid, other.gid);
+  await firstInstall(['--no-start']);
+  chownSync(layout.home, 0, 0);
+  const bin = join(layout.program, 'dist/anka-auth-proxy.js');
+  const change = () =>
+    run(['install', '--user', '--no-start'], { PATH: '/usr/bin' }, { ...other, cwd: '/', nodeArgs: [], bin });
+  const { stderr } = await change();
+  expect(stderr).not.toContain('use sudo');
+  const advice = /sudo (chown .*)/.exec(stderr)[1];
+  execFileSync('/bin/sh', ['-c', advice.replace('$(id -un)', other.name)]);
+  expect((await change()).code).toBe(0);
+});
+
 test("the package's script upgrades a service whose settings are in place, and otherwise starts nothing", async () => {
   const { registry, ports, launchd, layout, list } = await prepare({ kind: 'daemon' });
   const payload = tempFolder();

@@ -69,10 +69,10 @@ export function reportError(error: unknown): number {
   return error instanceof UsageError ? EXIT.usage : EXIT.failed;
 }
 
-function remedyForDenial({ path = '' }: NodeJS.ErrnoException): string {
+function remedyForDenial({ path = '', dest = path }: { path?: string; dest?: string }): string {
   if (isConfined()) return "that path is used with the rights of the service's account";
   const { home, plist, logFile } = layoutFor(true);
-  const folderOfAgent = [home, dirname(plist), dirname(logFile)].find((folder) => path.startsWith(folder));
+  const folderOfAgent = [home, dirname(plist), dirname(logFile)].find((folder) => dest.startsWith(folder));
   if (!folderOfAgent) return 'use sudo';
   // The commands refuse sudo for a LaunchAgent.
   const folder = shellWord(folderOfAgent);
