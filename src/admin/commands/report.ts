@@ -3,6 +3,7 @@ import type { Command } from 'commander';
 import { messageOf } from '../../shared/failure.ts';
 import { findTool, runTool } from '../../shared/os/tools.ts';
 import { hideSecrets } from '../../shared/secrets.ts';
+import type { Sources } from '../../shared/settings/sources.ts';
 import { withSettings } from '../../shared/terminal/flags.ts';
 import { EXIT, type SettingsFlags } from '../../shared/terminal/inputs.ts';
 import { print, wrap, wrapLines } from '../../shared/terminal/output.ts';
@@ -12,9 +13,11 @@ import { printable, printableJson } from '../../shared/text.ts';
 import { VERSION } from '../../shared/version.ts';
 import { diagnose } from '../doctor/doctor.ts';
 import { requestTable } from '../doctor/request-table.ts';
+import { chooseSources } from '../doctor/sources.ts';
+import type { FindingWithCommand } from '../doctor/unused-keys.ts';
 import { readHealth } from '../health-client.ts';
 import { locate } from '../locate.ts';
-import { readRecentLog } from '../log-reader.ts';
+import { type RecentLog, readRecentLog } from '../log-reader.ts';
 import { describeSettings, settingsInForce } from './config.ts';
 import { describeFindings } from './doctor.ts';
 
@@ -24,25 +27,24 @@ const LOG_LINES = 50;
 const hide = (text: string) => hideSecrets(text, { evenWords: true });
 const hideStrings = (_key: string, value: unknown) => (typeof value === 'string' ? hide(value) : value);
 
-const SECTIONS = {
-  Versions: versions,
-  Settings: settings,
-  Doctor: doctor,
-  Health: health,
-  Requests: requests,
-  Log: log,
-};
-
 export function defineReport(program: Command): void {
   withSettings(command(program, 'report', 'print what a bug report needs, without any secret', run));
 }
 
 /** A section that cannot be had says why, and the others are printed all the same. */
 export async function run(options: SettingsFlags): Promise<number> {
-  for (const [title, section] of Object.entries(SECTIONS)) {
-    const text = await section(options).catch(notAvailable);
-    print(`== ${title}\n${text}\n`);
-  }
+  const chosen = chooseSources(options);
+  const where = () => locate(options, chosen.sources);
+  const sections = {
+    Versions: versions,
+    Settings: async () => settings(options, chosen.sources),
+    Doctor: async () => describeFindings((await diagnose(options, chosen)).map(hideInFinding)),
+    Health: async () => printableJson(await readHealth(...where().ops), hideStrings),
+    Requests: async () => requests(readRecentLog(where().logFile)),
+    Log: async () => endOfLog(readRecentLog(where().logFile)),
+  };
+  for (const [title, section] of Object.entries(sections))
+    print(`== ${title}\n${await section().catch(notAvailable)}\n`);
   return EXIT.ok;
 }
 
@@ -50,36 +52,29 @@ function notAvailable(error: unknown): string {
   return wrap(printable(hide(`Not available: ${messageOf(error)}`)));
 }
 
-async function settings(options: SettingsFlags): Promise<string> {
-  const inForce = settingsInForce(options);
+function settings(options: SettingsFlags, sources: Sources): string {
+  const inForce = settingsInForce(options, sources);
   const shown = inForce.settings.map((setting) => ({ ...setting, value: hide(setting.value) }));
   return describeSettings(shown, inForce.file, false);
 }
 
-async function doctor(options: SettingsFlags): Promise<string> {
-  const findings = await diagnose(options);
-  const shown = findings.map((finding) => ({
+/** This has to come before the text is wrapped, which could break a secret in two. */
+function hideInFinding(finding: FindingWithCommand): FindingWithCommand {
+  return {
     ...finding,
     subject: finding.subject && hide(finding.subject),
     detail: hide(finding.detail),
     remedy: finding.remedy && hide(finding.remedy),
     command: finding.command?.map(hide),
-  }));
-  return describeFindings(shown);
+  };
 }
 
-async function health(options: SettingsFlags): Promise<string> {
-  return printableJson(await readHealth(...locate(options).ops), hideStrings);
-}
-
-async function requests(options: SettingsFlags): Promise<string> {
-  const { lines, whyMissing } = readRecentLog(locate(options).logFile);
+function requests({ lines, whyMissing }: RecentLog): string {
   if (whyMissing) throw new Error(whyMissing);
   return wrapLines(hide(requestTable(lines)));
 }
 
-async function log(options: SettingsFlags): Promise<string> {
-  const { texts, lines } = readRecentLog(locate(options).logFile);
+function endOfLog({ texts, lines }: RecentLog): string {
   const text = texts.slice(-LOG_LINES).map(prettifier(false, lines)).join('');
   return wrapLines(hide(text)).trimEnd() || 'There is no log.';
 }

@@ -21,14 +21,13 @@ import {
   describeReadyProxy,
 } from './local-checks.ts';
 import { type ChosenSources, chooseSources } from './sources.ts';
-import { checkLoopbackBypass, checkSystemProxy } from './system-proxy.ts';
+import { checkSystemProxy } from './system-proxy.ts';
 import { checkTraffic } from './traffic.ts';
 import { checkUnusedKeys, type FindingWithCommand } from './unused-keys.ts';
 import { checkUpstream } from './upstream-checks.ts';
 
-export async function diagnose(flags: SettingsFlags): Promise<FindingWithCommand[]> {
+export async function diagnose(flags: SettingsFlags, chosen = chooseSources(flags)): Promise<FindingWithCommand[]> {
   const installed = installation(flags);
-  const chosen = chooseSources(flags, installed);
   const health = installed && (await readHealth(...opsAddressesOfService(installed)).catch(() => undefined));
 
   const findings =
@@ -66,7 +65,7 @@ async function examine(flags: SettingsFlags, { sources, leftOut }: ChosenSources
   ];
 }
 
-/** For an account that may not read the settings, such as the one that pulls. It takes the service's word. */
+/** For an account that may not read the settings, such as the one that pulls. It goes by the service's health. */
 export async function examineWithoutSettings(health: Health | undefined, log: RecentLog): Promise<Finding[]> {
   const detail = 'this account may not read them; use sudo to check them, the key and each server';
   const skipped: Finding = { check: 'settings', result: 'skipped', detail };
@@ -78,7 +77,7 @@ export async function examineWithoutSettings(health: Health | undefined, log: Re
   const { registry } = health.listeners;
   return [
     skipped,
-    ...(await checkLoopbackBypass()),
+    ...(await checkSystemProxy()),
     ...health.upstreams.map(aboutUpstream),
     health.reason
       ? findingOf('listeners', 'failed', new Problem('not-ready', `the proxy is not ready (${health.reason})`))

@@ -1,30 +1,29 @@
-// Which settings `doctor` checks. It logs in with them, so the shell must not choose where a secret goes.
-import type { Layout } from '../../shared/installation/layout.ts';
+// Which settings `doctor` and `report` check. They log in with them, so the shell must not choose where a secret goes.
 import { Problem } from '../../shared/problem.ts';
 import { definitionOf, NAMES, type Name, settingNamed } from '../../shared/settings/definitions.ts';
+import type { Environment } from '../../shared/settings/environment.ts';
 import { URL_SETTING } from '../../shared/settings/settings.ts';
 import { SettingsReader, type Sources } from '../../shared/settings/sources.ts';
-import { type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
+import { installation, type SettingsFlags, sourcesOf } from '../../shared/terminal/inputs.ts';
 
 const SERVERS: Name[] = [URL_SETTING.registry, URL_SETTING.controller, 'ANKA_PROXY_PUSH_URL'];
 const SERVERS_AND_PROXIES = NAMES.filter((name) => definitionOf(name).holdsUrls);
 
 export interface ChosenSources {
-  /** The service's own settings, unchanged; those, but this account may not read them; or any others. */
+  /** `installed`: the service's own, with no flag changing them. `hidden`: this account may not read those. */
   kind: 'installed' | 'hidden' | 'other';
   sources: Sources;
-  /** Warns of what the shell exports in vain. */
+  /** A warning, if the shell exports settings that are not used. */
   leftOut: Problem[];
 }
 
-export function chooseSources(flags: SettingsFlags, installed: Layout | undefined): ChosenSources {
+export function chooseSources(flags: SettingsFlags): ChosenSources {
+  const installed = installation(flags);
   const given = readFileOnce(sourcesOf(flags, installed));
   const isOfService = installed !== undefined && given.file === installed.settings;
-  const ignored = isOfService ? NAMES : destinationsToIgnore(given);
-  const isIgnored = (variable: string) => ignored.some((name) => name === settingNamed(variable));
   const sources: Sources = {
     ...given,
-    env: Object.fromEntries(Object.entries(given.env).filter(([variable]) => !isIgnored(variable))),
+    env: isOfService ? {} : withoutDestinations(given),
     commandEnv: given.env,
     // A flag that names a server asks for that one, and for no other.
     without: [...(given.without ?? []), ...(namesServer({ env: {}, flags: given.flags }) ? SERVERS : [])],
@@ -43,9 +42,11 @@ function readFileOnce(sources: Sources): Sources {
 }
 
 /** The shell names the servers only if nothing else does, and it never reroutes those of a file. */
-function destinationsToIgnore(sources: Sources): Name[] {
-  if (!namesServer({ ...sources, env: {} })) return [];
-  return sources.file ? SERVERS_AND_PROXIES : SERVERS;
+function withoutDestinations(sources: Sources): Environment {
+  if (!namesServer({ ...sources, env: {} })) return sources.env;
+  const ignored = sources.file ? SERVERS_AND_PROXIES : SERVERS;
+  const isIgnored = (variable: string) => ignored.some((name) => name === settingNamed(variable));
+  return Object.fromEntries(Object.entries(sources.env).filter(([variable]) => !isIgnored(variable)));
 }
 
 function namesServer(sources: Sources): boolean {

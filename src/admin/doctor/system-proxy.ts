@@ -5,30 +5,20 @@ import { Problem } from '../../shared/problem.ts';
 import type { Settings } from '../../shared/settings/settings.ts';
 import { type Finding, findingOf } from '../checks/findings.ts';
 
+const OWN_PROXIES = ['ANKA_PROXY_EGRESS_PROXY', 'HTTPS_PROXY', 'HTTP_PROXY', 'ALL_PROXY'] as const;
 const IF_NEEDED = 'if a server cannot be reached directly, set ANKA_PROXY_EGRESS_PROXY';
 
-export async function checkSystemProxy(settings: Settings): Promise<Finding[]> {
-  return findProxyMismatches(await readListing(), settings).map(asWarning);
-}
-
-/** The part that needs no settings. */
-export async function checkLoopbackBypass(): Promise<Finding[]> {
-  return proxiedLoopback(await readListing()).map(asWarning);
-}
-
-const asWarning = (problem: Problem) => findingOf('system proxy', 'warning', problem);
-
-/** Empty where there is no `scutil`. */
-async function readListing(): Promise<string> {
+export async function checkSystemProxy(settings?: Settings): Promise<Finding[]> {
+  // Only a Mac has `scutil`.
   const ran = await runTool('scutil', ['--proxy']).catch(() => undefined);
-  return ran?.output ?? '';
+  const problems = findProxyMismatches(ran?.output ?? '', settings);
+  return problems.map((problem) => findingOf('system proxy', 'warning', problem));
 }
 
-/** Takes the output of `scutil --proxy`. */
-export function findProxyMismatches(listing: string, { values }: Pick<Settings, 'values'>): Problem[] {
-  const hasOwnProxy = Boolean(
-    values.ANKA_PROXY_EGRESS_PROXY ?? values.HTTPS_PROXY ?? values.HTTP_PROXY ?? values.ALL_PROXY,
-  );
+/** Takes the output of `scutil --proxy`. Without the settings, only the CLI's way to the proxy can be judged. */
+export function findProxyMismatches(listing: string, settings?: Pick<Settings, 'values'>): Problem[] {
+  if (!settings) return proxiedLoopback(listing);
+  const hasOwnProxy = OWN_PROXIES.some((name) => settings.values[name]);
   return [
     ...(hasOwnProxy ? [] : unfollowedProxy(listing)),
     ...unfollowedPacFile(listing, hasOwnProxy),

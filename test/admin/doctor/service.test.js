@@ -44,6 +44,14 @@ test('a key command that fails in the service is one warning, however many serve
   ]);
 });
 
+test('`report` reads settings that come through a pipe once, for all of its sections', async () => {
+  const { url } = await startRegistry();
+  const piped = ['-c', `echo ANKA_PROXY_REGISTRY_URL=${url} | "$@"`, 'sh', process.execPath];
+  const env = { ...KEY_ENV, ...(await fixedPorts()).env };
+  const { stdout } = await cli(['report', '--config', '/dev/stdin'], env, { node: '/bin/sh', nodeArgs: piped });
+  expect(flat(stdout)).toMatch(new RegExp(`REGISTRY_URL=${url}.*ok shake`));
+});
+
 describe('a server that the operator did not ask for gets no request', () => {
   test.each(['doctor', 'report', 'logs'])(
     'from `%s` on an installed node, whatever the shell exports',
@@ -55,7 +63,7 @@ describe('a server that the operator did not ask for gets no request', () => {
         ANKA_PROXY_CONTROLLER_URL: other.url,
         ANKA_PROXY_EGRESS_PROXY: other.url,
         ANKA_API_KEY_ID: 'the-operator',
-        ...(name === 'doctor' && { ANKA_PROXY_OPS_LISTEN: new URL(other.url).host }),
+        ...(name !== 'logs' && { ANKA_PROXY_OPS_LISTEN: new URL(other.url).host, ANKA_PROXY_MISSPELT: '1' }),
       };
       const { code, stdout } = await run([name], exported);
       expect(other.requests).toEqual([]);
