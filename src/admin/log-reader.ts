@@ -1,6 +1,5 @@
 // Reads the daemon's log. Its folder may be the service account's, so it is read with no more than that account's rights.
 import { closeSync, constants, fstatSync, openSync, readSync, statSync } from 'node:fs';
-import { StringDecoder } from 'node:string_decoder';
 import { type LogLine, parseLine, ROTATION, rotatedName } from '../shared/contracts/log-lines.ts';
 import { codeOf, messageOf } from '../shared/failure.ts';
 import { asServiceAccountIfUnsafe } from '../shared/os/rights.ts';
@@ -52,11 +51,11 @@ function endOf(path: string, mostBytes: number): { inode: number; bytes: number;
   const fd = asServiceAccountIfUnsafe(path, () => openSync(path, READ));
   try {
     const { ino, size } = fstatSync(fd);
-    const buffer = Buffer.allocUnsafe(Math.min(size, mostBytes));
-    const bytes = readSync(fd, buffer, 0, buffer.length, size - buffer.length);
-    const lines = buffer.toString('utf8', 0, bytes).split('\n');
-    const startsInLine = size > mostBytes;
-    return { inode: ino, bytes, lines: lines.slice(startsInLine ? 1 : 0).filter(Boolean) };
+    const start = Math.max(0, size - mostBytes);
+    const bytes = readRange(fd, start, size);
+    const lines = bytes.toString().split('\n');
+    const startsInLine = start > 0;
+    return { inode: ino, bytes: bytes.length, lines: lines.slice(startsInLine ? 1 : 0).filter(Boolean) };
   } finally {
     closeSync(fd);
   }
@@ -65,10 +64,8 @@ function endOf(path: string, mostBytes: number): { inode: number; bytes: number;
 /** Reads a log file's new lines, and moves on to the next file when it is rotated. */
 export class Tail {
   readonly #path: string;
-  readonly #decoder = new StringDecoder();
   #fd?: number;
   #position = 0;
-  #unfinished = '';
 
   constructor(path: string) {
     this.#path = path;
@@ -76,31 +73,30 @@ export class Tail {
 
   /** The first call gives all of the current file. */
   read(): string[] {
-    return asServiceAccountIfUnsafe(this.#path, () => this.#readLines());
-  }
-
-  #readLines(): string[] {
     // The name is looked up before the old file is read. Once the name has moved on, nothing more is written to the old file.
-    const named = statSync(this.#path, { throwIfNoEntry: false });
-    let text = this.#unfinished + this.#readOn();
-    if (named && (this.#fd === undefined || named.ino !== fstatSync(this.#fd).ino)) {
-      if (this.#fd !== undefined) closeSync(this.#fd);
-      this.#fd = openSync(this.#path, READ);
-      this.#position = 0;
-      text += this.#readOn();
-    }
-    const lines = text.split('\n');
-    this.#unfinished = lines.pop() ?? '';
-    return lines.filter(Boolean);
+    const named = asServiceAccountIfUnsafe(this.#path, () => statSync(this.#path, { throwIfNoEntry: false }));
+    const lines = this.#readOn();
+    const isOpen = this.#fd !== undefined && fstatSync(this.#fd).ino === named?.ino;
+    if (!named || isOpen) return lines;
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = asServiceAccountIfUnsafe(this.#path, () => openSync(this.#path, READ));
+    this.#position = 0;
+    return lines.concat(this.#readOn());
   }
 
-  #readOn(): string {
-    if (this.#fd === undefined) return '';
+  /** A line that is still being written is left for the next call. */
+  #readOn(): string[] {
+    if (this.#fd === undefined) return [];
     const { size } = fstatSync(this.#fd);
     if (size < this.#position) this.#position = 0;
-    const buffer = Buffer.allocUnsafe(size - this.#position);
-    const length = readSync(this.#fd, buffer, 0, buffer.length, this.#position);
-    this.#position += length;
-    return this.#decoder.write(buffer.subarray(0, length));
+    const bytes = readRange(this.#fd, this.#position, size);
+    const whole = bytes.subarray(0, bytes.lastIndexOf('\n') + 1);
+    this.#position += whole.length;
+    return whole.toString().split('\n').filter(Boolean);
   }
+}
+
+function readRange(fd: number, start: number, end: number): Buffer {
+  const buffer = Buffer.allocUnsafe(end - start);
+  return buffer.subarray(0, readSync(fd, buffer, 0, buffer.length, start));
 }

@@ -1,5 +1,6 @@
 import { appendFileSync, mkdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { Tail } from '../../../src/admin/log-reader.ts';
 import { cli, launch } from '../../support/command.js';
 import { tempFile, until } from '../../support/world.js';
 
@@ -65,6 +66,15 @@ describe('logs', () => {
     renameSync(path, `${path}.1`);
     writeFileSync(path, line('info', 'three'));
     await expect.poll(() => follower.stdout.match(/\w+$/gm)).toEqual(['one', 'two', 'three']);
+  });
+
+  test('follows a line that arrives in two parts, cut inside a character', () => {
+    const bytes = Buffer.from('é\n');
+    const path = tempFile(bytes.subarray(0, 1));
+    const tail = new Tail(path);
+    expect(tail.read()).toEqual([]);
+    appendFileSync(path, bytes.subarray(1));
+    expect(tail.read()).toEqual(['é']);
   });
 
   test('uses colour on a terminal, unless NO_COLOR is set', async () => {
