@@ -9,6 +9,8 @@ import { entriesIn, parseSettingsFile } from './settings-file.ts';
 const BYTE_ORDER_MARK = /^\xEF\xBB\xBF/;
 const LINE_END = /(\r+\n?|\n|\xE2\x80[\xA8\xA9])/;
 
+const QUOTES = ["'", '"', '`'];
+
 type Changes = Map<string, string | undefined>;
 
 export function formatSettingsFile(values: Values): string {
@@ -36,31 +38,31 @@ function editLines(bytes: Buffer, changes: Changes): Buffer {
   const usualLineEnd = parts[1] ?? '\n';
 
   const unwritten = new Map<string, string>();
-  for (const [name, value] of changes) if (value) unwritten.set(name, formatAssignment(name, value));
+  for (const [name, value] of changes) if (value) unwritten.set(name, value);
 
   for (const { line, lastLine, start, name: written, comment } of entriesIn(decodeText(bytes))) {
     const name = settingNamed(written) ?? written;
     if (!changes.has(name)) continue;
     // The first assignment of a name gets the new value. Of any other, only the comment stays.
-    const assignment = unwritten.get(name);
+    const value = unwritten.get(name);
     unwritten.delete(name);
-    const text = assignment ? start + assignment + comment.replace(/^#/, ' #') : comment.trimStart();
+    const text = value ? start + formatAssignment(name, value, comment.replace(/^#/, ' #')) : comment.trimStart();
     const lineEndAt = 2 * lastLine - 1;
     parts.fill('', 2 * (line - 1), text ? lineEndAt : lineEndAt + 1);
     parts[lineEndAt - 1] = asLatin1(text);
   }
 
   const edited = parts.join('');
-  const added = [...unwritten.values()].map((assignment) => asLatin1(assignment) + usualLineEnd).join('');
+  const added = [...unwritten].map(([name, value]) => asLatin1(formatAssignment(name, value)) + usualLineEnd).join('');
   const needsLineEnd = added !== '' && /[^\r\n]$/.test(edited);
   return Buffer.from(mark + edited + (needsLineEnd ? usualLineEnd : '') + added, 'latin1');
 }
 
 /** With the first kind of quotes in which the value reads back. */
-function formatAssignment(name: string, value: string): string {
+function formatAssignment(name: string, value: string, comment = ''): string {
   const mayBeBare = /^[\w.:/,@-]+$/.test(value);
-  for (const quote of mayBeBare ? [''] : ["'", '"', '`']) {
-    const line = `${name}=${quote}${value}${quote}`;
+  for (const quote of mayBeBare ? ['', ...QUOTES] : QUOTES) {
+    const line = `${name}=${quote}${value}${quote}${comment}`;
     const { values, problems } = parseSettingsFile(Buffer.from(line));
     if (values[name] === value && problems.length === 0) return line;
   }

@@ -280,6 +280,16 @@ test.each([
     expect(editSettingsFile(saved(before), new Map([['ANKA_API_KEY_ID', 'b']]))).toEqual(saved(after));
 });
 
+test('an edit quotes a value that its comment would make ambiguous', () => {
+  const edited = editSettingsFile(Buffer.from('ANKA_ROOT_TOKEN="a" #old'), new Map([['ANKA_ROOT_TOKEN', 'b']]));
+  expect(edited.toString()).toBe("ANKA_ROOT_TOKEN='b' #old");
+});
+
+test('a removed setting leaves only its comment', () => {
+  const before = Buffer.from('NO_PROXY="a\r\nb"\r\nno_proxy=c # why\r\nTZ=UTC\r\nNO_PROXY=d');
+  expect(editSettingsFile(before, new Map([['NO_PROXY', undefined]])).toString()).toBe('# why\r\nTZ=UTC\r\n');
+});
+
 test('a million empty lines are no trouble', () => {
   const bytes = Buffer.from(`NO_PROXY=a${'\n'.repeat(1e6)}# the end`);
   expect(parseSettingsFile(bytes)).toEqual({ values: { NO_PROXY: 'a' }, problems: [] });
