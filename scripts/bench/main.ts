@@ -173,6 +173,8 @@ async function measureParallelPeak(origin: URL, { file }: Payload, count: number
   const bytes = count > 1 ? GiB / 8 : GiB;
   const limited = { url: `${proxy.url}/${count > 1 ? 'slow' : 'limited'}` };
   await Promise.all(Array.from({ length: count }, () => transfer(limited, SHAPES.pull, { file, bytes })));
+  // The client has its last byte before the memory has gone back to the system.
+  await sleep(SECOND);
   const afterwards = memoryOf(proxy.child.pid, 'VmRSS').toFixed(0);
   results.peaks[`${workload} (${afterwards} afterwards)`] = memoryOf(proxy.child.pid, 'VmHWM');
   await endProcess(proxy.child);
