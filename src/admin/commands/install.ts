@@ -89,7 +89,7 @@ async function requestOf({ layout, hasLaunchd }: State, flags: Flags, reporter: 
   const choosesSession = flags.user && flags.start && hasLaunchd;
   return {
     mode: flags.start ? 'install' : 'install, no start',
-    sources: entryAt(layout.settings) ? withoutShell(sources, reporter) : withShellForTheRest(sources),
+    sources: entryAt(layout.settings) ? withoutShell(sources, reporter) : withShellForTheRest(sources, reporter),
     strayNames,
     isStrict: flags.strict,
     makesLinks: flags.links,
@@ -110,15 +110,20 @@ function withoutShell(sources: Sources, reporter: Reporter): Sources {
 }
 
 /** A first installation takes from the shell what `--config` leaves open, but never the root token that `enroll` needed. */
-function withShellForTheRest(sources: Sources): Sources {
-  const { file, env } = sources;
+function withShellForTheRest(sources: Sources, reporter: Reporter): Sources {
+  const { file, env, flags } = sources;
   const { values, settingsFile } = new SettingsReader({ file, env: {} });
   const statedKeys = KEY_PREFIXES.map(keySources).filter((alternatives) => alternatives.some((name) => values[name]));
   const closed = ['ANKA_ROOT_TOKEN', ...Object.keys(values), ...statedKeys.flat()];
-  const open = Object.entries(env).filter(([name]) => !closed.includes(settingNamed(name) ?? name));
+  const open = Object.fromEntries(Object.entries(env).filter(([name]) => !closed.includes(settingNamed(name) ?? name)));
+  const hasCredential = NAMES.some(
+    (name) => definitionOf(name).isCredential && (flags?.[name] || values[name] || open[name]),
+  );
+  if (env.ANKA_ROOT_TOKEN && !hasCredential)
+    reporter.warn('ANKA_ROOT_TOKEN is not taken from the shell; use it to make a key with `anka-auth-proxy enroll`');
   // A pipe, as from `<(command)`, can be read only once.
   const inMemory = file && settingsFile ? new Map([[file, settingsFile]]) : undefined;
-  return { ...sources, env: Object.fromEntries(open), inMemory };
+  return { ...sources, env: open, inMemory };
 }
 
 async function connect({ layout, settings }: Plan, { reporter, dryRun }: Options): Promise<Problem | undefined> {

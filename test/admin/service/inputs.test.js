@@ -55,7 +55,10 @@ describe('the shell', () => {
     const { registry, ports, install, run, settings, HOME } = await prepare();
     const flags = ['--registry', registry.url];
     const refused = await install(flags, { ...ports.env, ...WITH_TOKEN });
-    expect(refused).toMatchObject({ code: 78, stderr: expect.stringContaining('ANKA_API_KEY_FILE is not set') });
+    expect(refused).toMatchObject({
+      code: 78,
+      stderr: expect.stringMatching(/not taken from the shell.*KEY_FILE is not set/s),
+    });
     expect(readdirSync(HOME)).toEqual([]);
     expect(registry.requests).toEqual([]);
     for (const source of [

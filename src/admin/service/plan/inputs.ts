@@ -119,8 +119,7 @@ function withoutLines(names: string[], installed: SettingsReader, layout: Layout
   const bytes = editSettingsFile(settingsFile.bytes, new Map(names.map((name) => [name, undefined])));
   const inMemory = new Map([[layout.settings, { ...settingsFile, bytes }]]);
   if (new SettingsReader({ env: {}, file: layout.settings, inMemory }).errors.length === 0) return inMemory;
-  const remedy =
-    'edit that file, or give `install --set` or `config set` one NAME=value for each such name (NAME= removes its lines)';
+  const remedy = `edit ${layout.settings}, or mend each name with \`install --set\` or \`config set\`: NAME=value replaces its lines, and NAME= removes them`;
   throw new SettingsError([...errors, new Problem('invalid', 'nothing was changed', remedy)], cautions);
 }
 
