@@ -77,7 +77,7 @@ describe('config', () => {
     const { registry, run, layout, launchd } = await installed();
     const before = snapshot(layout);
     for (const [assignment, code, cause] of [
-      ['ANKA_REGISTRY_ACCESS=pull', 64, /did you mean ANKA_PROXY_REGISTRY_ACCESS/],
+      ['ANKA_REGISTRY_ACCESS=pull', 78, /did you mean ANKA_PROXY_REGISTRY_ACCESS/],
       ['NODE_OPTIONS=--inspect', 64, /not a setting/],
       ['pull', 64, /NAME=value/],
       ['ANKA_PROXY_REGISTRY_ACCESS=all', 78, /ANKA_PROXY_REGISTRY_ACCESS/],

@@ -101,21 +101,24 @@ describe('install --user', () => {
     expect(stdout + stderr).not.toContain('hunter2');
   });
 
-  test('a misspelt name is a warning, is refused by --strict, and goes when the file is corrected', async () => {
+  test("a misspelt name is refused, and another program's only by --strict, and goes when the file is corrected", async () => {
     const { registry, ports, install, run, settings, list } = await prepare();
     const right = formatSettingsFile({ ...KEY_ENV, ...ports.env, ANKA_PROXY_REGISTRY_URL: registry.url });
-    const misspelt = ['--config', tempFile(`${right}ANKA_PROXY_REGISTRY_ACESS=pull\n`), '--json'];
+    const withLine = (line) => ['--config', tempFile(`${right}${line}\n`), '--json'];
     const advice = expect.stringContaining('did you mean ANKA_PROXY_REGISTRY_ACCESS');
-    expect(await install([...misspelt, '--strict'])).toMatchObject({ code: 78, stdout: advice, stderr: advice });
-    expect(JSON.parse((await install(misspelt)).stdout)).toMatchObject({ ready: true, warnings: [advice] });
-    for (const assignment of ['ANKA_PROXY_LOG_LEVEL=warn', 'ANKA_PROXY_LOG_LEVL=warn'])
-      expect((await run(['config', 'set', assignment, '--strict'])).code).toBe(78);
+    const misspelt = await install(withLine('ANKA_PROXY_REGISTRY_ACESS=pull'));
+    expect(misspelt).toMatchObject({ code: 78, stdout: advice, stderr: advice });
+
+    const warning = expect.stringContaining('TZ is not a setting');
+    expect(await install([...withLine('TZ=UTC'), '--strict'])).toMatchObject({ code: 78, stderr: warning });
+    expect(JSON.parse((await install(withLine('TZ=UTC'))).stdout)).toMatchObject({ ready: true, warnings: [warning] });
+    expect((await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn', '--strict'])).code).toBe(78);
     expect((await run(['config', 'set', 'ANKA_PROXY_LOG_LEVEL=warn'])).code).toBe(0);
-    expect(settings()).toContain('ACESS');
+    expect(settings()).toContain('TZ=');
 
     const corrected = ['--config', tempFile(`${right}ANKA_PROXY_REGISTRY_ACCESS=pull\n`), '--strict'];
     expect((await install(corrected)).stdout).toContain('loses the lines that name no setting');
-    expect(settings()).not.toContain('ACESS');
+    expect(settings()).not.toContain('TZ=');
     expect(await list('PUT')).toBe(403);
   });
 

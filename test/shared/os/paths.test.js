@@ -2,7 +2,7 @@ import { chmodSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { entryAt } from '../../../src/shared/os/files.ts';
-import { canChange } from '../../../src/shared/os/reach.ts';
+import { canChange } from '../../../src/shared/os/writable.ts';
 import { tempFolder } from '../../support/world.js';
 
 const STRANGER = { uid: 54_321, gids: [] };
