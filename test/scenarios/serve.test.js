@@ -1,9 +1,10 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { answer, reset } from '../../scripts/lib/faults.ts';
 import { TESTED_VERSIONS, warningAboutNode } from '../../src/daemon/node-versions.ts';
 import { MiB } from '../../src/shared/limits.ts';
-import { cli, fixedPorts, limiting, preloading, serve, serveRegistry } from '../support/command.js';
+import { BIN, cli, fixedPorts, limiting, preloading, serve, serveRegistry } from '../support/command.js';
 import { gate, listenRaw, noise, open, push, raw, send, sha256, statusOf } from '../support/http.js';
 import {
   forwardedTo,
@@ -78,6 +79,11 @@ describe('starting', () => {
     const modules = files.flatMap((file) => readFileSync(file, 'utf8').match(/^\/\/ (src|node_modules)\/.*/gm) ?? []);
     expect(modules).toContain('// src/daemon/sidecar.ts');
     expect(modules.filter((path) => /sandbox|launchd|doctor|node-forge|plist|pretty/.test(path))).toEqual([]);
+  });
+
+  test("the daemon's code is all Latin-1, so V8 keeps it in one byte a character", () => {
+    const code = readFileSync(join(dirname(BIN), 'serve.js'), 'utf8');
+    expect(code.match(/[\u0100-\uffff]/g)).toBeNull();
   });
 });
 
