@@ -1,7 +1,8 @@
 // What the log and health show of this node's own traffic. No request is sent to find that out.
 import { describeFailure, type Health, type RecentFailure } from '../../shared/contracts/health.ts';
-import { describeRequest, LEVELS, type Level, type LogLine } from '../../shared/contracts/log-lines.ts';
+import { describeRequest, type LogLine } from '../../shared/contracts/log-lines.ts';
 import { MINUTE, SECOND } from '../../shared/limits.ts';
+import { LEVELS, type Level } from '../../shared/log-levels.ts';
 import { isLoopback, unmapped } from '../../shared/net/addresses.ts';
 import { Problem } from '../../shared/problem.ts';
 import { type Finding, findingOf } from '../checks/findings.ts';

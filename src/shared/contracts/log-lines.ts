@@ -1,9 +1,9 @@
 // What the daemon writes to its log, and the commands read from it.
 import { MiB } from '../limits.ts';
+import { LEVELS, type Level } from '../log-levels.ts';
 import { isObject, parseObject } from '../net/envelope.ts';
 
-export const LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal'] as const;
-export type Level = (typeof LEVELS)[number];
+export { LEVELS };
 
 export const ROTATION = { bytes: 10 * MiB, oldFiles: 4 };
 
