@@ -1,5 +1,5 @@
 import { unescape as percentDecode } from 'node:querystring';
-import { LEVELS } from '../contracts/log-lines.ts';
+import { LEVELS } from '../log-levels.ts';
 import { HIDDEN } from '../secrets.ts';
 import * as parsers from './values.ts';
 
