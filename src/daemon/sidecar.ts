@@ -35,7 +35,7 @@ export interface Dependencies {
 /** The whole proxy: builds its parts from the settings, and starts, reloads and stops them. */
 export class Sidecar {
   readonly router: Router;
-  readonly #dependencies: Dependencies & Required<Omit<Dependencies, 'installation'>>;
+  readonly #dependencies: Dependencies & { clock: Clock };
   readonly #recorder: Recorder;
   readonly #gate: Gate;
   readonly #upstreams: Upstreams;
@@ -47,14 +47,14 @@ export class Sidecar {
   #reloadErrors: Partial<Record<ReloadOf, string>> = {};
 
   constructor(settings: Settings, dependencies: Dependencies) {
-    const defaults = { clock: createClock(), random: Math.random };
-    this.#dependencies = { ...defaults, droppedLogLines: () => 0, moveLog: () => {}, ...dependencies };
-    const { log, clock } = this.#dependencies;
+    const { log, clock = createClock(), random = Math.random } = dependencies;
+    this.#dependencies = { ...dependencies, clock };
     this.#settings = settings;
     this.#recorder = new Recorder(log, clock, () => this.#upstreams.all.some(({ health }) => health === 'down'));
     this.router = new Router(clock, this.#recorder);
     this.#upstreams = new Upstreams({
-      ...this.#dependencies,
+      clock,
+      random,
       onNew: (upstream) => this.#recorder.watch(upstream),
       onKeyCommandFailure: (failure) => this.#recorder.repeats.warn({}, failure.message),
     });
@@ -89,11 +89,12 @@ export class Sidecar {
     try {
       const next = await load();
       const changed = NAMES.filter((name) => next.values[name] !== this.#settings.values[name]);
-      moveLog(next.logFile);
+      moveLog?.(next.logFile);
       await this.#apply(next).catch((error: unknown) => {
-        moveLog(this.#settings.logFile);
+        moveLog?.(this.#settings.logFile);
         throw error;
       });
+      this.#recorder.reloaded();
       // A good key does not mend a settings file that has failed to load.
       this.#reloadErrors = what === 'settings' ? {} : { settings: this.#reloadErrors.settings };
       // The line is written under whichever of the two levels shows it.
@@ -167,7 +168,7 @@ export class Sidecar {
 
   async metrics(): Promise<{ type: string; text: string }> {
     const { metrics, running } = this.#recorder;
-    const text = await metrics.render(this.health(), running, this.#dependencies.droppedLogLines());
+    const text = await metrics.render(this.health(), running, this.#dependencies.droppedLogLines?.() ?? 0);
     return { type: metrics.contentType, text };
   }
 

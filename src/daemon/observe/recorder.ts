@@ -35,7 +35,7 @@ export class Recorder implements Observer {
   readonly failures: RecentFailures;
   readonly #log: Logger;
   readonly #isInOutage: () => boolean;
-  readonly #expiryCheckedAt = new WeakMap<Login, number>();
+  #expiryCheckedAt = new WeakMap<Login, number>();
 
   constructor(log: Logger, clock: Clock, isInOutage: () => boolean) {
     this.#log = log;
@@ -112,6 +112,11 @@ export class Recorder implements Observer {
       const message = 'sessions end sooner than ANKA_API_KEYS_SESSION_TTL says; renewing more often';
       this.repeats.warn({ ...where, lifetime: formatDuration(ms) }, message);
     });
+  }
+
+  /** An operator may have extended a key on the server, so the next renewal after a reload asks again. */
+  reloaded(): void {
+    this.#expiryCheckedAt = new WeakMap();
   }
 
   async #warnOfExpiry(session: Session, where: object): Promise<void> {

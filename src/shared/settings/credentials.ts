@@ -33,7 +33,7 @@ function prefixesOf(service: Service): KeyPrefix[] {
  * Equal for two logins with the same credential, certificates and proxies, wherever their files lie. It may hold a secret.
  * The digests that a node has stored are made from this text, so its form has to stay.
  */
-export async function identifyLogin(service: Service, credential: Credential, reader: SettingsReader): Promise<string> {
+export function identifyLogin(service: Service, credential: Credential, reader: SettingsReader): string {
   const { values, files } = reader;
   const route = NETWORK_SETTINGS.flatMap((name) => {
     const value = definitionOf(name).isPath ? files[name]?.bytes.toString('base64') : values[name];
