@@ -82,7 +82,7 @@ export async function loadSettings(sources: Sources) {
 
   const services: ServiceSettings[] = [];
   for (const login of logins)
-    services.push({ ...login, loginIdentity: await identifyLogin(login.service, login.credential, reader) });
+    services.push({ ...login, loginIdentity: identifyLogin(login.service, login.credential, reader) });
   return Object.freeze({ ...settings, services });
 }
 
