@@ -15,8 +15,8 @@ const NEW_HANDSHAKE_MS = 2 * SECOND;
 /** After a refusal, it waits this long for new credentials that are being fetched or tried. */
 const NEW_CREDENTIALS_MS = 10 * SECOND;
 
-/** The failures that another key may cure. An outage is not among them. */
-const KEY_REFUSALS: FailureCode[] = ['unknown-id', 'wrong-key', 'shake-refused', 'credential-refused'];
+/** The failures that another key may cure. An outage is not among them. Anka may refuse an id in the words of `no-tap`. */
+const KEY_REFUSALS: FailureCode[] = ['unknown-id', 'wrong-key', 'shake-refused', 'credential-refused', 'no-tap'];
 
 export interface Session extends Authorization {
   login: Login;

@@ -225,10 +225,15 @@ describe('a node that follows a store', () => {
     expect(store.runs()).toBe(3);
   });
 
+  function refuseWithoutReason(registry) {
+    registry.inject(/./, answer(401, JSON.stringify({ status: 'FAIL', message: 'Authentication Required' })));
+  }
+
   test.each([
     ['an outage', (registry) => registry.stop(), 1],
     ["a gateway's page", (registry) => registry.inject(/./, answer(404, '<html>')), 1],
     ['a refusal of every key', (registry) => registry.auth.keys.clear(), 2],
+    ['a refusal that gives no reason', refuseWithoutReason, 2],
   ])('does not turn on the store in %s', async (_, breakIt, runs) => {
     const { registry, store, proxy } = await setUp();
     await breakIt(registry);
