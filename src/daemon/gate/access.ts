@@ -17,7 +17,7 @@ import type { Access, Grant } from '../../shared/settings/values.ts';
 import { shellWord } from '../../shared/text.ts';
 import type { Caller } from './callers.ts';
 
-/** The rules of one listener. The queue has no levels, so every request there needs only the lowest. */
+/** The rules of one listener. */
 export class AccessRules {
   readonly #listener: GuardedListener;
   readonly #settings: Settings;
@@ -42,36 +42,37 @@ export class AccessRules {
   judge(caller: Caller, method: string, needed: Access): Failure | undefined {
     const { registryAccess, otherMachinesAccess } = this.#settings;
     const limit = caller.kind === 'machine' ? otherMachinesAccess : registryAccess;
-    if (!allows(limit, needed)) {
-      const problem = `${method} is not allowed to ${describe(caller)}, because ${limit} access is the limit`;
-      const scope = caller.kind === 'machine' ? 'for other machines' : 'for everyone';
-      return new Failure('access-limit', `${problem} ${scope}`, this.#howToSet(`ANKA_PROXY_REGISTRY_ACCESS=${needed}`));
-    }
-    if (caller.kind === 'machine') return undefined;
+    const refused = `${method} is not allowed to ${describe(caller)}`;
+    const access = caller.kind === 'account' ? accessOf(caller, this.#grants) : this.#commonAccess;
+    const forAccount =
+      caller.kind === 'account' && !allows(access, needed)
+        ? [assignmentToAllow(this.#listener, this.#grants, caller, needed)]
+        : [];
 
+    if (!allows(limit, needed)) {
+      const remedy = this.#howToSet([`ANKA_PROXY_REGISTRY_ACCESS=${needed}`, ...forAccount]);
+      const warning = allows(needed, registryAccess) ? '' : ", which also keeps this Mac's accounts from deleting";
+      return new Failure('access-limit', `${refused}, because ${limit} access is the limit`, remedy + warning);
+    }
+    if (caller.kind === 'machine' || allows(access, needed)) return undefined;
     if (caller.kind === 'unknown') {
-      if (allows(this.#commonAccess, needed)) return undefined;
       const problem = `the caller's account cannot be found (${caller.why}), and ${ACCOUNTS_SETTING[this.#listener]} needs it`;
       return new Failure('account-unknown', problem, 'try again, or see `anka-auth-proxy doctor`');
     }
-
-    const access = accessOf(caller, this.#grants);
-    if (allows(access, needed)) return undefined;
     const problem = access
-      ? `${method} is not allowed to ${describe(caller)}, which has ${access} access`
+      ? `${refused}, which has ${access} access`
       : `${describe(caller)} is not allowed to use the ${this.#listener}`;
-    const assignment = assignmentToAllow(this.#listener, this.#grants, caller, needed);
-    return new Failure('account-not-allowed', problem, this.#howToSet(assignment));
+    return new Failure('account-not-allowed', problem, this.#howToSet(forAccount));
   }
 
-  #howToSet(assignment: string): string {
-    const word = shellWord(assignment);
+  #howToSet(assignments: string[]): string {
+    const words = assignments.map(shellWord);
     const { settingsPath } = this.#settings;
     const layout = settingsPath && layoutAround(settingsPath);
     if (!layout)
-      return `to allow it, start \`serve\` with \`--set ${word}\`, or use \`config set\` once it is installed`;
+      return `to allow it, start \`serve\` with \`--set ${words.join(' --set ')}\`, or use \`config set\` once it is installed`;
     const command = layout.kind === 'daemon' ? 'sudo anka-auth-proxy config set' : 'anka-auth-proxy config set --user';
-    return `to allow it, run \`${command} ${word}\``;
+    return `to allow it, run \`${command} ${words.join(' ')}\``;
   }
 }
 

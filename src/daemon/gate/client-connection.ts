@@ -59,11 +59,12 @@ export class ClientConnection {
     });
   }
 
-  /** A caller that was found is remembered. One that was not is looked for again at its next request. */
   async identify(): Promise<Caller> {
-    if (!this.#caller || this.#caller.kind === 'unknown')
-      this.#caller = await this.#options.callers.identify(this.socket);
-    return this.#caller;
+    const caller = this.#caller ?? (await this.#options.callers.identify(this.socket));
+    // Every account is in some group. A caller without one may have met a directory service that was down.
+    const isSettled = caller.kind === 'machine' || (caller.kind === 'account' && caller.groups.length > 0);
+    if (isSettled) this.#caller = caller;
+    return caller;
   }
 
   /** Reads and drops a request's body. */
@@ -74,6 +75,12 @@ export class ClientConnection {
   refuse(response: ServerResponse, failure: Failure): void {
     this.discard(response.req);
     replyWithFailure(response, failure);
+  }
+
+  /** A request that has begun may have reached a server, so it gets its answer first. */
+  turnAway(failure: Failure): void {
+    if (this.#current) this.#current.response.once('close', () => this.hangUp(failure));
+    else this.hangUp(failure);
   }
 
   /** Ends the connection, and with it any request that it carries. */

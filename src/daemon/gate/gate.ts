@@ -5,7 +5,7 @@ import { type Admitted, Exchange, type ForwardingListener, pathOf } from '../bod
 import type { Permit } from '../forward/request.ts';
 import { AccessRules } from './access.ts';
 import { type Admission, createAdmission } from './admission.ts';
-import { Callers } from './callers.ts';
+import { type Caller, Callers } from './callers.ts';
 import { type Drain, SHUTTING_DOWN } from './drain.ts';
 import type { Incoming, Outcome, Refusal } from './listener.ts';
 import { accessNeededFor, judgeQueueRoute, judgeRegistryRoute, withOneSlash } from './policy.ts';
@@ -34,7 +34,7 @@ const NO_PRIMARY = new Failure(
   'set ANKA_PROXY_PUSH_URL to the primary, or to all of them if they share their storage',
 );
 
-/** Every request comes in here, and is refused or passed on. It is judged by its origin, its route, and then its caller. */
+/** Every request comes in here, and is refused or passed on. It is judged by its address and headers, its route, and its caller. */
 export class Gate {
   readonly ports: Ports;
   /** Set when the proxy begins to shut down. */
@@ -88,7 +88,8 @@ export class Gate {
     return admitted.then((refusal) => refusal ?? this.#judge(listener, incoming));
   }
 
-  #judge(listener: ForwardingListener, incoming: Incoming): Outcome {
+  /** If the caller matters, this looks it up and starts again, as a reload may have come meanwhile. */
+  #judge(listener: ForwardingListener, incoming: Incoming, caller?: Caller): Outcome {
     const lane = this.#lanes[listener];
     // A listener that a reload has turned off may still have connections.
     if (!lane) return SHUTTING_DOWN;
@@ -99,17 +100,17 @@ export class Gate {
     const verdict = isQueue
       ? judgeQueueRoute(method, path, lane.settings.queueExtras)
       : judgeRegistryRoute(method, path);
+    // The queue has no levels, so whoever is listed for it may do everything there.
     const needed = isQueue ? 'pull' : accessNeededFor(method, path);
     const isOpenToAll = lane.rules.isOpenToAll(needed, incoming.client.socket.remoteAddress);
     if (isOpenToAll && !(verdict instanceof Failure)) return pass(lane, incoming, verdict);
 
     // A request for a closed route is looked up too, so that the log can say who sent it.
-    return incoming.client.identify().then((caller) => {
-      if (caller.kind === 'account') incoming.account = caller.name;
-      if (verdict instanceof Failure) return verdict;
-      if (incoming.client.hasLeft) return this.#abandon(lane, incoming);
-      return lane.rules.judge(caller, method, needed) ?? pass(lane, incoming, verdict);
-    });
+    if (!caller) return incoming.client.identify().then((caller) => this.#judge(listener, incoming, caller));
+    if (caller.kind === 'account') incoming.account = caller.name;
+    if (verdict instanceof Failure) return verdict;
+    if (incoming.client.hasLeft) return this.#abandon(lane, incoming);
+    return lane.rules.judge(caller, method, needed) ?? pass(lane, incoming, verdict);
   }
 
   #abandon(lane: Lane, incoming: Incoming): undefined {

@@ -153,9 +153,12 @@ export class Listener {
     const { socket } = place;
     const client = this.#clients.get(place);
     this.#options.onRefusal({ failure, client: socket.remoteAddress });
-    if (client) client.hangUp(failure);
-    else closeWithFailure(socket, failure);
+    if (client) client.turnAway(failure);
+    else this.#closeUnread(socket, failure);
+  }
 
+  #closeUnread(socket: Socket, failure: Failure): void {
+    closeWithFailure(socket, failure);
     const lingerMs = this.#lingering < LINGERING_CONNECTIONS ? HANG_UP_LINGER_MS : 0;
     this.#lingering++;
     setTimeout(() => {

@@ -22,10 +22,13 @@ const AMBIGUITIES: [pattern: RegExp, what: string][] = [
 const PLAIN = /^(\/[\w-][\w.-]*)+$/;
 
 const MAX_READINGS = 32;
+/** For a path that is not plain. Normalizing takes time by the square of the length. */
+const MAX_LENGTH = 1024;
 
 /** Every way in which a server might read the path, in lower case, or what makes it too ambiguous to judge. */
 export function readingsOf(path: string): { readings: string[] } | { ambiguity: string } {
   if (PLAIN.test(path)) return { readings: [path.toLowerCase()] };
+  if (path.length > MAX_LENGTH) return { ambiguity: `unusual characters and a length over ${MAX_LENGTH}` };
   if (path.includes('#') || !isWellEncoded(path)) return { ambiguity: 'a malformed encoding' };
   const all = new Set([path]);
   // A Set's iterator also visits what is added on the way.

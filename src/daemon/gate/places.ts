@@ -73,7 +73,7 @@ export class Places {
     const party = this.#parties.get(name) ?? new Party(name, isTrusted);
     const refusal = this.#whyFull(party);
     if (refusal) {
-      // It stays among the unidentified until it has closed. So most of a flood waits unread, which costs the least.
+      // It keeps its place among the unidentified until it closes. So the rest of a flood waits unread, which costs less.
       this.#options.turnAway(place, refusal);
     } else {
       this.#parties.set(name, party);

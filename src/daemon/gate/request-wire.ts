@@ -12,8 +12,7 @@ import type { TimeShare } from './time-share.ts';
 /** Parsing this much takes milliseconds, if it is made of the smallest chunks. */
 const MOST_PARSED_AT_ONCE = 16 * KiB;
 
-const LINE_FEED = 0x0a;
-const BLANK_LINE = Buffer.from('\n\r\n');
+const BLANK_LINE = '\n\r\n';
 
 export interface RequestWireOptions {
   /** The share that reading and writing are charged to. It changes when the caller has been looked up. */
@@ -27,13 +26,15 @@ export interface RequestWireOptions {
  */
 export class RequestWire extends Wire {
   readonly #options: RequestWireOptions;
-  /** What has been read from the socket, and may not be passed on yet. */
-  readonly #held: Buffer[] = [];
+  /** What has come from the socket, and may not be passed on yet. */
+  readonly #unread: Buffer[] = [];
   #state: 'reading head' | 'serving' | 'answered' | 'stopped' = 'reading head';
   #headBytes = 0;
   #headTimer?: NodeJS.Timeout;
   /** What is still to come of a body of stated length. */
   #bodyBytesLeft = 0;
+  /** The last two bytes that were passed on. A blank line may have begun in them. */
+  #tail = '';
 
   constructor(socket: Socket, options: RequestWireOptions) {
     super((onread) => readIntoOwnBuffers(socket, onread));
@@ -71,37 +72,37 @@ export class RequestWire extends Wire {
   }
 
   override resumeIfWanted(): void {
-    if (this.#held.length > 0 && this.#canPassOn()) this.#options.time().wait(this.#passHeldOn);
+    if (this.#unread.length > 0 && this.#canPassOn()) this.#options.time().wait(this.#passUnreadOn);
     super.resumeIfWanted();
   }
 
   protected override take(chunk: Buffer): void {
-    const rest = this.#held.length > 0 ? chunk : this.#passOn(chunk);
+    const rest = this.#unread.length > 0 ? chunk : this.#passOn(chunk);
     if (rest.length === 0) return;
-    this.#held.push(Buffer.from(rest));
+    this.#unread.push(Buffer.from(rest));
     this.resumeIfWanted();
   }
 
   protected override wantsMore(): boolean {
     // While a request waits for its answer, one more read shows whether its client has gone.
-    if (this.#held.length > 0) return this.#held.length === 1 && this.#isWaitingForAnswer;
+    if (this.#unread.length > 0) return this.#unread.length === 1 && this.#isWaitingForAnswer;
     const time = this.#options.time();
     if (this.#bodyBytesLeft <= 0 || !time.isSpent) return super.wantsMore();
     time.wait(this.resume);
     return false;
   }
 
-  /** A large read stops at the end of the body, because what follows that would have to be held. */
+  /** A large read stops at the end of the body, because what follows that would have to wait here. */
   protected override readSize(): number {
     const bytes = super.readSize();
     return this.#bodyBytesLeft > 0 ? Math.min(bytes, Math.max(this.#bodyBytesLeft, SMALL_READ_BYTES)) : bytes;
   }
 
-  readonly #passHeldOn = (): void => {
-    const [first] = this.#held;
+  readonly #passUnreadOn = (): void => {
+    const [first] = this.#unread;
     const rest = first && this.#passOn(first);
-    if (rest?.length) this.#held[0] = rest;
-    else this.#held.shift();
+    if (rest?.length) this.#unread[0] = rest;
+    else this.#unread.shift();
     this.resumeIfWanted();
   };
 
@@ -128,7 +129,7 @@ export class RequestWire extends Wire {
   }
 
   #passBodyOn(bytes: Buffer): number {
-    const length = this.#bodyBytesLeft > 0 ? Math.min(bytes.length, this.#bodyBytesLeft) : lengthToBlankLine(bytes);
+    const length = this.#bodyBytesLeft > 0 ? Math.min(bytes.length, this.#bodyBytesLeft) : this.#cutAtBlankLine(bytes);
     this.#bodyBytesLeft -= length;
     super.take(bytes.subarray(0, length));
     return length;
@@ -136,12 +137,23 @@ export class RequestWire extends Wire {
 
   /** Node counts only the names and values of a head against its limit. This counts every byte. */
   #passHeadOn(bytes: Buffer): number {
-    const length = lengthToBlankLine(bytes);
+    const length = this.#cutAtBlankLine(bytes);
     this.#state = 'reading head';
     this.#headBytes += length;
     if (this.#headBytes > LIMITS.headerBytes) this.#options.onBadHead(headTooLarge());
     else super.take(bytes.subarray(0, length));
-    if (this.#state === 'reading head') this.#startHeadTimer();
+    // Some clients send a stray line break after a request.
+    if (this.#state === 'reading head' && this.#headBytes > '\r\n'.length) this.#startHeadTimer();
+    return length;
+  }
+
+  /** Gives the length of the next piece. A head ends with a blank line, and so does a chunked body. */
+  #cutAtBlankLine(bytes: Buffer): number {
+    const piece = bytes.subarray(0, MOST_PARSED_AT_ONCE);
+    const acrossSeam = (this.#tail + piece.toString('latin1', 0, 2)).indexOf(BLANK_LINE);
+    const start = acrossSeam >= 0 ? acrossSeam - this.#tail.length : piece.indexOf(BLANK_LINE);
+    const length = acrossSeam >= 0 || start >= 0 ? start + BLANK_LINE.length : piece.length;
+    this.#tail = (this.#tail + piece.toString('latin1', Math.max(length - 2, 0), length)).slice(-2);
     return length;
   }
 
@@ -161,14 +173,4 @@ export class RequestWire extends Wire {
 export function headTooLarge(): Failure {
   const problem = `the headers are larger than ${formatBytes(LIMITS.headerBytes)} or ${LIMITS.headerLines} lines`;
   return new Failure('headers-too-large', problem);
-}
-
-/** A head ends with a blank line, and so does a chunked body. So no request can end before the first one. */
-function lengthToBlankLine(bytes: Buffer): number {
-  // The blank line may have begun in the previous chunk.
-  if (bytes[0] === LINE_FEED) return 1;
-  if (bytes[1] === LINE_FEED) return 2;
-  const piece = bytes.subarray(0, MOST_PARSED_AT_ONCE);
-  const start = piece.indexOf(BLANK_LINE);
-  return start < 0 ? piece.length : start + BLANK_LINE.length;
 }

@@ -1,6 +1,6 @@
 /** What one party may use of each turn of the event loop. */
 const SLICE_MS = 2;
-/** A port accepts one connection in each turn. So while connections arrive, turns are kept short to reach the last of them. */
+/** A port accepts one connection in each turn. So while connections arrive, short turns empty its backlog sooner. */
 const SHORT_SLICE_MS = 0.01;
 /** The most of an overrun that is made up for. A longer one was probably a pause of the whole process. */
 const MOST_DEBT_MS = 20;

@@ -18,8 +18,12 @@ export const parseId = (text = ''): number => Number(BigInt.asUintN(32, BigInt(t
 /** By name or by uid. `id` also knows the accounts of a directory service, and prints the same on macOS and Linux. */
 export async function findAccount(nameOrUid: string): Promise<Account | undefined> {
   const { status, output } = await runTool('id', ['--', nameOrUid]);
+  return status === 0 ? parseAccount(output) : undefined;
+}
+
+function parseAccount(output: string): Account | undefined {
   const [, uid, name, gid, list = ''] = /^uid=(-?\d+)\((.*?)\) gid=(-?\d+).*?(?: groups=(.*))?$/m.exec(output) ?? [];
-  if (status !== 0 || !name) return undefined;
+  if (!name) return undefined;
   const groups = [...list.matchAll(/(?:^|,)(-?\d+)(?:\((.*?)\)(?=,-?\d|$| \w+=))?/g)];
   return {
     name,
@@ -30,9 +34,14 @@ export async function findAccount(nameOrUid: string): Promise<Account | undefine
   };
 }
 
-/** A process can run under a uid that has no account. Its name is then that number. */
+/** A process can run under a uid that has no account, and is then known by that number. Rejects if `id` cannot tell. */
 export async function identityOf(uid: number): Promise<Identity> {
-  return (await findAccount(String(uid))) ?? { name: String(uid), uid, groups: [] };
+  const { output, errors } = await runTool('id', ['--', String(uid)]);
+  const account = parseAccount(output);
+  if (account) return account;
+  if (uid === 0) return { name: 'root', uid, groups: [] };
+  if (!errors.includes('no such user')) throw new Error(`\`id\` did not describe uid ${uid}`);
+  return { name: String(uid), uid, groups: [] };
 }
 
 export function ownAccount(): Omit<Identity, 'groups'> {

@@ -1,4 +1,5 @@
 // Who may do what. Several real accounts are in isolated/accounts.test.js.
+
 import { once } from 'node:events';
 import http from 'node:http';
 import { userInfo } from 'node:os';
@@ -6,8 +7,11 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { answer } from '../../../scripts/lib/faults.ts';
 import { Callers } from '../../../src/daemon/gate/callers.ts';
 import { SocketOwners } from '../../../src/shared/access/socket-owners.ts';
+import { runTool } from '../../../src/shared/os/tools.ts';
 import { connectRaw, push, send, statusOf } from '../../support/http.js';
 import { forwardedTo, startController, startPair, startTwo, until } from '../../support/world.js';
+
+vi.mock('../../../src/shared/os/tools.ts', { spy: true });
 
 const me = userInfo().username;
 
@@ -102,7 +106,50 @@ test.each([
   expect(await methodsThatPass(pair)).toBe(after);
 });
 
+test('one command raises both the ceiling and the account, and another machine is told what its setting costs', async () => {
+  const caller = callAs('guest');
+  const pair = await startPair({ ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
+  const refusal = async () => (await send(`${pair.url}/odd`, { method: 'PUT', agent: false })).json.message;
+  const settings = [...(await refusal()).matchAll(/--set '?(\w+)=([^'` ]+)/g)].map((match) => match.slice(1));
+  await pair.proxy.reload(Object.fromEntries(settings));
+  expect(await methodsThatPass(pair)).toBe('GET PUT');
+
+  caller.mockResolvedValue(CALLERS.machine);
+  await pair.proxy.reload({ ANKA_PROXY_REGISTRY_ACCESS: undefined, ANKA_PROXY_REGISTRY_ACCOUNTS: 'root' });
+  expect(await refusal()).toMatch(/ACCESS=push.*keeps this Mac's accounts from deleting/);
+});
+
+test('a long path of unusual characters is refused before it is read in every way', async () => {
+  const { url } = await startPair();
+  expect(await send(`${url}/a${'%CD%84'.repeat(2000)}`)).toMatchObject({
+    status: 403,
+    text: expect.stringContaining('over 1024'),
+  });
+  expect(await statusOf(`${url}/${'a'.repeat(2000)}`)).toBe(404);
+});
+
 describe('the look-up', () => {
+  test.each([
+    [0, 'down', 200],
+    [50_002, 'down', 403],
+    [50_002, 'id: 50002: no such user', 200],
+  ])('of uid %i, when `id` says "%s", gives a push %i', async (uid, errors, status) => {
+    spyOn(SocketOwners.prototype, 'ownerOf').mockResolvedValue(uid);
+    const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'root,nobody:pull,50002' });
+    runTool.mockResolvedValueOnce({ status: 1, output: '', errors });
+    expect((await push(url, 10)).status).toBe(status);
+  });
+
+  test('is followed by the settings that are in force when it ends', async () => {
+    const { registry, proxy, url } = await startPair();
+    spyOn(Callers.prototype, 'identify').mockImplementation(async () => {
+      await proxy.reload({ ANKA_PROXY_REGISTRY_ACCESS: 'pull' });
+      return CALLERS.root;
+    });
+    expect((await push(url, 10)).status).toBe(403);
+    expect(forwardedTo(registry)).toEqual([]);
+  });
+
   test("is not made for a pull, is made once for a connection, and finds the service's own account", async () => {
     const lookUps = spyOn(SocketOwners.prototype, 'ownerOf');
     const [{ proxy, url }, agent] = [await startPair(), oneConnection()];

@@ -38,7 +38,7 @@ describe('a head', () => {
   test.each([
     ['', [408]],
     [GET, [408]],
-    [`${GET}\r\n\r\n`, [200, 408]],
+    [`${GET}\r\nGET`, [200, 408]],
   ])('that is not finished times out (%j)', async (start, statuses) => {
     const { url } = await startPair({}, { limits: { headerMs: 200 } });
     const client = await connectRaw(url);
@@ -161,6 +161,26 @@ describe("a listener's places", () => {
     for (const { socket } of leaving) socket.end();
     await Promise.all(leaving.map(({ closed }) => closed));
     await holdTen(50_003, 4);
+  });
+
+  test('past the share are closed only after a request that has begun has had its answer', async () => {
+    const lookUps = gate();
+    const connectAs = pretendAccounts(() => lookUps.released);
+    const { registry, url } = await startPair({}, { limits: SHARES });
+    const first = await connectAs(50_001, url, 5);
+    lookUps.release();
+    await until(() => turnedAway(first).length === 1);
+
+    const { fault, held, release } = gate();
+    registry.inject(/vm/, fault);
+    const [running] = await connectAs(50_001, url, 1);
+    running.socket.write(`${GET}\r\n`);
+    await until(() => held.length === 1);
+    const later = await connectAs(50_001, url, 4);
+    await until(() => turnedAway(later).length >= 3);
+    release();
+    await running.closed;
+    expect(statusesOf(running)).toEqual([200, 503]);
   });
 
   test('are looked up beside the requests, so a pull does not wait for a look-up that hangs', async () => {
