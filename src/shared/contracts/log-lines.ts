@@ -3,8 +3,6 @@ import { MiB } from '../limits.ts';
 import { LEVELS, type Level } from '../log-levels.ts';
 import { isObject, parseObject } from '../net/envelope.ts';
 
-export { LEVELS };
-
 export const ROTATION = { bytes: 10 * MiB, oldFiles: 4 };
 
 /** The name of a log's file after so many rotations. */
