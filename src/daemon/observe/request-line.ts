@@ -15,6 +15,9 @@ const LOGGED_PARAMETERS = ['id', 'tag', 'version', 'name'];
 /** Shorter parts of a request, such as `true` or `en`, are no secrets, and would match by chance. */
 const SHORTEST_CLIENT_SECRET = 6;
 
+/** Hiding takes time for each one, and any account can send thousands. */
+const MOST_CLIENT_SECRETS = 100;
+
 const tenths = (ms: number) => Math.round(ms * 10) / 10;
 
 export function requestLine(exchange: Exchange): RequestLine {
@@ -76,6 +79,7 @@ function serverMessage(exchange: Exchange): string | undefined {
     ...unloggedValues(exchange),
     ...cookie.split(/;\s*|=/),
   ].filter(({ length }) => length >= SHORTEST_CLIENT_SECRET);
+  if (secrets.length > MOST_CLIENT_SECRETS) return undefined;
   return quoteServer(upstreamError.text, secrets) || undefined;
 }
 

@@ -206,3 +206,12 @@ describe('a password that is not percent-encoded', () => {
     expect(stdout).not.toContain('ssw0rd');
   });
 });
+
+test("a server's message is left out of the log if the request has too many values to hide", async () => {
+  const { registry, proxy, url } = await startPair();
+  registry.inject(/odd/, saying(500, 'got secret-0'));
+  const queryOf = (length) => Array.from({ length }, (_, index) => `a=secret-${index}`).join('&');
+  for (const length of [10, 200]) await send(`${url}/odd?${queryOf(length)}`);
+  await until(() => proxy.logged(/^request$/).length === 2);
+  expect(proxy.logged(/^request$/).map(({ serverMessage }) => serverMessage)).toEqual(['got (hidden)', undefined]);
+});
