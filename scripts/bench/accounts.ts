@@ -10,7 +10,7 @@ import { parseArgs } from 'node:util';
 import { open } from '../../src/demo/sandbox/client.ts';
 import { SandboxController } from '../../src/demo/sandbox/controller.ts';
 import { MiB, SECOND } from '../../src/shared/limits.ts';
-import { FLOODS, type FloodName, startFlood } from '../lib/flood.ts';
+import { FLOODS, type FloodName, HOLDING_FLOODS, startFlood } from '../lib/flood.ts';
 import { freePort } from '../lib/ports.ts';
 import { endProcess, memoryOf, versionOf } from '../lib/programs.ts';
 import { startOurs } from './contenders.ts';
@@ -124,7 +124,7 @@ try {
   console.log('\n| Flood | Health | Poll | Pull of 64 MiB | Failed | Peak MiB |\n|---|---|---|---|---|---|');
   const kinds = Object.keys(FLOODS) as FloodName[];
   for (const kind of kinds.filter(isWanted)) await measureFlood(kind, [kind]);
-  if (isWanted('all at once')) await measureFlood('all at once', kinds);
+  if (isWanted('all at once')) await measureFlood('all at once', HOLDING_FLOODS);
 } finally {
   await Promise.all([workshop.close(), sandbox.dispose(), controller.stop()]);
 }

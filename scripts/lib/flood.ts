@@ -18,6 +18,8 @@ interface Flood {
   /** Sent again and again. */
   repeat?(listener: ListenerName): string;
   reads?: boolean;
+  /** Each connection is closed as soon as it has sent its start, and is made again at once. */
+  churns?: boolean;
 }
 
 const pipeline = (listener: ListenerName) => `${head(`GET ${PATHS[listener]}`)}\r\n`.repeat(1100);
@@ -39,9 +41,12 @@ export const FLOODS = {
   },
   'downloads, never read': { start: () => `${head('GET /large')}\r\n` },
   'downloads, read': { repeat: () => `${head('GET /large')}\r\n`, reads: true },
+  'connecting in a tight loop': { start: () => `${head('GET /livez')}\r\n`, churns: true },
 } satisfies Record<string, Flood>;
 
 export type FloodName = keyof typeof FLOODS;
+export const HOLDING_FLOODS = (Object.keys(FLOODS) as FloodName[]).filter((name) => !('churns' in FLOODS[name]));
+
 type Urls = Partial<Record<ListenerName, string>>;
 
 /** Resolves when every connection has been made. Several kinds share the connections. */
@@ -51,15 +56,15 @@ export async function startFlood(uid: number, kinds: FloodName[], urls: Urls): P
   return child;
 }
 
-function connect(url: URL, start: Buffer, repeat: Buffer, reads = false): Socket {
+function connect(url: URL, start: Buffer, repeat: Buffer, kind: Flood): Socket {
   const socket = net.connect({ host: url.hostname, port: Number(url.port) });
   const sendMore = (error?: Error | null) => {
     if (!error && repeat.length > 0) socket.write(repeat, (error) => setImmediate(sendMore, error));
   };
-  socket.write(start, sendMore);
-  if (reads) socket.resume();
+  socket.write(start, kind.churns ? () => socket.destroy() : sendMore);
+  if (kind.reads) socket.resume();
   socket.on('error', () => {});
-  socket.on('close', () => setTimeout(connect, RECONNECT_MS, url, start, repeat, reads));
+  socket.on('close', () => setTimeout(connect, kind.churns ? 0 : RECONNECT_MS, url, start, repeat, kind));
   return socket;
 }
 
@@ -69,14 +74,14 @@ async function flood({ uid, kinds, urls }: { uid: number; kinds: FloodName[]; ur
   const sockets: Socket[] = [];
   for (const [listener, url] of Object.entries(urls) as [ListenerName, string][]) {
     for (const kind of kinds) {
-      const { start, repeat, reads }: Flood = FLOODS[kind];
+      const { start, repeat }: Flood = FLOODS[kind];
       const count = (EXCESS * LIMITS.connectionShares[listener]) / kinds.length;
       const again = Buffer.from(repeat?.(listener) ?? '');
       const opening = Buffer.from(`${start?.(listener) ?? ''}${again}`);
       for (let index = 0; index < count; index++) {
         // If all went on sending, they would use up the kernel's memory for sockets, and nothing on the machine would move.
         const goesOn = index < count / EXCESS;
-        sockets.push(connect(new URL(url), opening, goesOn ? again : Buffer.alloc(0), reads));
+        sockets.push(connect(new URL(url), opening, goesOn ? again : Buffer.alloc(0), FLOODS[kind]));
       }
     }
   }

@@ -2,7 +2,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import { afterAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import { answer } from '../../scripts/lib/faults.ts';
-import { FLOODS, startFlood } from '../../scripts/lib/flood.ts';
+import { HOLDING_FLOODS, startFlood } from '../../scripts/lib/flood.ts';
 import { endProcess } from '../../scripts/lib/programs.ts';
 import { linksOf } from '../../src/admin/service/installed/links.ts';
 import { findShutOutAgents } from '../../src/shared/access/check.ts';
@@ -150,7 +150,7 @@ describe('an installed daemon', () => {
       expect(await rightsOf(guest)).toBe('pull');
       expect(await rightsOf(builder)).toBe(flags.length > 0 ? 'pull push delete poll' : 'pull');
 
-      const kinds = Object.keys(FLOODS).filter((kind) => !kind.startsWith('downloads'));
+      const kinds = HOLDING_FLOODS.filter((kind) => !kind.startsWith('downloads'));
       const flood = await startFlood(guest.uid, kinds, {
         registry: ports.registry,
         queue: ports.queue,

@@ -128,6 +128,11 @@ export class Listener {
 
   #accept(socket: Socket): void {
     noteAcceptedConnection();
+    // A connection that was reset while it waited to be accepted has no address, and needs no place.
+    if (!socket.remoteAddress) {
+      socket.destroy();
+      return;
+    }
     this.#sockets.add(socket);
     socket.once('close', () => this.#sockets.delete(socket));
     socket.on('error', () => {});
