@@ -71,7 +71,7 @@ export async function reboot(service) {
   await settled(service);
 }
 
-const SHAKE = ['/tap/v1/shake', '/tap/v1/broken'];
+const SHAKE = ['"shake", {', '"broken", {'];
 const edit = (path, [from, to]) => writeFileSync(path, readFileSync(path, 'utf8').replaceAll(from, to));
 
 /** What can be wrong with a release. Each takes its dist/. */

@@ -1,5 +1,6 @@
 // Who may do what. Several real accounts are in isolated/accounts.test.js.
 
+import childProcess from 'node:child_process';
 import { once } from 'node:events';
 import http from 'node:http';
 import { userInfo } from 'node:os';
@@ -7,11 +8,8 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { answer } from '../../../scripts/lib/faults.ts';
 import { Callers } from '../../../src/daemon/gate/callers.ts';
 import { SocketOwners } from '../../../src/shared/access/socket-owners.ts';
-import { runTool } from '../../../src/shared/os/tools.ts';
 import { connectRaw, push, send, statusOf } from '../../support/http.js';
-import { forwardedTo, startController, startPair, startTwo, until } from '../../support/world.js';
-
-vi.mock('../../../src/shared/os/tools.ts', { spy: true });
+import { forwardedTo, replaceBuiltin, startController, startPair, startTwo, until } from '../../support/world.js';
 
 const me = userInfo().username;
 
@@ -136,7 +134,10 @@ describe('the look-up', () => {
   ])('of uid %i, when `id` says "%s", gives a push %i', async (uid, errors, status) => {
     spyOn(SocketOwners.prototype, 'ownerOf').mockResolvedValue(uid);
     const { url } = await startPair({ ANKA_PROXY_REGISTRY_ACCOUNTS: 'root,nobody:pull,50002' });
-    runTool.mockResolvedValueOnce({ status: 1, output: '', errors });
+    const { spawn } = childProcess;
+    replaceBuiltin(childProcess, 'spawn', (_program, _args, options) =>
+      spawn('/bin/sh', ['-c', 'echo "$0" >&2; exit 1', errors], options),
+    );
     expect((await push(url, 10)).status).toBe(status);
   });
 
