@@ -125,11 +125,12 @@ export class Share {
     this.#exemptBytes -= bytes;
     if (this.#exemptBytes >= 0) this.#limit.chargeSmallBody(bytes);
     else this.#credit -= bytes;
+    // No reader waits after the last bytes of a piece, but their debt has to be paid off too.
+    if (this.#credit < 0) this.#limit.awaitRefill(this);
   }
 
   #whenRefilled(call: () => void): void {
     this.#waiting.add(call);
-    this.#limit.awaitRefill(this);
     this.#exchange.stats.shiftWait(this.#sender, 'limit');
   }
 }

@@ -51,6 +51,21 @@ test('transfers get equal parts however many connections they have, and all that
   for (const { bytes } of moved) expect(Math.abs(bytes / fair - 1)).toBeLessThan(0.05);
 });
 
+// Otherwise a parallel pull would count as held back for ever, and would never notice that another piece has stalled.
+test("the debt of a piece's last bytes is paid off, although no reader waits for that", () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'performance'] });
+  onTestFinished(() => vi.useRealTimers());
+  const limit = new Bandwidth();
+  limit.setRate(MiB);
+  const exchange = { postponeIdleTimeout() {}, signal: new AbortController().signal, stats: new ExchangeStats(0) };
+  const share = new Share(limit, exchange, 'upstream', 1e12);
+  share.meter(unpaced()).put({ length: MiB });
+  vi.advanceTimersByTime(500);
+  expect(share.isInDebt).toBe(true);
+  vi.advanceTimersByTime(600);
+  expect(share.isInDebt).toBe(false);
+});
+
 test('a pull and a push are held up, which is no stall, while small requests pass, until a reload lifts the limit', async () => {
   const settings = {
     ANKA_PROXY_BANDWIDTH_LIMIT: '2kB/s',
