@@ -30,7 +30,7 @@ export interface RangeSource {
   readonly extent: Extent;
 }
 
-export interface DownloadOptions {
+interface DownloadOptions {
   pool: BufferPool;
   limit?: Bandwidth;
   /** True if the request is harmless to send twice. */

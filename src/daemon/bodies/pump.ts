@@ -6,7 +6,7 @@ import { type BufferPool, LARGEST_SLAB, SMALLEST_SLAB } from './buffer-pool.ts';
 /** A body has shown that it moves once it is past this, which is more than the kernel swallows for a stalled receiver. */
 const MOVER_BYTES = 16 * MiB;
 
-export interface PumpOptions {
+interface PumpOptions {
   /** The body's stated length. */
   length?: number;
   /** Keep the body for a replay, for as long as it is no larger than this. */

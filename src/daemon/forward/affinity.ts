@@ -4,9 +4,9 @@ import type { Clock } from '../clock.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
 import type { UpstreamList } from '../upstreams/upstreams.ts';
 
-/** After a push's last request, its next one waits for the same upstream rather than go elsewhere for this long... */
-const PUSH_BINDS_MS = 15 * SECOND;
-/** ...and for this long it stays with that upstream as long as that works. */
+/** For this long after its last request, a push waits for its upstream rather than move. */
+const PUSH_TIED_MS = 15 * SECOND;
+/** For this long after its last request, a push stays with its upstream if that is up. */
 const PUSH_PREFERS_MS = 2 * MINUTE;
 
 /** What affinity needs to know of a request. */
@@ -73,7 +73,7 @@ export class Affinity {
   /** A HEAD is free to move until the push has written something. */
   #tiedUpstream(request: Request, isUnderWay = request.context.activity?.isUnderWay): Upstream | undefined {
     if (!request.permit.isWrite && !this.#push?.hasWritten) return undefined;
-    return this.#recentUpstream(request, isUnderWay ? LIMITS.underWayMs : PUSH_BINDS_MS);
+    return this.#recentUpstream(request, isUnderWay ? LIMITS.underWayMs : PUSH_TIED_MS);
   }
 
   /** The push's upstream, if the push has been quiet for less than `withinMs`, and no reload has taken it off the list. */

@@ -1,4 +1,4 @@
-// Decides whether a request is sent again, where to, and when. Nothing else decides that, and this changes nothing.
+// The one place that decides whether a request is sent again, where to, and when. It has no side effects.
 import { LIMITS } from '../../shared/limits.ts';
 import type { Upstream } from '../upstreams/upstream.ts';
 import { type History, is401, type Outcome, type OutcomeKind } from './history.ts';
@@ -137,7 +137,7 @@ function deadline({ urgency, timeouts }: Situation, history: History, last: Outc
     const afterSettling = Math.min(outageSeenAt + timeouts.settlingMs, afterLongWait);
     return Math.max(afterShortWait, afterSettling);
   }
-  // Nothing is lost, and a person may be waiting, so Anka's own error is passed on at once: its deadline has passed.
+  // Nothing is lost, and a person may be waiting, so Anka's own error gets no wait at all.
   if (last.kind === 'error' && !isOutage) return since;
   // The short wait counts from the start of an outage, so that later requests fail at once.
   return Math.min(since, last.upstream.failingSince ?? since) + timeouts.graceMs;

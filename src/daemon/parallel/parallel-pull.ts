@@ -10,15 +10,15 @@ import { PieceWindow } from './piece-window.ts';
 import { RangeFetcher, type RangeResult } from './range-fetcher.ts';
 import type { ReadAheadPool } from './read-ahead-pool.ts';
 
-// Rates are in bytes a millisecond.
 const POLL_MS = 50;
-/** Each piece costs a request and a copy, so pieces cannot beat a connection of 400 MB/s. */
-const FAST_ENOUGH = 400_000;
+/** Each piece costs a request and a copy. So a connection that brings more than this, 400 MiB/s, is never split. */
+const MOST_PIECES_PER_SECOND = 100;
 
 /** Pieces have to be this much faster than one connection, so that noise is not taken for a gain. */
 const LEAST_GAIN = 1.2;
-/** A rate below this share of another is clearly slower, and one below the second share is hopeless. */
+/** A rate below this share of another is clearly slower. */
 const SLOWER = 0.8;
+/** On the way back to one connection, a connection with less than this share of the former rate is replaced. */
 const VERY_SLOW = 0.1;
 const MOST_RECONNECTS = 5;
 
@@ -29,7 +29,7 @@ const MOST_AT_RISK = 0.2;
 
 /** What a round has found out before it asks for pieces. */
 interface Plan {
-  /** That of the ordinary reply. */
+  /** The rate of the ordinary reply, which the pieces have to beat. */
   rate: number;
   /** Where the first piece begins. */
   offset: number;
@@ -57,6 +57,7 @@ export function splitIfLarge(request: UpstreamRequest, streams: number, memory: 
  * 3. The client gets the pieces in order. If they fail or are no faster, a new retry loop asks for the rest.
  *
  * Time in which the client or the bandwidth limit holds the download back is never measured, so it decides nothing.
+ * Rates are in bytes a millisecond.
  */
 class ParallelPull {
   /** Where only some ranges work, another round could begin by luck, and end in reading the whole file again. */
@@ -81,14 +82,15 @@ class ParallelPull {
     while (!this.#hasEnded && !this.#hasMetWrongRange) {
       const lostMs = await this.#round(backoffMs > 0);
       // A round that has gained more time than the last wait took ends the doubling, so rare trouble costs little.
-      const doubledMs = -lostMs > backoffMs ? 0 : 2 * backoffMs;
+      const gainedMs = -lostMs;
+      const doubledMs = gainedMs > backoffMs ? 0 : 2 * backoffMs;
       backoffMs = Math.max(doubledMs, BACKOFF_PER_LOSS * lostMs, LIMITS.pieceBackoffMs);
       await this.#wait(backoffMs);
-      await this.#wait(Infinity, () => pauseLeftMs() === 0);
+      await this.#until(() => pauseLeftMs() === 0);
     }
   }
 
-  /** Resolves with the time by which it has delayed the pull. Unless the pull has ended, the ordinary reply runs then. */
+  /** Resolves with the time that it has lost, which is negative for a gain. Afterwards the pull is on one connection. */
   async #round(isRetry: boolean): Promise<number> {
     const { download } = this.request;
     const { rangeSource, length = 0 } = download;
@@ -102,8 +104,9 @@ class ParallelPull {
     if (rate * 1000 < LIMITS.slowestBytesPerSecond || download.isCatchingUp) return 0;
     // On a very long link, new connections need more time to beat one that is up to speed.
     const intervalMs = isRetry ? 2 * LIMITS.pieceIntervalMs : LIMITS.pieceIntervalMs;
+    // Too little is left for pieces to show a gain.
     if (isRetry && length - download.bytes < rate * intervalMs) return 0;
-    if (rate > FAST_ENOUGH) return this.#stay('no faster');
+    if (rate * 1000 > MOST_PIECES_PER_SECOND * LIMITS.pieceBytes) return this.#stay('no faster');
     if (!this.memory.join()) return this.#stay('no memory');
     // They begin where the ordinary reply will be when they answer, so that little is fetched twice.
     const offset = download.bytes + Math.round(rate * probe.ms);
@@ -166,19 +169,18 @@ class ParallelPull {
   async #measure(): Promise<number> {
     const { context, download } = this.request;
     const samples: number[] = [];
-    let neededSamples = 2;
-    while (samples.length < neededSamples && !this.#hasEnded) {
+    while (samples.length < 2 && !this.#hasEnded) {
       const { progress } = download;
       const startedAt = context.clock.now();
       await this.#wait(LIMITS.measureMs, () => download.isHeldBack);
       samples.push((download.progress - progress) / Math.max(context.clock.now() - startedAt, 1));
       if (!download.isHeldBack) continue;
-      // What has piled up in the socket meanwhile would inflate the next sample, so that one will not count.
       samples.length = 0;
-      neededSamples = 3;
-      await this.#wait(Infinity, () => !download.isHeldBack);
+      await this.#until(() => !download.isHeldBack);
+      // What has piled up in the socket meanwhile arrives first, and would inflate a sample.
+      await this.#wait(LIMITS.measureMs);
     }
-    return Math.max(0, ...samples.slice(-2));
+    return Math.max(0, ...samples);
   }
 
   /** Asks for pieces beside the ordinary reply. Resolves with a reason unless the server serves all of them at once. */
@@ -249,7 +251,7 @@ class ParallelPull {
     return ms;
   }
 
-  /** Starts a new retry loop, and again for as long as its connection is very slow. With a `cause`, that is a resume. */
+  /** Goes back to one connection, and replaces that while it is very slow. With a `cause`, the log counts a resume. */
   async #askForRest(formerRate: number, cause: Failure | undefined): Promise<void> {
     const { download } = this.request;
     const { source } = download;
@@ -259,7 +261,7 @@ class ParallelPull {
     for (let count = 0; count < MOST_RECONNECTS; count++) {
       // The wait for a reply's first bytes says nothing about its connection.
       const { progress } = download;
-      await this.#wait(Infinity, () => download.progress !== progress);
+      await this.#until(() => download.progress !== progress);
       const isVerySlow = (await this.#measure()) < VERY_SLOW * formerRate;
       if (!isVerySlow || this.#hasEnded || download.source !== source || !download.hangUp()) return;
       void answer(request);
@@ -275,6 +277,10 @@ class ParallelPull {
   get #hasEnded(): boolean {
     const { exchange, download } = this.request;
     return exchange.signal.aborted || download.bytes === download.length;
+  }
+
+  #until(isDone: () => boolean): Promise<void> {
+    return this.#wait(Infinity, isDone);
   }
 
   /** Resolves after `ms`, or sooner if the pull ends or `isDone`. */

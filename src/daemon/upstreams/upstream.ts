@@ -22,7 +22,7 @@ interface Events {
   refusing: [Failure];
 }
 
-/** One registry or controller. It is up when Anka itself answers the health check; a request can only ask for one. */
+/** One registry or controller. It is up when Anka itself answers the health check. An odd reply only triggers a check. */
 export class Upstream extends EventEmitter<Events> {
   /** How often a request has had to wait after it was refused. Parallel pulls give up their connections then. */
   refusals = 0;

@@ -1,5 +1,5 @@
 /** The shape of Anka's replies. */
-export interface Envelope {
+interface Envelope {
   status: string;
   message: string;
   body: unknown;

@@ -6,16 +6,15 @@ import { free } from './free.ts';
 export const SMALL_READ_BYTES = 16 * KiB;
 
 /**
- * After its first read, every plain socket reads into this, and it is never freed.
- * That is safe because each read is consumed before the next
- * begins. TLS may deliver in the middle of another socket's read, so each TLS socket has a small buffer of its own.
+ * Plain sockets all read into this, which is safe because each read is consumed before the next begins. TLS may deliver
+ * in the middle of another socket's read, so each TLS socket keeps a small buffer of its own.
  */
 const SHARED_BUFFER = Buffer.allocUnsafeSlow(MiB);
 
 /** A socket that exists already, or a function that returns one that has Node's `onread` option. */
 export type SocketSource = Socket | ((onread: OnReadOpts) => Socket);
 
-export interface Consumer {
+interface Consumer {
   /** The chunk's memory is reused after the call. */
   take(chunk: Buffer): void;
   wantsMore(): boolean;
@@ -53,6 +52,7 @@ export class SocketReader {
   }
 
   #onread(): OnReadOpts {
+    // Node asks for the first buffer before there is a socket to show whether it is TLS.
     let memory = Buffer.allocUnsafeSlow(SMALL_READ_BYTES);
     let nextReadBytes = SMALL_READ_BYTES;
     return {

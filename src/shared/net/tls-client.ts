@@ -9,7 +9,7 @@ import { CHECK_ROUTE, explain, explainTls, type Trust } from './explain.ts';
 /** A resumed TLS session does not show that the server has a new certificate. */
 const TLS_SESSION_MS = 10 * MINUTE;
 
-export type Peer = 'server' | 'proxy';
+type Peer = 'server' | 'proxy';
 
 export interface TlsSettings extends Trust {
   rejectUnauthorized?: boolean;

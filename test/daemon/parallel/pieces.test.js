@@ -1,5 +1,6 @@
 // What a pull in pieces does, on a fake clock.
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { Download } from '../../../src/daemon/bodies/download.ts';
 import { MiB } from '../../../src/shared/limits.ts';
 import { statusOf } from '../../support/http.js';
 import {
@@ -37,6 +38,28 @@ test('pieces that are no faster are not thrown away', async () => {
   expect(hash).toBe(hashOf(bytes));
   expect(line).toMatchObject({ connections: 7, oneConnectionBecause: 'no faster' });
   expect(files[0].sentBytes).toBeLessThan(1.02 * bytes.length);
+});
+
+test.each([
+  [300, 8],
+  [500, 1],
+])('a pull that gets %i MiB a second on one connection uses %i', async (rate, connections) => {
+  const bytes = fileOf(scaled(1024 * MiB));
+  const { hash, line } = await simulatePull({ bytes, behaviours: [{ rates: [scaled(rate * MiB)] }], streams: 8 });
+  expect(hash).toBe(hashOf(bytes));
+  expect(line.connections).toBe(connections);
+});
+
+test("what has piled up during a client's pause does not count as the rate of one connection", async () => {
+  // The kernel's buffers swallow a file of this scale, so a real client could not hold it back.
+  const isHeldBack = vi.spyOn(Download.prototype, 'isHeldBack', 'get').mockReturnValue(true);
+  onTestFinished(() => isHeldBack.mockRestore());
+  const bytes = fileOf(scaled(512 * MiB));
+  const events = { 1000: () => isHeldBack.mockReturnValue(false), 1100: ({ files }) => files[0].tick(1500) };
+  const { hash, line } = await simulatePull({ bytes, behaviours: [{ rates: [USUAL] }], streams: 4, events });
+  expect(hash).toBe(hashOf(bytes));
+  expect(line.connections).toBe(4);
+  expect(line.oneConnectionBecause).toBeUndefined();
 });
 
 test('connections that have slowed down are replaced', async () => {
