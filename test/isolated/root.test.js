@@ -442,6 +442,13 @@ test("an agent's folder that root has taken gets advice that works, and that is 
   expect((await change()).code).toBe(0);
 });
 
+test('an agent is not uninstalled under sudo, where launchd would be asked about the wrong account', async () => {
+  const { run, layout } = await installed();
+  const { code, stderr } = await run(['uninstall', '--user'], { SUDO_USER: other.name });
+  expect({ code, stderr }).toEqual({ code: 64, stderr: expect.stringContaining('without sudo') });
+  expect(existsSync(layout.plist)).toBe(true);
+});
+
 test("the package's script upgrades a service whose settings are in place, and otherwise starts nothing", async () => {
   const { registry, ports, launchd, layout, list } = await prepare({ kind: 'daemon' });
   const payload = tempFolder();

@@ -78,9 +78,15 @@ async function install(state: State, flags: Flags, options: Options): Promise<Pr
 }
 
 function refuseDowngrade({ version }: State): void {
-  if (!version || version.localeCompare(VERSION, 'en', { numeric: true }) <= 0) return;
+  if (!version || !isLaterRelease(version)) return;
   const problem = `nothing was changed, as version ${version} is installed, and this is ${VERSION}`;
   throw new Problem('downgrade', problem, 'add --downgrade to go back to it');
+}
+
+/** A suffix such as `-rc.1` is left out, because it would sort after the release that it precedes. */
+function isLaterRelease(version: string): boolean {
+  const numbersOf = (text: string) => text.replace(/[-+].*/, '');
+  return numbersOf(version).localeCompare(numbersOf(VERSION), 'en', { numeric: true }) > 0;
 }
 
 async function requestOf({ layout, hasLaunchd }: State, flags: Flags, reporter: Reporter): Promise<Request> {

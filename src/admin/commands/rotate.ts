@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { describeExpiry } from '../../shared/auth/key-expiry.ts';
 import type { Service } from '../../shared/auth/login.ts';
-import type { Key } from '../../shared/auth/private-key.ts';
+import { formatKeyFile, type Key } from '../../shared/auth/private-key.ts';
 import { contents, entryAt, rename, writeExactly } from '../../shared/os/files.ts';
 import { Problem } from '../../shared/problem.ts';
 import { CredentialReader, keySettingOf } from '../../shared/settings/credentials.ts';
@@ -35,6 +35,7 @@ import {
 } from '../service/command.ts';
 import { NodeRecord } from '../service/installed/record.ts';
 import type { State } from '../service/installed/state.ts';
+import { compareWithSettingsFile } from '../service/launchd/service.ts';
 import { installedSources, type Request } from '../service/plan/inputs.ts';
 import { planChange } from '../service/plan/plan.ts';
 import { rotatedKeyName } from '../service/plan/stored-settings.ts';
@@ -84,12 +85,14 @@ async function rotate(state: State, flags: KeyFlags, options: Options): Promise<
   const installed = installedSources(state.layout);
   const reader = new SettingsReader({ ...installed, flags: { ANKA_ROOT_TOKEN: environment.ANKA_ROOT_TOKEN } });
   refuseKeyCommand(reader);
+  refuseEditNotInForce(state);
   const registrars = await readRegistrars(reader);
-  refuseServerNotInForce(registrars, state);
 
   const oldIds = presentKeyIds(reader);
   const path = join(state.layout.privateDir, rotatedKeyName(id));
-  const sources = { ...installed, flags: { ANKA_API_KEY_ID: id, ANKA_API_KEY_FILE: path }, without: REPLACED };
+  // A stored id wins over the `Id:` line of every later key, so a node that has none gets none.
+  const statedId = reader.values.ANKA_API_KEY_ID && id;
+  const sources = { ...installed, flags: { ANKA_API_KEY_ID: statedId, ANKA_API_KEY_FILE: path }, without: REPLACED };
   const replacedKeyIds = [...new Set(Object.values(oldIds))].filter((old) => old !== id);
   const request: Request = { mode: 'edit', sources, replacedKeyIds };
   // A key that has its final name may have been in use, and been revoked since. So it is never registered again.
@@ -101,7 +104,7 @@ async function rotate(state: State, flags: KeyFlags, options: Options): Promise<
   }
 
   const newKey = await prepareKey(path, flags, registrars, oldIds);
-  const inMemory = new Map([[path, { bytes: Buffer.from(toPem(newKey.key)), mode: 0o600 }]]);
+  const inMemory = new Map([[path, { bytes: Buffer.from(formatKeyFile(newKey.key)), mode: 0o600 }]]);
   const rehearsal = { ...request, sources: { ...sources, inMemory }, isUntriable: true };
   const groups = [...new Set([...newKey.groups.values()].flat())];
   if (!flags.group && groups.length > 0) reporter.say(`The new key keeps the old one's groups: ${groups.join(', ')}`);
@@ -121,12 +124,10 @@ function refuseKeyCommand({ values }: SettingsReader): void {
   throw new Problem('key-command', `nothing was changed, as ${setting} supplies the key`, remedy);
 }
 
-/** The root token must not go to a server that someone has only written into the settings file. */
-function refuseServerNotInForce(servers: Registrar[], { service }: State): void {
-  const inForce = service?.health.upstreams.map(({ url }) => url);
-  const other = servers.find(({ endpoint }) => inForce && !inForce.includes(endpoint.name));
-  if (!other) return;
-  const problem = `nothing was changed, as the settings file names ${other.endpoint.name}, which the service does not use`;
+/** The root token must not go to a server, or through a proxy, that someone has only written into the settings file. */
+function refuseEditNotInForce({ layout, service }: State): void {
+  if (!service || compareWithSettingsFile(layout, service.health) !== 'edited') return;
+  const problem = 'nothing was changed, as the settings file holds an edit which the service does not use';
   throw new Problem('reload-due', problem, 'check that, and run `anka-auth-proxy reload` first');
 }
 

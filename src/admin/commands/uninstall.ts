@@ -12,7 +12,7 @@ import { command } from '../../shared/terminal/program.ts';
 import { printable, shellWord } from '../../shared/text.ts';
 import { disconnectCallers } from '../anka-cli/connections.ts';
 import { type Options, stopService } from '../service/change.ts';
-import { type ChangeFlags, forScripts, runChange, withQuietMoment } from '../service/command.ts';
+import { type ChangeFlags, forScripts, requireRights, runChange, withQuietMoment } from '../service/command.ts';
 import { findOurLinks, removeLinks } from '../service/installed/links.ts';
 import { bridgeFolderOf, homesOfFormat1 } from '../service/installed/migrate.ts';
 import type { State } from '../service/installed/state.ts';
@@ -33,8 +33,7 @@ function run(flags: Flags): Promise<number> {
   const findLayout = () => {
     const layout = layoutFor(flags.user);
     refuseWrongKind(layout);
-    if (!flags.user && process.getuid?.() !== 0)
-      throw new Error('removing the LaunchDaemon needs root; use sudo, or --user for a LaunchAgent');
+    requireRights(layout, true);
     return layout;
   };
   return runChange(flags, findLayout, (state, options) => uninstall(state, flags, options));

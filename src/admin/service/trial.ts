@@ -98,7 +98,8 @@ function isExcused({ server, failure }: Attempt, state: State, plan: Plan): bool
 /** Says whether the version or the settings are at fault, and whether the fault is still on disk. */
 function refusalFor({ code = 'internal', detail, remedy }: Finding, server: Server, state: State, plan: Plan): Problem {
   const areSettingsNew = plan.changesLogin || isUrlNew(server, state, plan) || isLoginNew(server, state, plan);
-  const subject = plan.program && !areSettingsNew ? 'the trial of this version has failed' : 'the settings do not work';
+  const subject =
+    isProgramNew(state, plan) && !areSettingsNew ? 'the trial of this version has failed' : 'the settings do not work';
   const isEditedByHand = areSettingsNew && !plan.changesLogin && state.service?.health.inForce?.logins;
   const reminder = `${plan.layout.settings} still holds them, and the service would use them at its next start`;
   return new Problem(code, `${subject}: ${detail}`, [remedy, isEditedByHand && reminder].filter(Boolean).join('; '));

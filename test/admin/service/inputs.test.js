@@ -123,6 +123,12 @@ describe('the first line of a provisioning script', () => {
     expect(manifest().version).toBe(VERSION);
   });
 
+  test('needs no --downgrade to replace a release candidate with its release', async () => {
+    const { install, firstInstall } = await installed();
+    await install([], {}, release('none', `${VERSION}-rc.1`));
+    expect(await firstInstall()).toMatchObject({ code: 0, stdout: expect.stringContaining(`-rc.1 -> ${VERSION}`) });
+  });
+
   test('says where to point Anka only until that has been said', async () => {
     const { registry, install, firstInstall } = await prepare();
     await registry.stop();
@@ -152,10 +158,10 @@ describe('rotate', () => {
     expect(mac.registry.auth.keys.has('next')).toBe(false);
   });
 
-  test('sends the root token to no server that has only been written into the settings file', async () => {
+  test.each(['CONTROLLER_URL', 'EGRESS_PROXY'])('sends nothing to a %s that is only in the file', async (name) => {
     const mac = await installed();
     const elsewhere = await startRegistry();
-    editSettings(mac.layout, `ANKA_PROXY_CONTROLLER_URL=${elsewhere.url}`);
+    editSettings(mac.layout, `ANKA_PROXY_${name}=${elsewhere.url}`);
     expect(await rotate(mac, 'next')).toMatchObject(failsWith(/which the service does not use.*reload/));
     expect(elsewhere.requests).toEqual([]);
   });
@@ -172,6 +178,8 @@ test('a key that names itself needs no id in install, config set and rotate', as
 
   expect((await rotate(mac, 'second')).stdout).toContain(`no longer uses ${ID}`);
   expect(readFileSync(join(layout.privateDir, 'uak-second.pem'), 'utf8')).toContain('\nId: second\n');
+  expect(settings()).not.toContain('KEY_ID');
+  expect(await keyIdOf(mac)).toBe('second');
   expect(registry.auth.keys.get('second').groups).toEqual(['nodes']);
   expect(await install(['--key-file', named(ID, KEY)])).toMatchObject(failsWith(/has replaced the key/));
 
@@ -182,6 +190,16 @@ test('a key that names itself needs no id in install, config set and rotate', as
   const both = ['ANKA_API_KEY_ID=stated', `ANKA_API_KEY_STRING=${pem(OTHER_KEY)}Id: third`];
   expect((await run(['config', 'set', ...both])).code).toBe(0);
   expect(await keyIdOf(mac)).toBe('stated');
+});
+
+test('a node follows the Id: line of the key file that `rotate` has written, when that file is replaced', async () => {
+  const mac = await prepare();
+  const { registry, ports, layout, install } = mac;
+  await install(['--registry', registry.url, '--key-file', tempFile(`${pem(KEY)}Id: ${ID}\n`)], ports.env);
+  await rotate(mac, 'second');
+  registry.auth.addKey('third', OTHER_KEY);
+  writeFileSync(join(layout.privateDir, 'uak-second.pem'), `${pem(OTHER_KEY)}Id: third\n`);
+  await expect.poll(() => keyIdOf(mac)).toBe('third');
 });
 
 test('a name that is no setting fails with an object that says whether the service is ready', async () => {

@@ -52,3 +52,13 @@ describe.each([
     expect(settings()).toBe(before);
   });
 });
+
+test('a refusal names only the mistakes that are left, and the command that can mend them', async () => {
+  const { install, run, layout } = await installed();
+  appendFileSync(layout.settings, 'ANKA_REGISTRY_ACCESS=pull\nANKA_PROXY_QUEUE_ACCOUNTS=\n');
+  const { code, stderr } = await install(['--set', 'ANKA_REGISTRY_ACCESS='], {}, release());
+  expect(code).toBe(78);
+  expect(stderr).toContain('ANKA_PROXY_QUEUE_ACCOUNTS is empty');
+  expect(stderr).not.toMatch(/ANKA_REGISTRY_ACCESS|config set/);
+  expect((await run(['restart'])).stderr).toContain('`config set`');
+});

@@ -110,6 +110,13 @@ describe('try first', () => {
     expect(readlinkSync(layout.program)).toBe(program);
   });
 
+  test('a version that --no-start has left is not restarted into during an outage', async () => {
+    const { registry, install, run } = await installed();
+    await registry.stop();
+    await install(['--no-start'], {}, release());
+    expect(await run(['restart'])).toMatchObject(failsWith(/nothing was changed, as the trial of this version/));
+  });
+
   test('an outage of the controller alone, which the service has not noticed, blocks no upgrade', async () => {
     const controller = await startController();
     const { install } = await installed(['--controller', controller.url]);

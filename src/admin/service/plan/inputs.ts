@@ -74,15 +74,15 @@ export function installedSources({ kind, settings }: Layout): Sources {
 
 export async function readInputs(layout: Layout, request: Request): Promise<Inputs> {
   const { mode, sources, strayNames = [], runAs } = request;
+  const isInstall = mode === 'install' || mode === 'install, no start';
   const installed = new SettingsReader({ env: {}, file: entryAt(layout.settings) ? layout.settings : undefined });
   const editedNames = [...NAMES.filter((name) => sources.flags?.[name]), ...(sources.without ?? []), ...strayNames];
   const { commandEnv } = installedSources(layout);
   const needsMending = sources.file === layout.settings && installed.errors.length > 0;
-  const mended = needsMending ? withoutLines(editedNames, installed, layout) : [];
+  const mended = needsMending ? withoutLines(editedNames, installed, layout, isInstall) : [];
   const inMemory = new Map([...(sources.inMemory ?? []), ...mended]);
   const settings = await loadWithKeysOwnId({ ...sources, inMemory, commandEnv });
   const ownership = await readOwnership(layout, runAs);
-  const isInstall = mode === 'install' || mode === 'install, no start';
   return {
     ...request,
     sources: { ...sources, inMemory },
@@ -113,14 +113,24 @@ function loadWithKeysOwnId(sources: Sources): Promise<Settings> {
 }
 
 /** The lines that a command replaces are not read, so it can mend any mistake in them. Throws if another one is left. */
-function withoutLines(names: string[], installed: SettingsReader, layout: Layout): Map<string, ReadFile> {
+function withoutLines(
+  names: string[],
+  installed: SettingsReader,
+  layout: Layout,
+  isInstall: boolean,
+): Map<string, ReadFile> {
   const { settingsFile, errors, cautions } = installed;
   if (!settingsFile) throw new SettingsError(errors, cautions);
   const bytes = editSettingsFile(settingsFile.bytes, new Map(names.map((name) => [name, undefined])));
   const inMemory = new Map([[layout.settings, { ...settingsFile, bytes }]]);
   if (new SettingsReader({ env: {}, file: layout.settings, inMemory }).errors.length === 0) return inMemory;
-  const remedy = `edit ${layout.settings}, or mend each name with \`install --set\` or \`config set\`: NAME=value replaces its lines, and NAME= removes them`;
-  throw new SettingsError([...errors, new Problem('invalid', 'nothing was changed', remedy)], cautions);
+
+  // The errors of the file on disk are shown, because theirs are the line numbers that an editor will find.
+  const unmended = errors.filter(({ problem }) => !names.some((name) => problem.startsWith(`${name} `)));
+  // Before an upgrade, `config set` is refused.
+  const command = isInstall ? 'install --set' : 'config set';
+  const remedy = `edit ${layout.settings}, or mend all names in one \`${command}\`: NAME=value replaces its lines, and NAME= removes them`;
+  throw new SettingsError([...unmended, new Problem('invalid', 'nothing was changed', remedy)], cautions);
 }
 
 async function readOwnership(layout: Layout, runAs: string | undefined): Promise<Ownership> {
