@@ -1,11 +1,10 @@
 import { existsSync, statSync } from 'node:fs';
 import { type Layout, readServiceJson } from '../shared/installation/layout.ts';
 import { asServiceAccountIfUnsafe } from '../shared/os/rights.ts';
-import type { Name } from '../shared/settings/definitions.ts';
 import { SettingsReader, type Sources } from '../shared/settings/sources.ts';
 import type { Address } from '../shared/settings/values.ts';
 import { installation, type SettingsFlags, sourcesOf } from '../shared/terminal/inputs.ts';
-import { type OpsAddresses, opsAddresses } from './ops-address.ts';
+import { isOverridden, type OpsAddresses, opsAddresses } from './ops-address.ts';
 
 export interface Location {
   ops: OpsAddresses;
@@ -40,8 +39,6 @@ function refuseTypedMistakes({ config }: SettingsFlags, sources: Sources): void 
   typed.get('ANKA_PROXY_OPS_LISTEN');
   typed.throwProblems();
 }
-
-const isOverridden = ({ origins }: SettingsReader, name: Name) => (origins[name] ?? 'file') !== 'file';
 
 function logFileOf(reader: SettingsReader, layout: Layout | undefined): string | undefined {
   const stated = reader.values.ANKA_PROXY_LOG_FILE;

@@ -1,11 +1,15 @@
 // Where the health of a running proxy may be found.
 
 import { type Layout, readServiceJson, type ServiceJson } from '../shared/installation/layout.ts';
+import type { Name } from '../shared/settings/definitions.ts';
 import { SettingsReader } from '../shared/settings/sources.ts';
 import { type Address, listenAddress } from '../shared/settings/values.ts';
 
 /** The likeliest first. */
 export type OpsAddresses = [Address, ...Address[]];
+
+/** A flag or a variable gives the setting. */
+export const isOverridden = ({ origins }: SettingsReader, name: Name): boolean => (origins[name] ?? 'file') !== 'file';
 
 /** Works without the right to read the installed settings. */
 export function opsAddressesOfService(layout: Layout): OpsAddresses {
@@ -18,8 +22,7 @@ export function opsAddressesOfService(layout: Layout): OpsAddresses {
  */
 export function opsAddresses(reader: SettingsReader, { opsListen, formerOpsListen }: ServiceJson): OpsAddresses {
   const stated = reader.get('ANKA_PROXY_OPS_LISTEN');
-  const isOverridden = (reader.origins.ANKA_PROXY_OPS_LISTEN ?? 'file') !== 'file';
-  if (isOverridden || !opsListen) return [stated];
+  if (isOverridden(reader, 'ANKA_PROXY_OPS_LISTEN') || !opsListen) return [stated];
 
   const addresses: OpsAddresses = [listenAddress(opsListen)];
   if (formerOpsListen) addresses.push(listenAddress(formerOpsListen));

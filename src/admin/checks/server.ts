@@ -20,7 +20,7 @@ import { type Check, type Finding, runChecks } from './findings.ts';
 export const STATUS_CHECK = 'authenticated call';
 export const LISTING_CHECK = 'permission to list';
 
-export interface ServerCheck {
+interface ServerCheck {
   findings: Finding[];
   /** Holds the session, if the check got that far. */
   auth: Authorization;

@@ -12,7 +12,7 @@ import { defineSetAndUnset } from './config-set.ts';
 
 type Options = SettingsFlags & { json?: boolean };
 
-export interface Setting {
+interface Setting {
   name: Name;
   /** With any secret masked. */
   value: string;

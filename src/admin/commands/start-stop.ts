@@ -18,7 +18,7 @@ import {
 } from '../service/command.ts';
 import type { State } from '../service/installed/state.ts';
 import { installedSources } from '../service/plan/inputs.ts';
-import { reportDryRun, reportResult, warnOfStaleConnections } from '../service/summary.ts';
+import { nothingToChange, reportDryRun, reportResult, warnOfStaleConnections } from '../service/summary.ts';
 
 export function defineStartAndStop(program: Command): void {
   const define = (name: string, summary: string, work: Work) =>
@@ -56,9 +56,7 @@ async function restart(state: State, options: Options, done?: string): ReturnTyp
 async function start(state: State, options: Options): ReturnType<Work> {
   const health = state.service?.health;
   if (!health) return restart(state, options, 'Started');
-  const { reporter } = options;
-  if (health.ready) reporter.say('Nothing to change. The service is ready.');
-  else reporter.say(`Nothing to change, but the service is not ready: ${health.reason}`);
+  options.reporter.say(nothingToChange(health));
   return undefined;
 }
 

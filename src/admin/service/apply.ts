@@ -5,7 +5,7 @@ import { confineToServiceOf } from '../../shared/installation/service-account.ts
 import { SECOND } from '../../shared/limits.ts';
 import { entryAt, remove, rename } from '../../shared/os/files.ts';
 import { allServe, awaitHealth, hasReloaded, isSettled, type Wait } from './await-health.ts';
-import { keptAt, type Replacement, stagedAt, type Undo } from './installed/undo.ts';
+import { involvesFolder, keptAt, type Replacement, stagedAt, type Undo } from './installed/undo.ts';
 import { LaunchdJob } from './launchd/launchctl.ts';
 import { findService } from './launchd/service.ts';
 import type { Action } from './plan/plan.ts';
@@ -48,16 +48,14 @@ export async function apply(
 
 const putNewInPlace = ({ path }: Replacement) => replace(path, stagedAt(path), keptAt(path));
 
-/** It goes by the files that exist, so it works from any point of a change, and can be repeated. */
+/** It looks at which files exist, so it works from any point of a change, and can be repeated. */
 function putOldInPlace({ path, oldHash }: Replacement): void {
   if (!oldHash) remove(path);
   else if (entryAt(keptAt(path))) replace(path, keptAt(path), stagedAt(path));
 }
 
-/** No rename can replace a folder, or put one in the place of a file, so then what is there moves aside first. */
 function replace(path: string, replacement: string, aside: string): void {
-  const involvesFolder = [path, replacement].some((each) => entryAt(each)?.isDirectory());
-  if (involvesFolder && entryAt(path)) rename(path, aside);
+  if (entryAt(path) && involvesFolder(path, replacement)) rename(path, aside);
   rename(replacement, path);
 }
 

@@ -9,7 +9,7 @@ import { LaunchdJob } from './launchd/launchctl.ts';
 import { compareWithSettingsFile, findImpostor, howItEnded } from './launchd/service.ts';
 
 /** Returns undefined if health shows what is awaited, and otherwise why not yet. It throws if waiting cannot help. */
-export type HealthCheck = (health: Health) => string | undefined;
+type HealthCheck = (health: Health) => string | undefined;
 
 export interface Wait {
   layout: Layout;

@@ -20,14 +20,12 @@ import { discardUndo, isUntouched, type Undo } from './installed/undo.ts';
 import { LaunchdJob, NoLaunchd } from './launchd/launchctl.ts';
 import type { Request } from './plan/inputs.ts';
 import { type Plan, planChange } from './plan/plan.ts';
-import { awaitQuietMoment, type Patience } from './quiet.ts';
-import type { Reporter } from './reporter.ts';
+import { awaitQuietMoment, type QuietOptions } from './quiet.ts';
 import { stage } from './stage.ts';
 import { takeBack, takeBackKilledChange } from './take-back.ts';
 import { runTrial, type Trial, whyCannotListen } from './trial.ts';
 
-export interface Options extends Patience {
-  reporter: Reporter;
+export interface Options extends QuietOptions {
   /** Stop after the trial. */
   dryRun?: boolean;
   /** How long the service may take to show the change. */
@@ -98,7 +96,7 @@ async function carryOut(state: State, plan: Plan, trial: Trial, options: Options
   const unlock = await lock(layout.home);
   try {
     const before = state.service?.health;
-    // A server that has refused the present login already, and so still has the one before, will go on doing that.
+    // A server that is served with an earlier login has refused the present one already, so it cannot be required.
     const served = plan.servers.filter(
       (server) => isInUse(server, before) && !upstreamAt(server, before)?.pendingCredentials,
     );

@@ -114,7 +114,10 @@ export function requireThisVersion({ layout, version }: State): void {
   throw new Problem('other-version', problem, withSudo(layout, remedy));
 }
 
-/** `NAME=` also removes a line of the installed file that has no effect: its name is no setting, or its value is empty. */
+/**
+ * `NAME=` is refused for a name that is no setting, or that needs a value. But it is also the way to remove such a stray
+ * line from the installed file, so those uses are split off before the rest is checked.
+ */
 export function splitOffStrayNames(given: string[], layout: Layout): { assignments: string[]; strayNames: string[] } {
   const { settingsFile } = new SettingsReader(installedSources(layout));
   const written = settingsFile ? parseSettingsFile(settingsFile.bytes).values : {};

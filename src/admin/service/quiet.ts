@@ -12,7 +12,8 @@ import type { Reporter } from './reporter.ts';
 const QUIET_WAIT_MS = 30 * MINUTE;
 const QUIET_POLL_MS = 250;
 
-export interface Patience {
+export interface QuietOptions {
+  reporter: Reporter;
   /** Do not wait for a quiet moment. */
   now?: boolean;
   /** The longest that the wait for a quiet moment and the drain may take together. */
@@ -23,7 +24,7 @@ export interface Patience {
 export async function awaitQuietMoment(
   { layout, service }: State,
   action: Action,
-  { now, maxWaitMs = Number.POSITIVE_INFINITY, reporter }: Patience & { reporter: Reporter },
+  { now, maxWaitMs = Number.POSITIVE_INFINITY, reporter }: QuietOptions,
 ): Promise<() => number> {
   const endAt = performance.now() + maxWaitMs;
   const drainMs = stopTimeoutMs(readText(layout.plist));

@@ -19,7 +19,16 @@ import { INPUT_FILES } from '../../shared/settings/definitions.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { Server } from './installed/servers.ts';
 import type { State } from './installed/state.ts';
-import { discardUndo, hashOf, keptAt, type Replacement, stagedAt, type Undo, writeUndo } from './installed/undo.ts';
+import {
+  discardUndo,
+  hashOf,
+  involvesFolder,
+  keptAt,
+  type Replacement,
+  stagedAt,
+  type Undo,
+  writeUndo,
+} from './installed/undo.ts';
 import { nodeIn } from './launchd/plist.ts';
 import type { Plan } from './plan/plan.ts';
 
@@ -55,8 +64,7 @@ export function stage({ job, service }: State, plan: Plan, mustServe: Server[]):
 function stageFile([path, write]: Write): Replacement {
   write(stagedAt(path));
   // Where a folder is involved, `apply` moves the old entry aside instead.
-  const involvesFolder = [path, stagedAt(path)].some((each) => entryAt(each)?.isDirectory());
-  if (entryAt(path) && !involvesFolder) copyEntry(path, keptAt(path));
+  if (entryAt(path) && !involvesFolder(path, stagedAt(path))) copyEntry(path, keptAt(path));
   return { path, oldHash: hashOf(path), newHash: hashOf(stagedAt(path)) };
 }
 
@@ -70,9 +78,10 @@ function writesOf(plan: Plan, programFolder: string): Write[] {
     ...ifNeeded(file(layout.serviceJson, 0o644, serviceJson)),
   ];
   const data = [...logWrites(plan), ...privateWrites(plan)];
-  // New settings may need the new program, but that cannot start with a mistake that is still to be mended.
+  // The program comes first, as new settings may need it, unless it would refuse the settings that are there now.
   const others = installed.errors.length > 0 ? [...data, ...program] : [...program, ...data];
-  // The present plist may name a Node that goes with the present program, and the new one a Node that comes with the new.
+  // The plist comes first, as the old one may name a Node that goes with the old program. It comes last if it names
+  // something that the change brings: the files of a first installation, an account, or a Node in the new program.
   const needsOthers = isFirstInstallation || ownership.newPrivateFolder || nodeIn(plist)?.startsWith(layout.program);
   return needsOthers ? [...others, ...job] : [...job, ...others];
 }

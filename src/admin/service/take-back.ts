@@ -4,11 +4,11 @@ import { digestSettingsFile } from '../../shared/installation/in-force.ts';
 import type { Layout } from '../../shared/installation/layout.ts';
 import { confineToServiceOf } from '../../shared/installation/service-account.ts';
 import { SECOND } from '../../shared/limits.ts';
-import { contents, copyEntry, entryAt, holds, rename, unlessDiskIsFull, writeExactly } from '../../shared/os/files.ts';
+import { contents, copyEntry, entryAt, holds, unlessDiskIsFull, writeExactly } from '../../shared/os/files.ts';
 import { loadSettings } from '../../shared/settings/settings.ts';
 import { apply } from './apply.ts';
 import { allServe, awaitHealth, isSettled } from './await-health.ts';
-import { NodeRecord } from './installed/record.ts';
+import { NodeRecord, restoreEdit } from './installed/record.ts';
 import { serversOf } from './installed/servers.ts';
 import { readState, removeUnusedPrograms, type State } from './installed/state.ts';
 import { discardUndo, isComplete, isUntouched, keptAt, leftoversIn, readUndo, type Undo } from './installed/undo.ts';
@@ -16,7 +16,7 @@ import { LaunchdJob } from './launchd/launchctl.ts';
 import { compareWithSettingsFile, findService } from './launchd/service.ts';
 import { installedSources } from './plan/inputs.ts';
 import type { Action } from './plan/plan.ts';
-import { awaitQuietMoment, type Patience } from './quiet.ts';
+import { awaitQuietMoment, type QuietOptions } from './quiet.ts';
 import type { Reporter } from './reporter.ts';
 import { tryLogin } from './trial.ts';
 
@@ -39,7 +39,7 @@ export async function takeBack(
     if (wayBack.files.some(({ path }) => entryAt(keptAt(path)))) throw error;
     failure = messageOf(error);
   });
-  restoreEdit(layout);
+  restoreEdit(layout, editedAt(layout));
   discardUndo(layout);
   await removeUnusedPrograms(layout, action === 'restart');
 
@@ -74,19 +74,14 @@ function withSettingsThatRan(layout: Layout, undo: Undo): Undo {
     copyEntry(found, editedAt(layout));
     writeExactly(keptAt(settings), contents(0o600, confirmedSettings));
   });
+  // On the way back, any `oldHash` only says that there is a kept file to put in place.
   return { ...undo, files: [...undo.files, { path: settings, oldHash: undo.settingsDigest }] };
-}
-
-/** If the file has been edited again since, the later edit stays. */
-function restoreEdit(layout: Layout): void {
-  const confirmed = entryAt(editedAt(layout)) && new NodeRecord(layout).confirmedSettings;
-  if (confirmed && holds(layout.settings, confirmed)) rename(editedAt(layout), layout.settings);
 }
 
 /** A killed command's change stays if it works, or if a file has been edited since. Otherwise it is taken back. */
 export async function takeBackKilledChange(
   layout: Layout,
-  options: Patience & { reporter: Reporter; dryRun?: boolean },
+  options: QuietOptions & { dryRun?: boolean },
 ): Promise<void> {
   const { reporter, dryRun } = options;
   if (leftoversIn(layout).length === 0) return;
@@ -95,7 +90,7 @@ export async function takeBackKilledChange(
     return;
   }
   reporter.changed = true;
-  restoreEdit(layout);
+  restoreEdit(layout, editedAt(layout));
   const undo = readUndo(layout);
   if (!undo || !isUntouched(layout, undo) || (isComplete(undo) && (await isWorking(layout, undo)))) {
     discardUndo(layout);

@@ -6,6 +6,7 @@ import { asFutureService } from '../../shared/installation/service-account.ts';
 import { accepts, bindError, hostAndPort } from '../../shared/net/addresses.ts';
 import { Endpoint } from '../../shared/net/endpoint.ts';
 import { Problem } from '../../shared/problem.ts';
+import { LOGIN_SETTINGS } from '../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../shared/settings/settings.ts';
 import { type Finding, hasFailed } from '../checks/findings.ts';
 import { checkServer, LISTING_CHECK } from '../checks/server.ts';
@@ -68,16 +69,25 @@ function isUrlNew(server: Server, { service }: State, { installed }: Plan): bool
   return !installed.get(URL_SETTING[server.service])?.some(({ href }) => href === server.url.href);
 }
 
-function isLoginNew(server: Server, { service }: State, { servers, record, changesLogin, action }: Plan): boolean {
+function isLoginNew(server: Server, { service }: State, plan: Plan): boolean {
+  const { servers, record, action } = plan;
   if (usesLogin(server, service?.health)) return false;
   const inForce = service?.health.inForce?.logins;
   if (inForce && inForce[server.service] !== server.loginDigest) return true;
   // The service is stopped, or has not moved to this login here. The record shows whether it has passed a trial before.
   const hasWorked = servers.some((other) => other.service === server.service && record.hasWorked(other));
-  return changesLogin || (action !== 'write only' && !hasWorked);
+  return changesLogin(plan) || (action !== 'write only' && !hasWorked);
 }
 
-/** The server is neither new nor in use, and the trial has worked at another. A new login needs one of the same kind. */
+/** The command changes a login in the settings file. An edit that was made before the command does not count. */
+function changesLogin({ stored, installed }: Plan): boolean {
+  return LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]);
+}
+
+/**
+ * A change can do without a server that is neither new nor in use, if the trial has worked at another one. For a new
+ * login that has to be one of the same kind, as a registry proves nothing about a controller.
+ */
 function isSpare(server: Server, attempts: Attempt[], state: State, plan: Plan): boolean {
   if (isUrlNew(server, state, plan) || isInUse(server, state.service?.health)) return false;
   const canStandIn = (other: Server) => other.service === server.service || !isLoginNew(server, state, plan);
@@ -97,10 +107,10 @@ function isExcused({ server, failure }: Attempt, state: State, plan: Plan): bool
 
 /** Says whether the version or the settings are at fault, and whether the fault is still on disk. */
 function refusalFor({ code = 'internal', detail, remedy }: Finding, server: Server, state: State, plan: Plan): Problem {
-  const areSettingsNew = plan.changesLogin || isUrlNew(server, state, plan) || isLoginNew(server, state, plan);
+  const areSettingsNew = changesLogin(plan) || isUrlNew(server, state, plan) || isLoginNew(server, state, plan);
   const subject =
     isProgramNew(state, plan) && !areSettingsNew ? 'the trial of this version has failed' : 'the settings do not work';
-  const isEditedByHand = areSettingsNew && !plan.changesLogin && state.service?.health.inForce?.logins;
+  const isEditedByHand = areSettingsNew && !changesLogin(plan) && state.service?.health.inForce?.logins;
   const reminder = `${plan.layout.settings} still holds them, and the service would use them at its next start`;
   return new Problem(code, `${subject}: ${detail}`, [remedy, isEditedByHand && reminder].filter(Boolean).join('; '));
 }

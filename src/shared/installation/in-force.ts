@@ -19,7 +19,7 @@ export interface JobDigests {
   plist: string;
 }
 
-export interface SettingsDigests {
+interface SettingsDigests {
   /** Of the assignments in the settings file. */
   settings: string;
   /** Of each service's credential, and of the certificates and proxies with which it is reached. */
@@ -40,7 +40,7 @@ export function digestJob({ plist }: Layout, program: string): JobDigests {
   return { program: digestProgram(program), plist: plainDigest(readOrEmpty(plist, readSmallFileNow)) };
 }
 
-export function digestProgram(program: string): string {
+function digestProgram(program: string): string {
   const place = readOrEmpty(program, () => realpathSync(program));
   const code = SERVING_FILES.map((name) => readOrEmpty(join(program, name), readFileSync));
   return plainDigest(place, ...code);

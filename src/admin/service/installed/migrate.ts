@@ -3,8 +3,8 @@
 import { dirname, join } from 'node:path';
 import type { Layout } from '../../../shared/installation/layout.ts';
 import { confineToServiceOf } from '../../../shared/installation/service-account.ts';
-import { contents, entryAt, holds, pathsIn, readText, remove, rename, writeExactly } from '../../../shared/os/files.ts';
-import { NodeRecord } from './record.ts';
+import { contents, entryAt, pathsIn, readText, remove, rename, writeExactly } from '../../../shared/os/files.ts';
+import { restoreEdit } from './record.ts';
 import { partsOf } from './undo.ts';
 
 /** What formats 2 to 5 wrote during a change. Formats 4 and 5 numbered the steps. */
@@ -28,7 +28,8 @@ export async function migrate(layout: Layout, warn: (text: string) => void, dryR
   if (wasMovedAside) rename(previous, layout.home);
   completeFolders(layout);
   await confineToServiceOf(layout);
-  restoreEditedSettings(layout);
+  // Formats 4 and 5 set an edited settings file aside under this name.
+  restoreEdit(layout, `${layout.settings}.change-placed`);
   for (const path of temporaryFiles(layout)) remove(path);
   warn('removed the temporary files of an earlier command; what it had changed stays');
   return true;
@@ -78,11 +79,4 @@ function completeFolders(layout: Layout): void {
     rename(replacement, path);
   }
   if (isOnBridge) writeExactly(layout.plist, contents(0o644, usualPlist));
-}
-
-/** Formats 4 and 5 set an edited settings file aside while the service read the last confirmed one. */
-function restoreEditedSettings(layout: Layout): void {
-  const setAside = `${layout.settings}.change-placed`;
-  const confirmed = entryAt(setAside) && new NodeRecord(layout).confirmedSettings;
-  if (confirmed && holds(layout.settings, confirmed)) rename(setAside, layout.settings);
 }

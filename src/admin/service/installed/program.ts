@@ -9,7 +9,7 @@ import { shellWord } from '../../../shared/text.ts';
 import { ENTRY_FILE } from '../launchd/plist.ts';
 
 /** A copy of the program that can be installed. */
-export interface Program {
+interface Program {
   /** The folder that holds dist/. */
   root: string;
   node: string;

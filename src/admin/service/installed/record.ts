@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { readDigestKey, readRecordFields } from '../../../shared/installation/in-force.ts';
 import type { Layout } from '../../../shared/installation/layout.ts';
-import { contents, holds, unlessDiskIsFull, writeExactly } from '../../../shared/os/files.ts';
+import { contents, entryAt, holds, rename, unlessDiskIsFull, writeExactly } from '../../../shared/os/files.ts';
 import type { Server } from './servers.ts';
 
 const MOST_LOGINS = 64;
@@ -59,4 +59,10 @@ export class NodeRecord {
   save(): void {
     if (!holds(this.#path, this.text)) unlessDiskIsFull(() => writeExactly(this.#path, contents(0o600, this.text)));
   }
+}
+
+/** Brings back an edit that was set aside while the service read the confirmed settings. A later edit stays instead. */
+export function restoreEdit(layout: Layout, setAside: string): void {
+  const confirmed = entryAt(setAside) && new NodeRecord(layout).confirmedSettings;
+  if (confirmed && holds(layout.settings, confirmed)) rename(setAside, layout.settings);
 }

@@ -18,10 +18,10 @@ export interface State {
   /** Set if the job is loaded. */
   job?: JobState;
   /** Set if the job's process answers. */
-  service?: Service;
+  service?: ServiceState;
 }
 
-export interface Service extends RunningService {
+export interface ServiceState extends RunningService {
   runsInstalledProgram: boolean;
   runsInstalledPlist: boolean;
 }
@@ -37,7 +37,7 @@ export async function readState(layout: Layout): Promise<State> {
   }
 }
 
-async function readService(layout: Layout): Promise<Service | undefined> {
+async function readService(layout: Layout): Promise<ServiceState | undefined> {
   // One missed answer must not make a busy service look dead, which would restart it at once.
   const running = await findService(layout, { tries: 2 });
   if (!running) return undefined;

@@ -39,6 +39,9 @@ export interface Replacement {
 export const stagedAt = (path: string): string => `${path}.change-staged`;
 export const keptAt = (path: string): string => `${path}.change-kept`;
 
+/** No rename can replace a folder, or put one in the place of a file, so then what is there has to move aside first. */
+export const involvesFolder = (...paths: string[]): boolean => paths.some((path) => entryAt(path)?.isDirectory());
+
 export const isTemporary = (path: string): boolean => /\.change-\w+$/.test(path);
 
 /** All that a change replaces, apart from the files in the private folder. */
@@ -59,7 +62,7 @@ export function readUndo(layout: Layout): Undo | undefined {
   return isValid && Array.isArray(undo.mustServe) ? (undo as unknown as Undo) : undefined;
 }
 
-/** Unless a command is running, there are some only because one was killed. */
+/** The temporary files of a change. If no command is running, one that was killed has left them. */
 export function leftoversIn(layout: Layout): string[] {
   const parts = partsOf(layout);
   const besideParts = parts.flatMap((part) => [stagedAt(part), keptAt(part), partialBeside(part)]);
@@ -74,7 +77,7 @@ export function discardUndo(layout: Layout): void {
 }
 
 /** A folder takes two renames, and is missing between them. */
-export function restoreMissingFolders(layout: Layout): void {
+function restoreMissingFolders(layout: Layout): void {
   for (const path of partsOf(layout)) {
     if (!entryAt(path) && entryAt(keptAt(path))) rename(keptAt(path), path);
   }
@@ -88,7 +91,7 @@ export function isUntouched(layout: Layout, { files }: Undo): boolean {
 
 export const isComplete = ({ files }: Undo): boolean => files.every(({ path, newHash }) => hashOf(path) === newHash);
 
-/** What is in a folder counts only if the folder is private, because the log and a program hold nobody's edits. */
+/** Of a folder's contents only those of the private one count, because nobody edits the log or a program. */
 export function hashOf(path: string): string | undefined {
   const entry = entryAt(path);
   if (!entry) return undefined;

@@ -1,17 +1,8 @@
 // How a plan differs from what is installed, in words that are safe to print.
-import { dirname } from 'node:path';
 import type { Health } from '../../../shared/contracts/health.ts';
 import { digestSettingsFile } from '../../../shared/installation/in-force.ts';
-import { pathsIn } from '../../../shared/os/files.ts';
 import { HIDDEN, hideSecrets } from '../../../shared/secrets.ts';
-import {
-  definitionOf,
-  INPUT_FILES,
-  masked,
-  NAMES,
-  type Name,
-  type Values,
-} from '../../../shared/settings/definitions.ts';
+import { definitionOf, masked, NAMES, type Name } from '../../../shared/settings/definitions.ts';
 import { SettingsReader } from '../../../shared/settings/sources.ts';
 import { VERSION } from '../../../shared/version.ts';
 import type { NodeRecord } from '../installed/record.ts';
@@ -44,7 +35,7 @@ export function listDifferences(
   return lines.map((line) => hideSecrets(line));
 }
 
-/** Undefined if a boot or a bare SIGHUP has brought them in, because only a command keeps a copy. */
+/** Only a command keeps a copy of them, so they are unknown once the service has read an edit at a boot or a SIGHUP. */
 function settingsInForce({ layout }: Inputs, health: Health, record: NodeRecord): SettingsReader | undefined {
   const bytes = record.confirmedSettings;
   if (!bytes || digestSettingsFile(record.digestKey, bytes) !== health.inForce?.settings) return undefined;
@@ -70,14 +61,4 @@ function mayBeMisplacedSecret(name: Name, before: SettingsReader, health?: Healt
   if (!definitionOf(name).isSecret && hideSecrets(old, { evenWords: true }) !== hideSecrets(old)) return true;
   // A secret can look like a key's id, so an id is shown only if the service has logged in with it.
   return name.endsWith('_KEY_ID') && !health?.upstreams.some(({ keyId, credential }) => credential && keyId === old);
-}
-
-export function unusedFiles({ layout, installed }: Inputs, stored: Stored): string[] {
-  const filesNamedBy = (values: Values) => INPUT_FILES.flatMap((name) => values[name] ?? []);
-  const stillNamed = filesNamedBy(stored.values);
-  // A "path" may be a whole key that was pasted there, which is too long to be looked up. So its folder is listed.
-  const exists = (path: string) => pathsIn(dirname(path)).includes(path);
-  return [...new Set(filesNamedBy(installed.values))].filter(
-    (path) => path.startsWith(`${layout.privateDir}/`) && !stillNamed.includes(path) && exists(path),
-  );
 }

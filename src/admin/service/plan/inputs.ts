@@ -20,7 +20,7 @@ import type { SessionType } from '../launchd/plist.ts';
  * The modes `reload` and `restart` reload or restart the service even if nothing differs. `install` and `edit` do only
  * what the change needs, and `edit` leaves a stopped service stopped. `install, no start` never touches the service.
  */
-export type Mode = 'install' | 'install, no start' | 'edit' | 'reload' | 'restart';
+type Mode = 'install' | 'install, no start' | 'edit' | 'reload' | 'restart';
 
 export interface Request {
   mode: Mode;
@@ -52,7 +52,7 @@ export interface Inputs extends Request {
   isInstall: boolean;
 }
 
-export interface Ownership {
+interface Ownership {
   /** The daemon's account before and after the change. Undefined for root, and for an agent. */
   present?: Account;
   account?: Account;
@@ -95,7 +95,7 @@ export async function readInputs(layout: Layout, request: Request): Promise<Inpu
   };
 }
 
-/** The id in the file is that of the key in the file. So a key that is given in its place keeps its own `Id:` line. */
+/** A stored id belongs to the stored key. So it is dropped if a flag gives another key that has an `Id:` line. */
 function loadWithKeysOwnId(sources: Sources): Promise<Settings> {
   const reader = new SettingsReader({ flags: sources.flags, env: {}, inMemory: sources.inMemory });
   const inMemory = new Map(sources.inMemory);

@@ -6,15 +6,15 @@ import { readServiceJson, type ServiceJson } from '../../../shared/installation/
 import { addressOf, hostAndPort, localUrl } from '../../../shared/net/addresses.ts';
 import { entryAt, holds, readText, type Tree } from '../../../shared/os/files.ts';
 import type { Problem } from '../../../shared/problem.ts';
-import { LOGIN_SETTINGS, type Name } from '../../../shared/settings/definitions.ts';
+import type { Name } from '../../../shared/settings/definitions.ts';
 import { LISTEN_SETTING, listenersOf, type Settings, URL_SETTING } from '../../../shared/settings/settings.ts';
 import { type Link, planLinks } from '../installed/links.ts';
 import { isInstalled, planProgram, thisProgram } from '../installed/program.ts';
 import { NodeRecord } from '../installed/record.ts';
 import { type Server, serversOf, usesLogin } from '../installed/servers.ts';
-import type { Service, State } from '../installed/state.ts';
+import type { ServiceState, State } from '../installed/state.ts';
 import { buildPlist, sessionTypesIn, withExitTimeout } from '../launchd/plist.ts';
-import { listDifferences, unusedFiles } from './differences.ts';
+import { listDifferences } from './differences.ts';
 import { type Inputs, isChosenByServiceAccount, type Request, readInputs } from './inputs.ts';
 import { planStoredSettings, type Stored } from './stored-settings.ts';
 import { collectWarnings, refuseReplacedKey, refuseToReplaceLinks, refuseUnfitSettings } from './validation.ts';
@@ -35,7 +35,7 @@ export interface Plan extends Inputs, Files {
   action: Action;
   /** There is no plist yet, so there is nothing to go back to. */
   isFirstInstallation: boolean;
-  /** It is a first installation, or goes on with one at which no login has worked yet. */
+  /** It is a first installation, or the repeat of one whose login has not worked yet. */
   hasNeverWorked: boolean;
   /** The paths that are not yet as they are to be. */
   writes: string[];
@@ -44,19 +44,15 @@ export interface Plan extends Inputs, Files {
   /** One line for each difference from what is installed. */
   differences: string[];
   warnings: Problem[];
-  /** Files in the private folder that no setting will name any more. */
-  unused: string[];
   logFile: string;
   /** False if the service's account may have chosen the log's path, because root must not make folders for it. */
   mayMakeLogFolder: boolean;
-  /** The listeners that the service has had so far. */
+  /** Where the service has listened so far. Empty if it has never worked, as no client points there yet. */
   formerListen: Partial<Settings['listen']>;
   record: NodeRecord;
   /** What health will show once the settings are in force. */
   settingsDigest: string;
   servers: Server[];
-  /** The command changes a login in the settings file. An edit that was made before the command does not count. */
-  changesLogin: boolean;
 }
 
 /** Throws a SettingsError if the settings are not fit for a service. */
@@ -64,7 +60,7 @@ export async function planChange(state: State, request: Request): Promise<Plan> 
   const { layout } = state;
   const inputs = await readInputs(layout, request);
   await refuseUnfitSettings(inputs, state);
-  const { settings, installed, ownership, isInstall } = inputs;
+  const { settings, ownership, isInstall } = inputs;
   const copy = isInstall ? planProgram(thisProgram(), layout) : undefined;
   const makesLinks = request.makesLinks ?? !readServiceJson(layout).noLinks;
   const stored = planStoredSettings(inputs);
@@ -103,14 +99,12 @@ export async function planChange(state: State, request: Request): Promise<Plan> 
     changesAnything: writes.length > 0 || links.length > 0 || action === 'reload' || action === 'restart',
     differences: [...differences, ...links.map(({ path }) => `link: ${path}`)],
     warnings: [...(await collectWarnings(inputs, stored, state, copy)), ...warnings],
-    unused: unusedFiles(inputs, stored),
     logFile: settings.logFile ?? layout.logFile,
     mayMakeLogFolder: !isChosenByServiceAccount('ANKA_PROXY_LOG_FILE', inputs),
     formerListen: hasNeverWorked ? {} : formerListeners(inputs, state.service),
     record,
     settingsDigest,
     servers,
-    changesLogin: LOGIN_SETTINGS.some((name) => stored.values[name] !== installed.values[name]),
   };
 }
 
@@ -126,7 +120,7 @@ function planPlist({ layout, settings, installed, ownership, sessionType }: Inpu
   return installed.get('ANKA_PROXY_DRAIN_TIMEOUT') === drainMs ? present : withExitTimeout(present, drainMs);
 }
 
-function planServiceJson({ layout, settings, ownership }: Inputs, makesLinks: boolean, service?: Service): string {
+function planServiceJson({ layout, settings, ownership }: Inputs, makesLinks: boolean, service?: ServiceState): string {
   const opsListen = hostAndPort(settings.listen.ops);
   const runningAt = service ? hostAndPort(service.ops) : opsListen;
   const serviceJson: ServiceJson = {
@@ -180,7 +174,7 @@ function movesListener({ settings, installed }: Inputs, { listeners, pendingRest
   });
 }
 
-function formerListeners({ layout, installed }: Inputs, service?: Service): Plan['formerListen'] {
+function formerListeners({ layout, installed }: Inputs, service?: ServiceState): Plan['formerListen'] {
   const former = (name: 'registry' | 'queue', urlSetting: Name) => {
     const running = service?.health.listeners[name];
     if (service) return running ? addressOf(new URL(running)) : undefined;

@@ -145,7 +145,7 @@ function settingsText(values: Values, droppedNames: string[], inputs: Inputs): B
   }
 }
 
-/** The node is to match the file that was read, also in a line whose name is misspelt. */
+/** The installed lines that name no setting go, unless the file that the command has read holds them too. */
 function strayNamesToDrop({ settings, installed }: Inputs): string[] {
   if (!installed.settingsFile || !settings.settingsFile) return [];
   const given = parseSettingsFile(settings.settingsFile.bytes).values;

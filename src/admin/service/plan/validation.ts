@@ -31,11 +31,12 @@ export async function refuseUnfitSettings(inputs: Inputs, state: State): Promise
   if (problems.length > 0) throw new SettingsError(problems, warnings);
 }
 
-/** The command line or the file that first installed a node still names the key that it had then. */
+/** A provisioning script that is run again still names the node's first key, and must not undo a rotation. */
 export function refuseReplacedKey({ installed }: Inputs, stored: Stored, servers: Server[], record: NodeRecord): void {
   const present = installed.values.ANKA_API_KEY_FILE;
   const given = stored.values.ANKA_API_KEY_FILE;
-  // No record names the key of a rotation that was killed as it ended, or that an earlier release made.
+  // The record lacks the old id if an earlier release made the rotation, or if it was killed as it ended. So any login
+  // that this node has had before counts as replaced, where it would take the place of a key that `rotate` made.
   const leavesRotatedKey = isMadeByRotate(present) && given !== present;
   const wasHereBefore = (server: Server) => record.hasWorked(server) || Boolean(given && entryAt(given));
   const isReplaced = (server: Server) =>
