@@ -2,9 +2,9 @@
 import type { IncomingMessage } from 'node:http';
 import { isGatewayError } from '../../shared/auth/tap.ts';
 import { LIMITS } from '../../shared/limits.ts';
+import { retryAfterMs } from '../../shared/net/endpoint.ts';
 import { isEnvelope } from '../../shared/net/envelope.ts';
 import { peekParsed } from '../../shared/net/incoming-body.ts';
-import { retryAfterMs } from '../../shared/net/retry-after.ts';
 import { isPage, statedLength } from '../bodies/headers.ts';
 import type { Session } from '../sessions/session-keeper.ts';
 import type { Upstream } from '../upstreams/upstream.ts';

@@ -3,7 +3,7 @@ import { Failure } from '../../shared/failure.ts';
 import { LIMITS } from '../../shared/limits.ts';
 import { CANCELLED, Connection } from '../../shared/net/connection.ts';
 import { ConnectionPool, type Unanswered } from '../../shared/net/connection-pool.ts';
-import { retryAfterMs } from '../../shared/net/retry-after.ts';
+import { retryAfterMs } from '../../shared/net/endpoint.ts';
 import type { Sink } from '../../shared/net/sink.ts';
 import type { RangeSource } from '../bodies/download.ts';
 import { type Extent, holdsExactly, isFileReply, partOf, rangeHeaders } from '../bodies/range.ts';

@@ -122,3 +122,9 @@ async function exchange(connection: Connection, { path, json, authorization }: C
   const text = Buffer.concat(chunks).toString('utf8', 0, LIMITS.smallReplyBytes);
   return { status: reply.statusCode ?? 0, headers: reply.headers, text, truncated: isTooLarge() };
 }
+
+/** RFC 9110 section 10.2.3. A date is measured against the server's own clock, where it gives that. */
+export function retryAfterMs({ 'retry-after': value = '', date = '' }: IncomingHttpHeaders): number | undefined {
+  const ms = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - (Date.parse(date) || Date.now());
+  return ms > 0 ? ms : undefined;
+}

@@ -5,7 +5,6 @@ import { type Command, CommanderError } from 'commander';
 import { codeOf, messageOf } from '../failure.ts';
 import { type Layout, layoutAround } from '../installation/layout.ts';
 import { serviceAccountOf } from '../installation/service-account.ts';
-import { refuseDebugger } from '../os/no-debugger.ts';
 import { absolute } from '../os/paths.ts';
 import { confineTo, isConfined, isWritableByServiceAccount, restoreRootRights } from '../os/rights.ts';
 import { hideSecrets } from '../secrets.ts';
@@ -97,4 +96,12 @@ async function confineRoot(name: string, { user, config }: { user?: boolean; con
   await Promise.all([import('../auth/forge.ts'), import('./pretty-log.ts')]);
   confineTo(account);
   if (config && !isInstaller && !isWritableByServiceAccount(config)) restoreRootRights();
+}
+
+/** On SIGUSR1 Node opens a debugger to every local account, in a process that may hold the key. */
+async function refuseDebugger(): Promise<void> {
+  // A listener takes the signal away from Node's own handler.
+  process.on('SIGUSR1', () => {});
+  // It may be open already, by a signal in the first moments or by NODE_OPTIONS.
+  if (process.features.inspector) (await import('node:inspector')).close();
 }
