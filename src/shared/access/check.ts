@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import net, { type AddressInfo, type LookupFunction } from 'node:net';
 import { release } from 'node:os';
 import { messageOf } from '../failure.ts';
+import { isLoopback } from '../net/addresses.ts';
 import { findAccount, groupExists, identityOf } from '../os/accounts.ts';
 import { asRoot } from '../os/rights.ts';
 import { Problem } from '../problem.ts';
@@ -85,7 +86,7 @@ export async function findShutOutAgents(settings: Settings, serviceUid: number):
 /** What 0.6.0's defaults refuse that earlier ones allowed, for the operator who upgrades with these settings. */
 export function accessChanges({ values, listen }: Settings): Problem[] {
   const accounts = values.ANKA_PROXY_REGISTRY_ACCOUNTS;
-  const isOpenToMachines = listen.registry && values.ANKA_PROXY_ALLOW_CLIENTS && !values.ANKA_PROXY_REGISTRY_ACCESS;
+  const isOpenToMachines = listen.registry && !isLoopback(listen.registry.host) && !values.ANKA_PROXY_REGISTRY_ACCESS;
   const changes = [
     listen.registry && !accounts && 'only administrators may push now, and only root may delete',
     accounts?.split(',').some((entry) => !entry.includes(':')) && 'an account without a level may no longer delete',

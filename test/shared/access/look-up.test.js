@@ -57,12 +57,12 @@ describe('the proof', () => {
 
 test('an upgrade is told of each default that refuses more, and of none that its settings override', async () => {
   const told = async (env) => accessChanges(await settingsWith(env)).map(({ problem }) => problem);
-  expect(await told({ ANKA_PROXY_ALLOW_CLIENTS: '10.0.4.0/24' })).toEqual([
+  expect(await told({ ANKA_PROXY_ALLOW_CLIENTS: '10.0.4.0/24', ANKA_PROXY_REGISTRY_LISTEN: '0.0.0.0:18089' })).toEqual([
     expect.stringContaining('administrators'),
     expect.stringContaining('--force-no-sudo'),
     expect.stringContaining('other machines'),
   ]);
   const stated = { ANKA_PROXY_QUEUE_ACCOUNTS: 'root', ANKA_PROXY_REGISTRY_ACCOUNTS: 'root:manage' };
-  expect(await told(stated)).toEqual([]);
+  expect(await told({ ...stated, ANKA_PROXY_ALLOW_CLIENTS: '10.0.9.5' })).toEqual([]);
   expect(await told({ ...stated, ANKA_PROXY_REGISTRY_ACCOUNTS: 'root' })).toEqual([expect.stringContaining('level')]);
 });
