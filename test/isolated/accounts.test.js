@@ -1,19 +1,18 @@
 import { execFileSync, spawn } from 'node:child_process';
-import { rmSync } from 'node:fs';
+import { once } from 'node:events';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { afterAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import { answer } from '../../scripts/lib/faults.ts';
 import { HOLDING_FLOODS, startFlood } from '../../scripts/lib/flood.ts';
 import { endProcess } from '../../scripts/lib/programs.ts';
 import { linksOf } from '../../src/admin/service/installed/links.ts';
-import { findShutOutAgents } from '../../src/shared/access/check.ts';
 import { layoutOf } from '../../src/shared/installation/layout.ts';
 import { MiB } from '../../src/shared/limits.ts';
-import { loadSettings } from '../../src/shared/settings/settings.ts';
 import { addAccount, shellAs } from '../support/accounts.js';
 import { cli } from '../support/command.js';
-import { listenRaw, seedLayer, statusOf } from '../support/http.js';
+import { seedLayer, statusOf } from '../support/http.js';
 import { installed } from '../support/service.js';
-import { forwardedTo, KEY_ENV, startController, startPair, until } from '../support/world.js';
+import { forwardedTo, startController, startPair, until } from '../support/world.js';
 
 execFileSync('/usr/sbin/groupadd', ['builders']);
 const [ci, builder, guest] = [addAccount('ci'), addAccount('builder', '--groups', 'builders'), addAccount('guest')];
@@ -181,18 +180,22 @@ describe('an installed daemon', () => {
       'pull push delete poll',
     ]);
   });
-});
 
-test('an account that is connected to the queue is named before the default shuts it out', async () => {
-  const port = await listenRaw();
-  const agent = spawn('curl', ['-s', `http://127.0.0.1:${port}`], { uid: ci.uid, gid: ci.gid });
-  onTestFinished(() => endProcess(agent));
-  const env = { ...KEY_ENV, ANKA_PROXY_CONTROLLER_URL: 'https://c.test', ANKA_PROXY_QUEUE_LISTEN: String(port) };
-  const problemsWith = async (more, uid = 0) =>
-    findShutOutAgents(await loadSettings({ env: { ...env, ...more } }), uid);
-  await expect
-    .poll(problemsWith)
-    .toMatchObject([{ message: expect.stringMatching(/account ci .*QUEUE_ACCOUNTS=root,ci/) }]);
-  expect(await problemsWith({ ANKA_PROXY_QUEUE_ACCOUNTS: 'root' })).toEqual([]);
-  expect(await problemsWith({}, ci.uid)).toEqual([]);
+  test('of an earlier release is not upgraded in silence while an account other than root uses its queue', async () => {
+    const { install, layout, ports } = await setUp();
+    const manifest = `${layout.program}/dist/manifest.json`;
+    writeFileSync(manifest, JSON.stringify({ ...JSON.parse(readFileSync(manifest)), version: '0.5.0' }));
+    const script =
+      'exec 3<>/dev/tcp/127.0.0.1/$0; echo connected; while printf "GET /queue/x HTTP/1.1\\r\\nHost: localhost\\r\\n\\r\\n" >&3; do sleep 5; done';
+    const agent = spawn('bash', ['-c', script, new URL(ports.queue).port], { uid: ci.uid, gid: ci.gid });
+    onTestFinished(() => endProcess(agent));
+    await once(agent.stdout, 'data');
+
+    const refused = await install([]);
+    expect(refused).toMatchObject({ code: 78, stderr: expect.stringContaining('account ci is using the queue') });
+    const [, assignment] = /agent, add --set (\S+);/.exec(refused.stderr);
+    expect(assignment).toBe('ANKA_PROXY_QUEUE_ACCOUNTS=root,ci');
+    const upgraded = await install(['--set', assignment]);
+    expect(upgraded).toMatchObject({ code: 0, stderr: expect.stringContaining('only administrators may push now') });
+  });
 });

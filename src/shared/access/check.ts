@@ -4,24 +4,14 @@ import { once } from 'node:events';
 import net, { type AddressInfo, type LookupFunction } from 'node:net';
 import { release } from 'node:os';
 import { messageOf } from '../failure.ts';
-import { isLoopback } from '../net/addresses.ts';
 import { findAccount, groupExists, identityOf } from '../os/accounts.ts';
 import { asRoot } from '../os/rights.ts';
 import { Problem } from '../problem.ts';
 import { ACCOUNTS_SETTING, type Settings } from '../settings/settings.ts';
 import type { Grant } from '../settings/values.ts';
 import { shellWord } from '../text.ts';
-import {
-  accessOf,
-  allows,
-  assignmentToAllow,
-  commonAccess,
-  type GuardedListener,
-  grantsOf,
-  isEveryone,
-  namesAccount,
-} from './grants.ts';
-import { SocketOwners, uidsConnectedTo } from './socket-owners.ts';
+import { allows, commonAccess, type GuardedListener, grantsOf, isEveryone, namesAccount } from './grants.ts';
+import { SocketOwners } from './socket-owners.ts';
 
 /** From macOS 27, an account other than root sees only its own sockets. */
 const FIRST_DARWIN_THAT_HIDES_SOCKETS = 26;
@@ -52,7 +42,8 @@ export async function checkLookUp(settings: Settings, serviceUid: number): Promi
   const isHidden = serviceUid !== 0 && hidesSockets();
   if (!fault && !isHidden) return [];
 
-  const canBeFound = (grant: Grant) => !fault && namesAccount(grant, service);
+  // Where the table is hidden, the service still sees its own account's sockets.
+  const canBeFound = (grant: Grant) => isHidden && namesAccount(grant, service);
   const blind = guardedListeners(settings).filter((listener) => {
     const grants = grantsOf(listener, settings, service);
     return grants.some((grant) => !allows(commonAccess(grants), grant.access) && !canBeFound(grant));
@@ -66,38 +57,6 @@ export async function checkLookUp(settings: Settings, serviceUid: number): Promi
     serviceUid === 0 ? '' : 'run the service as root (`sudo anka-auth-proxy install --run-as root`), or ';
   const problem = `callers cannot be identified (${why}), so the proxy would refuse those whom ${names} allow`;
   return [new Problem('no-look-up', problem, `${asRootInstead}admit every local account with ${opening.join(' ')}`)];
-}
-
-/** The accounts that use the queue at this moment, and that only its default list would refuse. One may be the node's agent. */
-export async function findShutOutAgents(settings: Settings, serviceUid: number): Promise<Problem[]> {
-  const { queue } = settings.listen;
-  if (!queue || settings.values[ACCOUNTS_SETTING.queue]) return [];
-  const grants = grantsOf('queue', settings, await identityOf(serviceUid));
-  const callers = await Promise.all([...(await uidsConnectedTo(queue.port))].map(identityOf));
-  return callers
-    .filter((caller) => !accessOf(caller, grants))
-    .map((caller) => {
-      const assignment = shellWord(assignmentToAllow('queue', grants, caller, 'pull'));
-      const remedy = `if that is the node's agent, add --set ${assignment}; otherwise add --set ${ACCOUNTS_SETTING.queue}=root`;
-      return new Problem('agent-shut-out', `account ${caller.name} is using the queue, and would be refused`, remedy);
-    });
-}
-
-/** What 0.6.0's defaults refuse that earlier ones allowed, for the operator who upgrades with these settings. */
-export function accessChanges({ values, listen }: Settings): Problem[] {
-  const accounts = values.ANKA_PROXY_REGISTRY_ACCOUNTS;
-  const isOpenToMachines = listen.registry && !isLoopback(listen.registry.host) && !values.ANKA_PROXY_REGISTRY_ACCESS;
-  const changes = [
-    listen.registry && !accounts && 'only administrators may push now, and only root may delete',
-    accounts?.split(',').some((entry) => !entry.includes(':')) && 'an account without a level may no longer delete',
-    listen.queue &&
-      !values.ANKA_PROXY_QUEUE_ACCOUNTS &&
-      'only root may use the queue now, so an agent joined with --force-no-sudo is refused',
-    isOpenToMachines && 'other machines may only pull now',
-  ];
-  return changes.flatMap((change) =>
-    change ? new Problem('new-default', change, 'CHANGELOG.md says how to allow more') : [],
-  );
 }
 
 function guardedListeners({ listen }: Settings): GuardedListener[] {

@@ -1,8 +1,10 @@
 // The look-up on this machine's real table, and its proof.
+
 import { once } from 'node:events';
 import net from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { accessChanges, checkLookUp } from '../../../src/shared/access/check.ts';
+import { accessChanges } from '../../../src/admin/service/plan/new-defaults.ts';
+import { checkLookUp } from '../../../src/shared/access/check.ts';
 import { SocketOwners } from '../../../src/shared/access/socket-owners.ts';
 import { loadSettings } from '../../../src/shared/settings/settings.ts';
 import { listenRaw } from '../../support/http.js';

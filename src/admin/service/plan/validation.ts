@@ -1,6 +1,6 @@
 // What a service needs of its settings, beyond what `serve` does.
 
-import { accessChanges, checkLookUp, findShutOutAgents, findUnknownNames } from '../../../shared/access/check.ts';
+import { checkLookUp, findUnknownNames } from '../../../shared/access/check.ts';
 import { asFutureService } from '../../../shared/installation/service-account.ts';
 import { entryAt } from '../../../shared/os/files.ts';
 import { writableByOthers } from '../../../shared/os/writable.ts';
@@ -14,6 +14,7 @@ import type { NodeRecord } from '../installed/record.ts';
 import type { Server } from '../installed/servers.ts';
 import type { State } from '../installed/state.ts';
 import { type Inputs, isChosenByServiceAccount } from './inputs.ts';
+import { accessChanges, findShutOutAgents } from './new-defaults.ts';
 import { isMadeByRotate, type Stored } from './stored-settings.ts';
 
 export async function refuseUnfitSettings(inputs: Inputs, state: State): Promise<void> {
