@@ -2,7 +2,7 @@ import { connect as connectTcp, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { Failure, messageOf } from '../failure.ts';
 import { LIMITS, SECOND } from '../limits.ts';
-import { delayWriteErrors } from '../node-internals/write-errors.ts';
+import { delayWriteErrors } from '../node-internals/socket-errors.ts';
 import { Dialer } from './dialer.ts';
 import { conventionalProxyFor, type Egress, type EgressSettings, proxyUrl, tunnel } from './egress.ts';
 import { type CertificateExpiries, TlsClient, type TlsSettings } from './tls-client.ts';

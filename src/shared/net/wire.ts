@@ -3,6 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import { LIMITS } from '../limits.ts';
 import { type Done, ParserStream } from '../node-internals/parser-stream.ts';
+import { wasReset } from '../node-internals/socket-errors.ts';
 import { IncomingBody } from './incoming-body.ts';
 
 import type { Sink } from './sink.ts';
@@ -167,8 +168,7 @@ export class Wire extends EventEmitter<Events> {
   }
 
   #onEnd(): void {
-    // Node 20 reports a reset that came during a pause as a clean end. But after a reset there is no address.
-    this.#wasReset = this.socket.remoteAddress === undefined;
+    this.#wasReset = wasReset(this.socket);
     this.#parser?.push(null);
   }
 

@@ -18,3 +18,12 @@ export function delayWriteErrors(socket: Socket, ms: number): void {
   socket._write = (chunk, encoding, done) => write.call(socket, chunk, encoding, withDelayedError(done));
   socket._writev = (chunks, done) => writev?.call(socket, chunks, withDelayedError(done));
 }
+
+/**
+ * Node 20 reports a reset that came during a pause as a clean end. But after a reset the kernel knows no peer. This asks
+ * the kernel, because `remoteAddress` is remembered. If Node drops `_handle`, every body that has no length looks cut.
+ */
+export function wasReset(socket: Socket): boolean {
+  const { _handle } = socket as { _handle?: { getpeername?(address: object): number } };
+  return _handle?.getpeername?.({}) !== 0;
+}
