@@ -177,6 +177,7 @@ export class History {
       hasPlist: existsSync(layout.plist),
       isGoodNode: this.#isGoodNode(),
     };
+    before.hasPendingEdit = Boolean(before.health) && !(await isInForce(this.mac));
     // Where the service may never get ready, waiting for it only takes time.
     const needsShortWait = !before.isGoodNode && !command.stops && !command.args.includes('--wait');
     const args = [...command.args, '--json', ...(needsShortWait ? ['--wait', '200ms'] : [])];
@@ -222,7 +223,8 @@ export class History {
 
     // The rules would also hold if every command were refused.
     const canRun = (before.health || !command.needsService) && (before.hasPlist || !command.needsPlist);
-    if (before.isGoodNode && canRun && !command.isBad && !hasCleanedUp)
+    const waitsForReload = command.args[0] === 'rotate' && before.hasPendingEdit && /reload` first/.test(said.error);
+    if (before.isGoodNode && canRun && !command.isBad && !hasCleanedUp && !waitsForReload)
       this.#expect(said.error, 'a good command on a good node works').toBeUndefined();
   }
 }

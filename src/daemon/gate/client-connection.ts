@@ -50,9 +50,9 @@ export class ClientConnection {
   }
 
   /** Resolves when the response has ended or the connection has gone. */
-  begin(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  begin(response: ServerResponse): Promise<void> {
     clearTimeout(this.#lingerTimer);
-    this.wire.hold(request);
+    this.wire.begin(response);
     response.on('close', () => this.#onAnswered());
     return new Promise((close) => {
       this.#current = { response, close };

@@ -178,7 +178,7 @@ export class Listener {
       this.#hangUp(client, headTooLarge());
       return;
     }
-    const incoming: Incoming = { client, request, response, closed: client.begin(request, response) };
+    const incoming: Incoming = { client, request, response, closed: client.begin(response) };
     const refuse = (failure: Failure | undefined) => {
       if (!failure) return;
       this.#options.onRefusal({ failure, client: client.socket.remoteAddress, request, account: incoming.account });

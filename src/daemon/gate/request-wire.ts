@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http';
+import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { Failure } from '../../shared/failure.ts';
 import { KiB, LIMITS } from '../../shared/limits.ts';
@@ -29,6 +29,7 @@ export class RequestWire extends Wire {
   /** What has come from the socket, and may not be passed on yet. */
   readonly #unread: Buffer[] = [];
   #state: 'reading head' | 'serving' | 'answered' | 'stopped' = 'reading head';
+  #response?: ServerResponse;
   #headBytes = 0;
   #headTimer?: NodeJS.Timeout;
   /** What is still to come of a body of stated length. */
@@ -43,8 +44,11 @@ export class RequestWire extends Wire {
     this.socket.once('close', () => this.stop());
   }
 
-  override hold(request: IncomingMessage): void {
-    super.hold(request);
+  /** Call when a head has been parsed. */
+  begin(response: ServerResponse): void {
+    const request = response.req;
+    this.hold(request);
+    this.#response = response;
     this.#state = 'serving';
     this.#headBytes = 0;
     this.#bodyBytesLeft = Number(request.headers['content-length'] ?? 0);
@@ -54,6 +58,7 @@ export class RequestWire extends Wire {
   /** Call when an answer has left. The next request is not read before that. */
   answered(): void {
     if (this.#state === 'serving') this.#state = 'answered';
+    this.#response = undefined;
     this.resumeIfWanted();
   }
 
@@ -67,7 +72,11 @@ export class RequestWire extends Wire {
   override pace(write: (done: Done) => void, done: Done): void {
     const time = this.#options.time();
     const startedAt = performance.now();
-    write((error) => (time.isSpent ? time.wait(() => done(error)) : done(error)));
+    write((error) => {
+      const hasMore = !this.#response?.writableEnded;
+      if (hasMore && time.isSpent) time.wait(() => done(error));
+      else done(error);
+    });
     time.charge(performance.now() - startedAt);
   }
 

@@ -67,6 +67,7 @@ test('status and doctor fit 80 columns', async () => {
   const { registry, proxy, url } = await startPair({ ANKA_PROXY_OUTAGE_GRACE: '0' });
   await registry.stop();
   await send(`${url}/registry/vm`);
+  await until(() => proxy.logged(/^request$/).length > 0);
   const env = { ...KEY_ENV, ...opsOf(proxy), ANKA_PROXY_REGISTRY_URL: registry.url };
   for (const command of [status, doctor]) {
     const { stdout } = await runHere(command, {}, env);
