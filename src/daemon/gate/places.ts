@@ -4,13 +4,13 @@ import { LIMITS } from '../../shared/limits.ts';
 import type { Callers, Origin } from './callers.ts';
 import { TimeShare } from './time-share.ts';
 
-/** A few connections crowd nobody out, so they are not looked up. */
-const LOOK_UP_FROM = 32;
+/** A few connections crowd nobody out, so they are not looked up, and get more time. */
+const CROWD = 32;
 
 /** An account, another machine, or the callers that nobody could name. */
 class Party {
   readonly places = new Set<Place>();
-  readonly time: TimeShare;
+  readonly time: TimeShare = new TimeShare(this);
   /** This is kept, because a flood needs it thousands of times a second. */
   refusal?: Failure;
 
@@ -18,8 +18,10 @@ class Party {
     readonly name: string,
     /** Root and the service's own account could stop the proxy anyway, so only the listener's total limits them. */
     readonly isTrusted = false,
-  ) {
-    this.time = new TimeShare(isTrusted);
+  ) {}
+
+  get isCrowded(): boolean {
+    return this.places.size >= CROWD;
   }
 }
 
@@ -59,8 +61,8 @@ export class Places {
     if (this.#unidentified.places.size < this.#options.share) this.#join(place, this.#unidentified);
 
     this.#notLookedUp.add(place);
-    const isCrowded = !place.party || this.#notLookedUp.size >= LOOK_UP_FROM || this.#unidentified.time.isInDebt;
-    if (!isCrowded) return;
+    const needsLookUp = !place.party || this.#notLookedUp.size >= CROWD || this.#unidentified.time.isInDebt;
+    if (!needsLookUp) return;
     for (const each of this.#notLookedUp) void this.#lookUp(each);
     this.#notLookedUp.clear();
   }

@@ -1,16 +1,13 @@
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { Failure } from '../../shared/failure.ts';
-import { KiB, LIMITS } from '../../shared/limits.ts';
+import { LIMITS } from '../../shared/limits.ts';
 import { SMALL_READ_BYTES } from '../../shared/net/socket-reader.ts';
 import { Wire } from '../../shared/net/wire.ts';
 import { readIntoOwnBuffers } from '../../shared/node-internals/own-buffers.ts';
 import type { Done } from '../../shared/node-internals/parser-stream.ts';
 import { formatBytes, formatDuration } from '../../shared/units.ts';
 import type { TimeShare } from './time-share.ts';
-
-/** Parsing this much takes milliseconds, if it is made of the smallest chunks. */
-const MOST_PARSED_AT_ONCE = 16 * KiB;
 
 const BLANK_LINE = '\n\r\n';
 
@@ -158,11 +155,10 @@ export class RequestWire extends Wire {
 
   /** Gives the length of the next piece. A head ends with a blank line, and so does a chunked body. */
   #cutAtBlankLine(bytes: Buffer): number {
-    const piece = bytes.subarray(0, MOST_PARSED_AT_ONCE);
-    const acrossSeam = (this.#tail + piece.toString('latin1', 0, 2)).indexOf(BLANK_LINE);
-    const start = acrossSeam >= 0 ? acrossSeam - this.#tail.length : piece.indexOf(BLANK_LINE);
-    const length = acrossSeam >= 0 || start >= 0 ? start + BLANK_LINE.length : piece.length;
-    this.#tail = (this.#tail + piece.toString('latin1', Math.max(length - 2, 0), length)).slice(-2);
+    const acrossSeam = (this.#tail + bytes.toString('latin1', 0, 2)).indexOf(BLANK_LINE);
+    const start = acrossSeam >= 0 ? acrossSeam - this.#tail.length : bytes.indexOf(BLANK_LINE);
+    const length = acrossSeam >= 0 || start >= 0 ? start + BLANK_LINE.length : bytes.length;
+    this.#tail = (this.#tail + bytes.toString('latin1', Math.max(length - 2, 0), length)).slice(-2);
     return length;
   }
 

@@ -1,9 +1,9 @@
-/** What one party may use of each turn of the event loop. */
-const SLICE_MS = 2;
+/** What one party may use of each turn of the event loop. A few transfers at full speed stay within the usual slice. */
+const SLICE_MS = { usual: 10, crowded: 2 };
 /** A port accepts one connection in each turn. So while connections arrive, short turns empty its backlog sooner. */
 const SHORT_SLICE_MS = 0.01;
 /** The most of an overrun that is made up for. A longer one was probably a pause of the whole process. */
-const MOST_DEBT_MS = 20;
+const MOST_DEBT_MS = 50;
 /** Added to each piece of work, for the system calls around it, which cannot be timed. */
 const OVERHEAD_MS = 0.02;
 
@@ -17,25 +17,25 @@ export function noteAcceptedConnection(): void {
 export class TimeShare {
   /** In order of arrival. */
   readonly #waiting = new Set<() => void>();
-  #leftMs = SLICE_MS;
+  #leftMs = SLICE_MS.usual;
   #isRefillDue = false;
   #connectionsAtRefill = acceptedConnections;
 
-  constructor(readonly isUnlimited = false) {}
+  constructor(readonly party: { isTrusted: boolean; isCrowded: boolean }) {}
 
   get isSpent(): boolean {
     return this.#leftMs <= 0;
   }
 
-  /** True if it has run over by more than a whole slice, which ordinary requests do not cause. */
+  /** True if it has run over by far, which ordinary requests do not cause. */
   get isInDebt(): boolean {
-    return this.#leftMs < -SLICE_MS;
+    return this.#leftMs < -SLICE_MS.crowded;
   }
 
   charge(ms: number): void {
-    if (this.isUnlimited) return;
+    if (this.party.isTrusted) return;
     this.#leftMs = Math.max(this.#leftMs - ms - OVERHEAD_MS, -MOST_DEBT_MS);
-    if (this.isSpent) this.#refillSoon();
+    this.#refillSoon();
   }
 
   /** Calls back once, in a later turn that has time left. */
@@ -51,9 +51,10 @@ export class TimeShare {
   }
 
   #refill(): void {
-    const sliceMs = this.#connectionsAtRefill === acceptedConnections ? SLICE_MS : SHORT_SLICE_MS;
+    const sliceMs = this.party.isCrowded ? SLICE_MS.crowded : SLICE_MS.usual;
+    const addedMs = this.#connectionsAtRefill === acceptedConnections ? sliceMs : SHORT_SLICE_MS;
     this.#connectionsAtRefill = acceptedConnections;
-    this.#leftMs = Math.min(this.#leftMs + sliceMs, SLICE_MS);
+    this.#leftMs = Math.min(this.#leftMs + addedMs, sliceMs);
     for (const work of this.#waiting) {
       if (this.isSpent) break;
       this.#waiting.delete(work);

@@ -72,9 +72,9 @@ test.each([
 });
 
 test('a party whose time is spent waits in turn, and holds up no other', async () => {
-  const [busy, other] = [new TimeShare(), new TimeShare()];
+  const [busy, other] = [new TimeShare({}), new TimeShare({})];
   const served = [];
-  const work = (share, name) => share.wait(() => served.push(name) && share.charge(3));
+  const work = (share, name) => share.wait(() => served.push(name) && share.charge(15));
   for (const name of ['a', 'b', 'c']) work(busy, name);
   work(other, 'other');
   await nextTurn();
