@@ -12,7 +12,7 @@ import { Pump } from './pump.ts';
 const RESET_MS = 20;
 
 /** Tiny chunks are costly to parse, and no other caller is served until one read of them has been. */
-const CHUNKED_READ_BYTES = 64 * KiB;
+const CHUNKED_READ_BYTES = 128 * KiB;
 
 /** Older Go clients give up after five. */
 const MOST_INTERIM_REPLIES = 4;
