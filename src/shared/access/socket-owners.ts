@@ -50,21 +50,18 @@ export class SocketOwners {
   }
 }
 
+/** No two live sockets have the same four ends, so the reading stops as soon as each has been seen. */
 async function findOwners(connections: Ends[]): Promise<(number | undefined)[]> {
   const callerPorts = new Set(connections.map(({ remotePort }) => remotePort));
   const names = connections.map((ends) => nameOf(otherEnd(ends)));
-  const owners = new Map<string, number | undefined>();
-  for (const table of TABLES) {
-    await readTable(
-      table,
-      (localPort) => callerPorts.has(localPort),
-      (row) => {
-        const name = nameOf(row);
-        const isDisputed = owners.has(name) && owners.get(name) !== row.uid;
-        owners.set(name, isDisputed ? undefined : row.uid);
-      },
-    );
-    if (names.every((name) => owners.has(name))) break;
+  const missing = new Set(names);
+  const owners = new Map<string, number>();
+  for await (const rows of readTables((localPort) => callerPorts.has(localPort))) {
+    for (const row of rows) {
+      const name = nameOf(row);
+      if (missing.delete(name)) owners.set(name, row.uid);
+    }
+    if (missing.size === 0) break;
   }
   return names.map((name) => owners.get(name));
 }
@@ -72,31 +69,26 @@ async function findOwners(connections: Ends[]): Promise<(number | undefined)[]> 
 /** The accounts that are connected to a port of this machine. */
 export async function uidsConnectedTo(port: number): Promise<Set<number>> {
   const uids = new Set<number>();
-  for (const table of TABLES) {
-    await readTable(
-      table,
-      (_, remotePort) => remotePort === port,
-      ({ uid, localAddress, remoteAddress }) => {
-        if (localAddress === remoteAddress) uids.add(uid);
-      },
-    );
+  for await (const rows of readTables((_, remotePort) => remotePort === port)) {
+    for (const { uid, localAddress, remoteAddress } of rows) {
+      if (localAddress === remoteAddress) uids.add(uid);
+    }
   }
   return uids;
 }
 
-async function readTable(
-  { program, args, reader }: Table,
-  isWanted: PortFilter,
-  onRow: (row: SocketRow) => void,
-): Promise<void> {
+/** Gives the wanted rows of each chunk that the programs print. */
+async function* readTables(isWanted: PortFilter): AsyncGenerator<SocketRow[]> {
   const options = { env: {}, timeout: LIMITS.lookUpMs, killSignal: 'SIGKILL' } as const;
-  const child = spawnConfined((identity) =>
-    spawn(program, args, { ...options, ...identity, stdio: ['ignore', 'pipe', 'ignore'] }),
-  );
-  await once(child, 'spawn');
-  const read = reader(isWanted);
-  for await (const chunk of child.stdout) read(chunk).forEach(onRow);
-  if (child.killed) throw new Error(`the table of sockets was not read within ${formatDuration(LIMITS.lookUpMs)}`);
+  for (const { program, args, reader } of TABLES) {
+    const child = spawnConfined((identity) =>
+      spawn(program, args, { ...options, ...identity, stdio: ['ignore', 'pipe', 'ignore'] }),
+    );
+    await once(child, 'spawn');
+    const read = reader(isWanted);
+    for await (const chunk of child.stdout) yield read(chunk);
+    if (child.killed) throw new Error(`the table of sockets was not read within ${formatDuration(LIMITS.lookUpMs)}`);
+  }
 }
 
 function otherEnd({ localAddress, localPort, remoteAddress, remotePort }: Ends): Ends {
