@@ -1,4 +1,4 @@
-// What a look-up costs, and how root fares while a guest floods the proxy. Needs root and Linux. See docs/security.md.
+// What a look-up costs, and how root fares while a guest floods the proxy. Needs root and Linux. See docs/performance.md.
 import assert from 'node:assert/strict';
 import { createPrivateKey } from 'node:crypto';
 import { once } from 'node:events';
