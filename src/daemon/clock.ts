@@ -23,7 +23,8 @@ export function createClock(monotonic = () => performance.now(), wall = () => Da
       return time + slept;
     },
     after(ms, call) {
-      const timer = setTimeout(call, ms);
+      // Node prints a warning for a time that has passed.
+      const timer = setTimeout(call, Math.max(ms, 0));
       return () => clearTimeout(timer);
     },
   };
