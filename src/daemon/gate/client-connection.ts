@@ -19,7 +19,6 @@ interface ClientOptions extends RequestWireOptions {
 
 /** One client's connection, which carries one request at a time. */
 export class ClientConnection {
-  readonly socket: Socket;
   readonly wire: RequestWire;
   readonly #options: ClientOptions;
   /** The request that has been parsed, and has not had its whole response. */
@@ -27,9 +26,11 @@ export class ClientConnection {
   #lingerTimer?: NodeJS.Timeout;
   #caller?: Caller;
 
-  constructor(socket: Socket, options: ClientOptions) {
+  constructor(
+    readonly socket: Socket,
+    options: ClientOptions,
+  ) {
     this.wire = new RequestWire(socket, options);
-    this.socket = this.wire.socket;
     this.#options = options;
     // The last body has bypassed the parser, so the next request needs a new one.
     this.wire.on('surplus', () => this.startParser());

@@ -1,6 +1,5 @@
 import type { Socket } from 'node:net';
-
-type Done = (error?: Error | null) => void;
+import type { Done } from './parser-stream.ts';
 
 /**
  * A server that refuses an upload answers and closes, and our next write fails. Node would then destroy the socket at
